@@ -1,0 +1,29 @@
+"""Approximate Bayesian Computation with no tolerance to tune: ABC* (Ratmann et al., arXiv:1305.4283) in JAX.
+
+Names load on first use, so that `nabc --help` and the workers of a host simulator need not import JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f".{name}", __name__)
+    if name == "__all__" or not name.startswith("_"):
+        api = import_module(".api", __name__)
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*import_module(".api", __name__).__all__, *_SUBPACKAGES])
+
+
+_SUBPACKAGES = ("diagnostics", "extract", "models", "plots")

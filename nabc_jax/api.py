@@ -1,0 +1,29 @@
+"""The public names of the top level."""
+
+from .equivalence.calibration import Calibration
+from .equivalence.law import Design, Law
+from .equivalence.levels import calibrate, critical_region, log_power, lower_tolerance, power, region_size
+from .equivalence.protocol import EquivalenceTest
+from .equivalence.rate import Rate
+from .equivalence.variance import Variance
+from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
+
+__all__ = [
+    "Calibration",
+    "CalibrationError",
+    "Design",
+    "EquivalenceTest",
+    "InputError",
+    "Law",
+    "NabcWarning",
+    "PrecisionError",
+    "Rate",
+    "SimulatorError",
+    "Variance",
+    "calibrate",
+    "critical_region",
+    "log_power",
+    "lower_tolerance",
+    "power",
+    "region_size",
+]

@@ -1,0 +1,1 @@
+"""The equivalence tests, and the calibration that they share."""

@@ -1,0 +1,169 @@
+"""What a test must give in order to take part in a `Problem`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..checks import whole_number
+from ..errors import InputError
+from .calibration import Calibration, calibrate_law, require_levels
+from .law import Law
+
+Score = dict[str, Array]
+"""One simulation's outcome for one test.
+
+`statistic` is T. `distance` is at most 1 exactly when the test accepts. `rho` estimates rho. `log_kernel`,
+the log of the smooth weight, is there under smooth acceptance. Any other entry is recorded with each draw.
+"""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A test bound to its observed values: all that a sampler needs of it."""
+
+    observed: Any
+    count: int  # how many simulated values `score` takes
+    reference: Any  # a pytree of numbers that stands for the observed values
+    score: Callable[[Any, Any], Score]  # (simulated values, reference), traced
+    calibration: Calibration | None = None
+    log_peak: float = 0.0  # `log_kernel` for a typical simulation that matches the data
+    pilot: int = 0  # how many prior simulations `tune` needs
+    tune: Callable[[np.ndarray], Any] | None = None  # their `rho` -> a new reference
+
+
+class Summary(ABC):
+    """One entry of a problem's `summaries`: a way to take values from data, and to compare them."""
+
+    def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
+        if extract is not None and not callable(extract):
+            raise InputError(f"The extractor of {self.kind} must be a function of the data, not {extract!r}.")
+        self.extract = extract
+
+    @property
+    def kind(self) -> str:
+        """The name of the test."""
+        return type(self).__name__
+
+    def values(self, data: Any) -> Any:
+        """The summary values of a data set."""
+        return data if self.extract is None else self.extract(data)
+
+    @abstractmethod
+    def bind(self, observed: Any, smooth: bool) -> Rule:
+        """Check the observed values, and calibrate for them."""
+
+    def spread(self, observed: Any) -> Any:
+        """The finest detail in the values that matters, per column. Rounding must stay far below it."""
+        return np.std(observed, axis=0)
+
+
+class EquivalenceTest(Summary):
+    """The base of every test. A subclass gives `law`, `reference` and `statistic`.
+
+    `extract` takes a data set to its summary values; the default takes the data as they are. `m` fixes the
+    number of simulated values, which calibration otherwise chooses.
+    """
+
+    law: Law
+    value_shape: ClassVar[tuple[int | None, ...]] = ()
+    """The shape of one summary value, with None for any length."""
+    uses_sd_ratio: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        extract: Callable[[Any], Any] | None = None,
+        *,
+        m: int | None = None,
+        alpha: float = 0.01,
+        peak_power: float = 0.9,
+    ) -> None:
+        super().__init__(extract)
+        require_levels(alpha, peak_power)
+        self.m = None if m is None else whole_number("m", m)
+        self.alpha, self.peak_power = alpha, peak_power
+
+    @abstractmethod
+    def reference(self, observed: np.ndarray) -> Any:
+        """What `statistic` needs of the observed values, as a pytree of numbers. Raises `InputError` if unfit."""
+
+    @abstractmethod
+    def statistic(self, simulated: Array, reference: Any) -> Array:
+        """T, from exactly m simulated values. Traced."""
+
+    def estimate(self, statistic: Array, calibration: Calibration) -> Array:
+        """An estimate of rho from T, for rebuilding the link function."""
+        return statistic
+
+    def distance(self, statistic: Array, critical: tuple[float, float]) -> Array:
+        """How far T lies from the middle of the critical region, in half-widths."""
+        return jnp.abs(statistic - (critical[0] + critical[1]) / 2) / ((critical[1] - critical[0]) / 2)
+
+    def log_kernel(self, statistic: Array, calibration: Calibration) -> Array:
+        """The log of the smooth weight of T, at most 0. Optional."""
+        raise InputError(f"The {self.kind} test defines no log_kernel, so it has no smooth acceptance.")
+
+    def smooth_minimum(self, n: int) -> int:
+        """The least m for which the smooth rule exists."""
+        return n + 1
+
+    def law_for(self, dim: int | None) -> Law:
+        """The law for values with `dim` components."""
+        if dim is not None:
+            raise InputError(f"dim does not apply to the {self.kind} test.")
+        return self.law
+
+    def calibrated_for(self, observed: Any, smooth: bool) -> Calibration:
+        """Check the shape and the number of the observed values, and calibrate."""
+        if not isinstance(observed, np.ndarray):
+            raise InputError(
+                f"{self.kind} needs one array, not a {type(observed).__name__}: give it an extractor."
+            )
+        shape, wanted = observed.shape, (None, *self.value_shape)
+        if len(shape) != len(wanted) or any(w not in (None, s) for w, s in zip(wanted, shape, strict=True)):
+            text = ", ".join(["n", *(str(w or "p") for w in wanted[1:])]) + "," * (len(wanted) == 1)
+            raise InputError(
+                f"{self.kind} needs summary values of shape ({text}), and these have shape {shape}."
+            )
+        n = shape[0]
+        law = self.law_for(shape[1] if self.value_shape == (None,) else None)
+        if n < law.minimum:
+            raise InputError(
+                f"{self.kind} needs at least {law.minimum} values of this shape, and there are {n}."
+            )
+        self.reference(observed)  # bad data should not wait for a calibration
+        least = self.smooth_minimum(n) if smooth else 0
+        if self.m is not None and self.m < least:
+            raise InputError(
+                f"m = {self.m} is too small for smooth acceptance: with n = {n} it needs m >= {least}."
+            )
+        calibration = calibrate_law(law, n, self.m, self.alpha, self.peak_power)
+        return (
+            calibration
+            if calibration.m >= least
+            else calibrate_law(law, n, least, self.alpha, self.peak_power)
+        )
+
+    def bind(self, observed: Any, smooth: bool) -> Rule:
+        calibration = self.calibrated_for(observed, smooth)
+
+        def score(simulated: Array, reference: Any) -> Score:
+            statistic = self.statistic(simulated, reference)
+            out = {
+                "statistic": statistic,
+                "distance": self.distance(statistic, calibration.critical),
+                "rho": self.estimate(statistic, calibration),
+            }
+            return out | {"log_kernel": self.log_kernel(statistic, calibration)} if smooth else out
+
+        return Rule(observed, calibration.m, self.reference(observed), score, calibration)
+
+
+def require_variation(observed: np.ndarray) -> None:
+    """Refuse values, or a column of them, that are all the same up to rounding."""
+    if np.any(np.ptp(observed, axis=0) <= 8 * np.finfo(float).eps * np.max(np.abs(observed), axis=0)):
+        raise InputError("the values are constant, and the test needs them to vary.")

@@ -1,0 +1,1 @@
+"""Special functions, roots and random variates, in pure JAX."""
