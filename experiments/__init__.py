@@ -1,0 +1,1 @@
+"""The studies behind the paper's figures, and the benchmarks."""
