@@ -1,6 +1,7 @@
 """A calibrated test, and the search that finds it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from ..errors import CalibrationError, InputError
 from ..numerics.precision import in_float64, is_traced
 from .law import Design, Law
+from .size_search import GIVEN, REAL, WHOLE, choose_m
 
 MAX_VALUES = 1e9
 """The largest n or m. Beyond it float64 cannot resolve the power function."""
@@ -111,23 +113,21 @@ def require_design(law: Law, n: Any, m: Any, sd_ratio: Any) -> None:
     require("sd_ratio", sd_ratio, lambda x: x >= 0, "zero or more")
 
 
-def _search(law: Law, mode: str, n: Array, m: Array, sd_ratio: Array, alpha: Array, peak: Array) -> tuple:
-    design = Design(n, m, sd_ratio)
+def _search(law: Law, mode: Array, n: Array, m: Array, sd_ratio: Array, alpha: Array, peak: Array) -> Array:
     found = (jnp.minimum(n, m) >= law.minimum) & (alpha > 0) & (alpha < 0.5) & (peak > alpha) & (peak < 1)
     found &= sd_ratio >= 0
-    if mode != "given":
-        m, best = law.best_m(peak, design, whole=mode == "whole")
-        design, found = design._replace(m=m), found & best
-    critical, centred = law.peak_region(peak, design)
-    if mode != "given":
-        adjusted, settled = law.adjust(critical, design)
-        if adjusted is not critical:
-            peak = jnp.exp(law.log_power(jnp.asarray(law.equality), adjusted, design))
-        critical, found = adjusted, found & settled
+    m, critical, kl, chosen = choose_m(law, peak, Design(n, m, sd_ratio), mode)
+    design = Design(n, m, sd_ratio)
+    adjusted, settled = law.adjust(critical, design)
+    if adjusted is not critical:
+        log_peak = law.log_power(jnp.asarray(law.equality), adjusted, design)
+        changed = (adjusted, jnp.exp(log_peak), law.kl(adjusted, design), settled)
+        kept = (critical, peak, kl, True)
+        critical, peak, kl, settled = jax.tree.map(partial(jnp.where, mode == GIVEN), kept, changed)
     tau, bounded = law.tolerances(critical, alpha, design)
-    numbers = jnp.stack([m, peak, *tau, *critical, law.kl(critical, design)])
-    found &= centred & bounded & jnp.all(jnp.isfinite(numbers)) & (m <= 2 * MAX_VALUES)
-    return (*(numbers * jnp.where(found, 1.0, jnp.nan)), found.astype(float))
+    numbers = jnp.stack([m, peak, *tau, *critical, kl])
+    found &= chosen & settled & bounded & jnp.all(jnp.isfinite(numbers)) & (m <= 2 * MAX_VALUES)
+    return jnp.append(numbers * jnp.where(found, 1.0, jnp.nan), found)
 
 
 def calibrate_law(
@@ -136,9 +136,9 @@ def calibrate_law(
     """Run every level of the calibration. A concrete failure raises at once."""
     require_design(law, n, m, sd_ratio)
     require_levels(alpha, peak_power)
-    mode = "given" if m is not None else "whole" if whole else "real"
-    args = (n, n if m is None else m, sd_ratio, alpha, peak_power)
-    out = in_float64(_search, *args, static=(law, mode), chunk=1)
+    mode = GIVEN if m is not None else WHOLE if whole else REAL
+    args = (mode, n, n if m is None else m, sd_ratio, alpha, peak_power)
+    out = in_float64(_search, *args, static=(law,), chunk=1)
     if is_traced(out):
         return Calibration(
             law, n, out[0], sd_ratio, alpha, out[1], tuple(out[2:4]), tuple(out[4:6]), out[6], out[7] > 0

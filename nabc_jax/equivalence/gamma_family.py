@@ -23,10 +23,10 @@ class GammaTest(EquivalenceTest):
         return jnp.abs(jnp.log(statistic / math.sqrt(lower * upper))) / (math.log(upper / lower) / 2)
 
     def smooth_minimum(self, n: int) -> int:
-        m = n
-        while (shapes := self.law.shapes(n, m))[0] <= shapes[1] + 1:
-            m += 1
-        return m
+        """The least m with s > l + 1; s is linear in m."""
+        shape, order, _ = self.law.shapes(n, n)
+        per_value = self.law.shapes(n, n + 1)[0] - shape
+        return n + max(math.floor((order + 1 - shape) / per_value) + 1, 0)
 
     def log_kernel(self, statistic: Array, calibration: Calibration) -> Array:
         """K(G) is proportional to (G - l)^(s-l-1) / G^(s-1), written about its peak G = s - 1.

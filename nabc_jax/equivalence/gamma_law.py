@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics.gamma import gamma_nodes, log_density_ratio, log_gamma_interval, log_mode_density
-from ..numerics.quadrature import legendre, log_weighted_sum
+from ..numerics.quadrature import legendre
 from ..numerics.roots import find_root
 from .law import Design, Law, Pair
 
@@ -44,7 +44,16 @@ class GammaLaw(Law):
         """The power peaks at 1 exactly when the logarithmic mean of the two ends is the expectation of T."""
         shape, _, expected = self.shapes(design.n, design.m)
         log_ratio = 2 * width / jnp.sqrt(shape)
-        return expected * log_ratio / jnp.expm1(log_ratio), -expected * log_ratio / jnp.expm1(-log_ratio)
+        lower = expected * log_ratio / jnp.expm1(log_ratio)
+        return lower, lower + expected * log_ratio
+
+    def log_peak_power(self, width: Array, design: Design) -> Array:
+        """The region holds the mode and no long tail, so one plain rule serves."""
+        shape = self.shapes(design.n, design.m)[0]
+        log_ratio = 2 * width / jnp.sqrt(shape)
+        nodes, weights = legendre(0.0, log_ratio, 32)
+        t = jnp.log(log_ratio / jnp.expm1(log_ratio)) + nodes
+        return jnp.log(jnp.sum(weights * jnp.exp(log_density_ratio(shape, t)))) + log_mode_density(shape)
 
     def rho_at(self, z: Array, design: Design) -> Array:
         return jnp.exp(z / jnp.sqrt(self.shapes(design.n, design.m)[1]))
@@ -85,9 +94,15 @@ class GammaLaw(Law):
         low, high = critical[0] / expected, critical[1] / expected
         t, weights = gamma_nodes(order - 1)
         log_rho = jnp.log1p(1 / (order - 1)) - t
-        # One rule across the region serves every rho, at one exponential a node.
-        nodes, node_weights = legendre(jnp.log(low), jnp.log(high), 20)
-        exponent = shape * (nodes - log_rho[:, None] + 1 - jnp.exp(nodes) * jnp.exp(-log_rho)[:, None])
-        log_power = log_weighted_sum(exponent, node_weights) + log_mode_density(shape)
-        log_likelihood = log_density_ratio(order - 1, t) + log_mode_density(order - 1) - log_rho
-        return weights @ (log_likelihood - log_power) + jnp.log((high - low) * shape / (shape - 1))
+        # One rule across the region serves every rho, at one exponential a node. Each sum is scaled by the
+        # density at the point of the region that lies nearest to the mode, so it cannot underflow.
+        ends = jnp.log(jnp.stack([low, high]))
+        nodes, node_weights = legendre(ends[0], ends[1], 20)
+        nearest = jnp.minimum(jnp.maximum(log_rho, ends[0]), ends[1])
+        top = jax.lax.stop_gradient(log_density_ratio(shape, nearest - log_rho))
+        a, b = jnp.expm1(nodes), jnp.expm1(-log_rho)[:, None]
+        exponent = shape * (nodes - log_rho[:, None] - (a + b + a * b)) - top[:, None]
+        log_power = jnp.log(jnp.sum(node_weights * jnp.exp(exponent), axis=-1)) + top
+        modes = log_mode_density(jnp.stack([order - 1, shape]))
+        mean = jnp.sum(weights * (log_density_ratio(order - 1, t) - log_rho - log_power))
+        return mean + modes[0] - modes[1] + jnp.log((high - low) * shape / (shape - 1))

@@ -7,11 +7,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..numerics.quadrature import log_weighted_sum
-from ..numerics.roots import find_minimum, find_root
+from ..numerics.roots import find_root
 
 Pair = tuple[Array, Array]
 
@@ -22,6 +21,11 @@ class Design(NamedTuple):
     n: Array
     m: Array
     sd_ratio: Array
+
+
+def _squared_width(probability: Array) -> Array:
+    """Roughly the squared half-width of the central normal interval with this probability (Polya's bound)."""
+    return -np.pi / 2 * jnp.log1p(-probability * probability)
 
 
 @dataclass(frozen=True)
@@ -72,10 +76,18 @@ class Law(ABC):
         root = find_root(excess, jnp.log(start))
         return self.region(jnp.exp(root.value), design), root.converged
 
+    def log_peak_power(self, width: Array, design: Design) -> Array:
+        """The log power of `region` at equality. The search for m runs on it, so a cheaper form pays."""
+        return self.log_power(jnp.asarray(self.equality), self.region(width, design), design)
+
     def peak_region(self, peak_power: Array, design: Design) -> tuple[Pair, Array]:
         """The critical region whose power peaks at equality, at `peak_power` (the paper's Lemmas 1 and 2)."""
-        start = ndtri(jax.lax.stop_gradient(1 + peak_power) / 2)
-        return self.region_with_power(jnp.asarray(self.equality), peak_power, design, start)
+
+        def excess(log_width: Array) -> Array:
+            return self.log_peak_power(jnp.exp(log_width), design) - jnp.log(peak_power)
+
+        root = find_root(excess, 0.5 * jnp.log(_squared_width(peak_power)), tolerance=1e-7)
+        return self.region(jnp.exp(root.value), design), root.converged
 
     def tolerances(self, critical: Pair, alpha: Array, design: Design) -> tuple[Pair, Array]:
         """The two values of rho at which the power has fallen to `alpha`."""
@@ -85,7 +97,7 @@ class Law(ABC):
                 rho = self.rho_at(side * jnp.exp(log_z), design)
                 return jnp.log(alpha) - self.log_power(rho, critical, design)
 
-            root = find_root(shortfall, 1.05, max_move=0.5)
+            root = find_root(shortfall, 1.05, tolerance=1e-7, max_move=0.5)
             return self.rho_at(side * jnp.exp(root.value), design), root.converged
 
         tau, found = jax.vmap(one_side)(jnp.array([-1.0, 1.0]))
@@ -109,25 +121,10 @@ class Law(ABC):
         likelihood -= log_weighted_sum(likelihood, step)
         return jnp.sum(step * jnp.exp(likelihood) * (likelihood - power + log_weighted_sum(power, step)))
 
-    def kl_at_peak(self, peak_power: Array, design: Design) -> Array:
-        """The KL of the calibrated test at this m; NaN if its region was not found."""
-        critical, found = self.peak_region(peak_power, design)
-        return self.kl(critical, design) * jnp.where(found, 1.0, jnp.nan)
-
-    def best_m(self, peak_power: Array, design: Design, whole: bool) -> Pair:
-        """The m >= n with the least KL (the paper's Lemma 3). `design.m` is ignored."""
-
-        def kl(m: Array) -> Array:
-            return self.kl_at_peak(peak_power, design._replace(m=m))
-
-        start = jnp.log(1.88 * design.n * design.sd_ratio**2)
-        root = find_minimum(lambda log_m: kl(jnp.exp(log_m)), start, jnp.log(design.n))
-        m = jnp.where(root.at_lower, design.n, jnp.exp(root.value))
-        if whole:
-            either = jnp.maximum(jnp.floor(m) + jnp.array([0.0, 1.0]), jnp.ceil(design.n))
-            m = either[jnp.argmin(jax.vmap(kl)(either))]
-        return m, root.converged
+    def first_m(self, peak_power: Array, design: Design) -> Array:
+        """Where the search for m starts: about where a normal power has the variance of the likelihood."""
+        return design.n * design.sd_ratio**2 * (1 + _squared_width(peak_power) / 3)
 
     def adjust(self, critical: Pair, design: Design) -> tuple[Pair, Array]:
-        """A last change to the region once m has been chosen freely. Only `Mean` makes one."""
+        """A last change to the region once m has been chosen freely. Only `Mean` makes one; the KL follows."""
         return critical, jnp.asarray(True)

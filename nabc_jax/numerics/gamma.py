@@ -3,21 +3,23 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 
 from .quadrature import DEPTH, log_integral
 
 
 def stirling_error(x: ArrayLike) -> Array:
-    """log Gamma(x) less Stirling's approximation, without the cancellation of subtracting the two."""
-    large, small = jnp.where(jnp.greater(x, 30), x, 30.0), jnp.where(jnp.greater(x, 30), 30.0, x)
-    inverse_square = 1 / large**2
-    series = (
-        1 / 12 - inverse_square * (1 / 360 - inverse_square * (1 / 1260 - inverse_square / 1680))
-    ) / large
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - 0.5 * np.log(2 * np.pi)
-    return jnp.where(jnp.greater(x, 30), series, direct)
+    """log Gamma(x) less Stirling's approximation, without the cancellation of subtracting the two.
+
+    The series is summed at x + 8 and brought back by the recurrence, so one formula serves every x.
+    """
+    inverse, far = jnp.divide(1.0, x), 1 / jnp.add(x, 8.0)
+    square, series, product = far * far, -691 / 360360, 1 + inverse
+    for coefficient in (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = coefficient + square * series
+    for k in range(2, 8):
+        product *= 1 + k * inverse
+    return series * far + jnp.add(x, 7.5) * jnp.log1p(8 * inverse) - 8 - jnp.log(product)
 
 
 def log_mode_density(shape: ArrayLike) -> Array:
@@ -30,15 +32,14 @@ def log_density_ratio(shape: ArrayLike, t: ArrayLike) -> Array:
     return shape * (t - jnp.expm1(t))
 
 
-def _window(shape: ArrayLike, peak: ArrayLike, depth: float) -> tuple[Array, Array]:
-    """Points either side of `peak` at which the log density of t has fallen by at least `depth`."""
-    drop, x = jnp.divide(depth, shape), jnp.exp(peak)
-    slope = jnp.abs(x - 1)
+def _window(shape: ArrayLike, excess: ArrayLike, depth: float) -> Array:
+    """Offsets either side of t = log(1 + excess) at which the log density has fallen by at least `depth`."""
+    shape, excess = jax.lax.stop_gradient((shape, excess))
+    drop, is_left = jnp.divide(depth, shape), np.array([True, False])
     # Left: d - 1 + exp(-d) >= d^2 / (2 + d). Right: exp(d) - 1 - d >= d^2 / 2, then one fixed-point step.
-    half = slope - drop / 2
-    left = 2 * drop / (half + jnp.sqrt(half**2 + 2 * drop))
-    right = 2 * drop / (slope + jnp.sqrt(slope**2 + 2 * x * drop))
-    return jax.lax.stop_gradient((peak - left, peak + jnp.log1p((drop + right) / x)))
+    slope = jnp.abs(excess) - drop * np.array([0.5, 0.0])
+    reach = 2 * drop / (slope + jnp.sqrt(slope * slope + 2 * drop * jnp.where(is_left, 1.0, 1 + excess)))
+    return jnp.where(is_left, -reach, jnp.log1p((drop + reach) / (1 + excess)))
 
 
 def log_gamma_interval(shape: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
@@ -46,21 +47,24 @@ def log_gamma_interval(shape: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> 
 
     The density is integrated over the interval itself, so no two distribution functions are subtracted.
     """
-    low, high = (jnp.log(jnp.clip(jnp.divide(end, shape), 1e-150, 1e100)) for end in (lower, upper))
-    peak = jax.lax.stop_gradient(jnp.clip(0.0, low, high))
-    left, right = _window(shape, peak, DEPTH)
-    low, high = jnp.where(low < left, left, low), jnp.where(high > right, right, high)
-    integral = log_integral(lambda t: log_density_ratio(shape, t), peak, low, high)
-    return jnp.minimum(integral + log_mode_density(shape), 0.0)
+    ends = jnp.array([lower, upper], float)
+    ends = jnp.log(jnp.where(ends < 1e-150, 1e-150, jnp.where(ends > 1e100, 1e100, ends)) / shape)
+    peak = jax.lax.stop_gradient(jnp.minimum(jnp.maximum(ends[0], 0.0), ends[1]))
+    excess = jnp.expm1(peak)
+    window, offsets = _window(shape, excess, DEPTH), ends - peak
+    offsets = jnp.where(jnp.abs(offsets) > jnp.abs(window), window, offsets)
+    integral = log_integral(lambda d: shape * (d - (1 + excess) * jnp.expm1(d)), offsets)
+    return jnp.minimum(integral + shape * (peak - excess) + log_mode_density(shape), 0.0)
 
 
 def gamma_nodes(shape: ArrayLike, count: int = 32) -> tuple[Array, Array]:
     """Values of t = log(G / shape), and weights that sum to 1, for the mean of a smooth function of G."""
-    left, right = _window(shape, 0.0, 24.0)
-    low, high = jnp.arcsinh(left / 2), jnp.arcsinh(right / 2)
-    nodes = low + (high - low) * np.linspace(0, 1, count)
-    t = 2 * jnp.sinh(nodes)
-    weights = jnp.exp(log_density_ratio(shape, t)) * jnp.cosh(nodes)
+    half = _window(shape, 0.0, 24.0) * 0.5
+    low, high = jnp.unstack(jnp.log(half + jnp.sqrt(1 + half * half)))
+    # Evenly spaced in arcsinh(t / 2), written with exp and log, which compile far faster.
+    grown = jnp.exp(low + (high - low) * np.linspace(0, 1, count))
+    t = grown - 1 / grown
+    weights = jnp.exp(log_density_ratio(shape, t)) * (2 * grown - t)
     return t, weights / jnp.sum(weights)
 
 

@@ -1,14 +1,19 @@
 """Evaluate scalar functions in float64, whatever precision the caller has chosen."""
 
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
+
+# These programs are many tiny kernels, which the older emitters compile in under half the time.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_BLOCK = 128  # rows worked on together, so that their quadrature nodes stay in the cache
 
 
 def is_traced(*trees: Any) -> bool:
@@ -30,18 +35,37 @@ def in_float64(
     Concrete arguments give NumPy float64, worked out `chunk` at a time so that no shape compiles twice.
     Traced arguments give the caller's precision, and still do all the work in float64.
     """
-    if not is_traced(args):
-        return _evaluate(function, static, args, chunk)
-    if default_float() == np.float64:
-        return _broadcast(function, static, args)
-    return _trace_from_float32(function, static, args)
+    return (_trace if is_traced(args) else _evaluate)(function, static, args, chunk)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _rows(function: Callable[..., Any], static: tuple, rows: Float[Array, "rows args"]) -> Array:
-    if len(rows) == 1:  # vmap would add selects to every loop, and tracing time
-        return jnp.asarray(function(*static, *rows[0]), float)[..., None]
-    return jax.vmap(lambda row: jnp.asarray(function(*static, *row), float), out_axes=-1)(rows)
+def _over_rows(function: Callable[..., Any], static: tuple, rows: Float[Array, "rows args"]) -> Array:
+    def one(row: Array) -> Array:
+        return jnp.asarray(function(*static, *jnp.unstack(row)), float)
+
+    count = len(rows)
+    if count == 1:  # vmap would add selects to every loop, and tracing time
+        return one(rows[0])[..., None]
+    if count <= 2 * _BLOCK:
+        return jax.vmap(one, out_axes=-1)(rows)
+    blocks = jnp.pad(rows, ((0, -count % _BLOCK), (0, 0)), mode="edge").reshape(-1, _BLOCK, rows.shape[1])
+    out = jax.lax.map(jax.vmap(one), blocks)
+    return jnp.moveaxis(out.reshape(-1, *out.shape[2:])[:count], 0, -1)
+
+
+_nested = jax.jit(_over_rows, static_argnums=(0, 1))
+
+
+@cache
+def _outermost() -> Callable[..., Array]:
+    """`_over_rows` with the compiler options that this XLA knows. JAX allows none inside another `jit`."""
+    probe, options = jax.jit(lambda: None).lower(), {}
+    for name, value in _QUICK_COMPILE.items():
+        try:
+            probe.compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        options[name] = value
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
 
 
 def _evaluate(function: Callable[..., Any], static: tuple, args: tuple, chunk: int) -> Any:
@@ -51,58 +75,61 @@ def _evaluate(function: Callable[..., Any], static: tuple, args: tuple, chunk: i
     chunk = 1 if count == 1 else chunk
     rows = np.resize(rows, (max(-(-count // chunk), 1), chunk, len(args)))
     with jax.enable_x64(True), jax.core.eval_context():
-        out = np.concatenate([np.asarray(_rows(function, static, part)) for part in rows], axis=-1)
+        out = np.concatenate([np.asarray(_outermost()(function, static, part)) for part in rows], axis=-1)
     return out[..., :count].reshape(out.shape[:-1] + table.shape[:-1])[()]
 
 
-def _broadcast(function: Callable[..., Any], static: tuple, args: Any) -> Array:
-    table = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(arg, jnp.float64) for arg in args)), axis=-1)
-    out = _rows(function, static, table.reshape(-1, len(args)))
-    return out.reshape(out.shape[:-1] + table.shape[:-1])
+def _with_slopes(function: Callable[..., Any], static: tuple, moved: tuple[int, ...], *args: Array) -> Array:
+    """The value of `function`, stacked on its derivative in each of the `moved` arguments."""
+
+    def at(values: Array) -> Array:
+        given = dict(zip(moved, jnp.unstack(values), strict=True))
+        return jnp.asarray(function(*static, *(given.get(i, arg) for i, arg in enumerate(args))), float)
+
+    point = jnp.stack([args[i] for i in moved])
+    value, slopes = jax.vmap(lambda t: jax.jvp(at, (point,), (t,)), out_axes=(None, 0))(jnp.eye(len(moved)))
+    return jnp.concatenate([value[None], slopes])
 
 
-def _partial_derivative(function: Callable[..., Any], static: tuple, which: int, *args: Array) -> Array:
-    def along(value: Array) -> Array:
-        return jnp.asarray(function(*static, *args[:which], value, *args[which + 1 :]), float)
-
-    return jax.jvp(along, (args[which],), (jnp.ones_like(args[which]),))[1]
-
-
-def _trace_from_float32(function: Callable[..., Any], static: tuple, args: tuple) -> Array:
+def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int) -> Array:
     """Hide the float64 work from the caller's transformations.
 
     JAX batches and transposes a traced program after `enable_x64` has been left, and then narrows its
-    constants. So batching and differentiation get rules of their own, which enter float64 afresh.
+    constants. So batching and differentiation get rules of their own, which enter float64 afresh. They also
+    keep reverse mode out of the program: it sees only a product with slopes that forward mode has found.
     """
+    dtype = default_float()
     slots = [i for i, arg in enumerate(args) if is_traced(arg) or np.ndim(arg) > 0]
+    fixed = [None if i in slots else float(arg) for i, arg in enumerate(args)]
 
-    def merged(values: Any) -> tuple:
+    def merged(values: Any) -> list:
         given = dict(zip(slots, values, strict=True))
-        return tuple(given.get(i, arg) for i, arg in enumerate(args))
+        return [given.get(i, arg) for i, arg in enumerate(fixed)]
 
     @custom_vmap
     def batched(*values: Array) -> Array:
         with jax.enable_x64(True):
-            return _broadcast(function, static, merged(values)).astype(jnp.float32)
+            columns = [jnp.full(values[0].shape, arg, jnp.float64) for arg in merged(values)]
+            out = _nested(function, static, jnp.stack(columns, axis=-1).reshape(-1, len(fixed)))
+            return out.reshape(out.shape[:-1] + values[0].shape).astype(dtype)
 
     @batched.def_vmap
     def _(size: int, mapped: list[bool], *values: Array) -> tuple[Array, bool]:
         full = [
             v if m else jnp.broadcast_to(v, (size, *v.shape)) for v, m in zip(values, mapped, strict=True)
         ]
-        out = batched(*full)
+        out = differentiable(*full)
         return jnp.moveaxis(out, out.ndim - full[0].ndim, 0), True
 
     @jax.custom_jvp
     def differentiable(*values: Array) -> Array:
         return batched(*values)
 
-    @differentiable.defjvp
-    def _(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Any]:
-        slopes = (
-            in_float64(_partial_derivative, *merged(values), static=(function, static, i)) for i in slots
-        )
-        change = sum(jnp.asarray(s, jnp.float32) * t for s, t in zip(slopes, tangents, strict=True))
-        return differentiable(*values), change
+    def linearise(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Any]:
+        moved = {i: t for i, t in zip(slots, tangents, strict=True) if not isinstance(t, SymbolicZero)}
+        out = in_float64(_with_slopes, *merged(values), static=(function, static, tuple(moved)), chunk=chunk)
+        value, *slopes = jnp.unstack(jnp.asarray(out, dtype))
+        return value, sum(slope * t for slope, t in zip(slopes, moved.values(), strict=True))
 
-    return differentiable(*jnp.broadcast_arrays(*(jnp.asarray(args[i], jnp.float32) for i in slots)))
+    differentiable.defjvp(linearise, symbolic_zeros=True)
+    return differentiable(*jnp.broadcast_arrays(*(jnp.asarray(args[i], dtype) for i in slots)))

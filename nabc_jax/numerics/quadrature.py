@@ -31,11 +31,14 @@ def log_weighted_sum(logs: Float[Array, "... nodes"], weights: ArrayLike = 1.0) 
     return top + jnp.log(jnp.sum(weights * jnp.exp(logs - top[..., None]), axis=-1))
 
 
-def log_integral(log_density: Callable[[Array], Array], peak: Array, lower: Array, upper: Array) -> Array:
-    """The log integral over [lower, upper] of a unimodal density of a log or logit variable.
+def log_integral(log_density: Callable[[Array], Array], reach: Float[Array, "2"]) -> Array:
+    """The log integral, from `reach[0]` <= 0 to `reach[1]` >= 0, of a density whose peak there is at 0.
 
-    Such a density has detail on the scale of 1 near `peak` and may have a long, plain tail, so the nodes are
-    spread by a sinh map.
+    `log_density` must be scaled to about 0 at the peak, and act elementwise. The density of a log or logit
+    variable has detail on the scale of 1 near its peak and may have a long, plain tail, so each side has its
+    own rule, with the nodes drawn towards the peak.
     """
-    nodes, weights = legendre(jnp.arcsinh((lower - peak) / 2), jnp.arcsinh((upper - peak) / 2), 64)
-    return log_weighted_sum(log_density(peak + 2 * jnp.sinh(nodes)), 2 * jnp.cosh(nodes) * weights)
+    nodes, weights = _legendre(32)
+    stretched, weights = nodes * (1 + 9 * nodes**2) / 10, weights * (1 + 27 * nodes**2) / 10
+    sides = jnp.sum(weights * jnp.exp(log_density(reach[:, None] * stretched)), axis=-1) * reach
+    return jnp.log(sides[1] - sides[0])

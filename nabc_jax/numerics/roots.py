@@ -1,10 +1,12 @@
 """Safeguarded Newton roots and minima of scalar functions, with implicit gradients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 _MAX_STEPS = 100
@@ -19,13 +21,51 @@ class Root(NamedTuple):
     at_lower: Array
 
 
-class _Search(NamedTuple):
-    x: Array
-    below: Array  # the highest point seen with a negative value, or -inf
-    above: Array  # the lowest point seen with a positive value, or inf
-    last_move: Array
-    steps: Array
-    status: Array
+def _advance(
+    state: Array, value: Array, slope: Array, floor: Any, tolerance: float, max_move: float
+) -> Array:
+    """One safeguarded step. `below` and `above` are the nearest points seen either side of the root.
+
+    The state is one vector because XLA compiles a kernel for each array that a loop carries.
+    """
+    x, below, above, last_move, steps, _ = jnp.unstack(state)
+    below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
+    usable = (slope > 0) & jnp.isfinite(slope) & jnp.isfinite(value)
+    newton = jnp.where(value == 0, 0.0, jnp.where(usable, -value / slope, -value * np.inf))
+    arrived = jnp.abs(newton) <= tolerance
+    cap = jnp.maximum(max_move, 2 * last_move)
+    target = x + jax.lax.clamp(-cap, newton, cap)
+    poor = (target <= below) | (target >= above) | (jnp.abs(newton) > 0.7 * last_move)
+    target = jnp.where(jnp.isfinite(above - below) & poor & ~arrived, (below + above) * 0.5, target)
+    status = jnp.where(steps >= _MAX_STEPS, _FAILED, _RUNNING)
+    status = jnp.where(arrived | (above - below <= tolerance), _CONVERGED, status)
+    status = jnp.where((x <= floor) & (value > 0), _AT_LOWER, status)
+    status = jnp.where(jnp.isnan(value), _FAILED, status)
+    target = jnp.maximum(target, floor)
+    return jnp.stack([target, below, above, jnp.abs(target - x), steps + 1, status])
+
+
+def newton_search(
+    evaluate: Callable[[Array], tuple[Array, Array, Any]],
+    start: Array,
+    floor: ArrayLike,
+    blank: Any = None,
+    *,
+    tolerance: float,
+    max_move: float,
+) -> tuple[Root, Any]:
+    """The loop of `find_root`, for callers that have their own slope and attach their own gradient.
+
+    `evaluate(x)` gives the value, the slope and extras shaped like `blank`. The last extras are returned.
+    """
+
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        value, slope, extras = evaluate(carry[0][0])
+        return _advance(carry[0], value, slope, floor, tolerance, max_move), extras
+
+    first = jnp.where(np.arange(6) == 0, jnp.maximum(start, floor), np.array([0, -np.inf, np.inf, 0, 0, 0]))
+    last, extras = jax.lax.while_loop(lambda carry: carry[0][-1] == _RUNNING, step, (first, blank))
+    return Root(last[0], last[-1] == _CONVERGED, last[-1] == _AT_LOWER), extras
 
 
 def find_root(
@@ -40,40 +80,40 @@ def find_root(
 
     Newton steps use the derivative from JAX. Until the root is bracketed a step is capped, at `max_move` and
     then at twice the last one; afterwards, a step that leaves the bracket or stalls becomes a bisection.
-    The result is differentiable in whatever `function` closes over, by the implicit function theorem.
+    The result is differentiable in whatever `function` closes over, by the implicit function theorem. Unlike
+    `lax.custom_root`, this traces that derivative only when it is asked for.
     """
-    start, floor = jax.lax.stop_gradient((jnp.asarray(start, float), jnp.asarray(lower, float)))
+    start, lower = jnp.asarray(start, float), jnp.asarray(lower, float)
+    traced = jax.make_jaxpr(function)(start)
+    program = traced.jaxpr
 
-    def solve(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        def step(search: _Search) -> _Search:
-            x = search.x
-            value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-            below = jnp.where(value < 0, x, search.below)
-            above = jnp.where(value > 0, x, search.above)
-            usable = (slope > 0) & jnp.isfinite(slope) & jnp.isfinite(value)
-            newton = jnp.where(value == 0, 0.0, jnp.where(usable, -value / slope, -jnp.sign(value) * jnp.inf))
-            arrived = jnp.abs(newton) <= tolerance
-            cap = jnp.maximum(max_move, 2 * search.last_move)
-            target = x + jnp.clip(newton, -cap, cap)
-            poor = (target <= below) | (target >= above) | (jnp.abs(newton) > 0.7 * search.last_move)
-            target = jnp.where(jnp.isfinite(above - below) & poor & ~arrived, (below + above) / 2, target)
-            status = jnp.where(search.steps >= _MAX_STEPS, _FAILED, _RUNNING)
-            status = jnp.where(arrived | (above - below <= tolerance), _CONVERGED, status)
-            status = jnp.where((x <= floor) & (value > 0), _AT_LOWER, status)
-            status = jnp.where(jnp.isnan(value), _FAILED, status)
-            target = jnp.maximum(target, floor)
-            return _Search(target, below, above, jnp.abs(target - x), search.steps + 1, status)
+    def residual(x: Array, closure: list) -> Array:
+        return jax.core.eval_jaxpr(program, closure, x)[0]
 
-        zero = jnp.zeros_like(start)
-        first = _Search(jnp.maximum(start, floor), zero - jnp.inf, zero + jnp.inf, zero, zero, zero)
-        last = jax.lax.while_loop(lambda search: search.status == _RUNNING, step, first)
-        return last.x, last.status
+    def with_slope(x: Array, closure: list) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: residual(x, closure), (x,), (jnp.ones_like(x),))
 
-    value, status = jax.lax.custom_root(
-        function, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)), has_aux=True
-    )
-    at_lower = status == _AT_LOWER
-    return Root(jnp.where(at_lower, lower, value), status == _CONVERGED, at_lower)
+    @jax.custom_jvp
+    def solve(start: Array, lower: Array, closure: list) -> Root:
+        return newton_search(
+            lambda x: (*with_slope(x, closure), None), start, lower, tolerance=tolerance, max_move=max_move
+        )[0]
+
+    def implicit(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+        root, closure = solve(*primals), primals[2]
+        moved = {i: t for i, t in enumerate(tangents[2]) if not isinstance(t, SymbolicZero)}
+
+        def at_root(values: dict[int, Array]) -> Array:
+            return residual(root.value, [values.get(i, value) for i, value in enumerate(closure)])
+
+        change = jax.jvp(at_root, ({i: closure[i] for i in moved},), (moved,))[1]
+        slope = jnp.where(root.at_lower, 1.0, with_slope(root.value, closure)[1])
+        bound = 0.0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
+        flag = np.zeros((), jax.dtypes.float0)
+        return root, Root(jnp.where(root.at_lower, bound, -change / slope), flag, flag)  # pyright: ignore
+
+    solve.defjvp(implicit, symbolic_zeros=True)
+    return solve(jax.lax.stop_gradient(start), lower, list(traced.consts))
 
 
 def find_minimum(function: Callable[[Array], Array], start: ArrayLike, lower: ArrayLike) -> Root:
