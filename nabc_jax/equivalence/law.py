@@ -126,5 +126,5 @@ class Law(ABC):
         return design.n * design.sd_ratio**2 * (1 + _squared_width(peak_power) / 3)
 
     def adjust(self, critical: Pair, design: Design) -> tuple[Pair, Array]:
-        """A last change to the region once m has been chosen freely. Only `Mean` makes one; the KL follows."""
+        """A last change to the region once m has been chosen freely. Only `Mean` makes one."""
         return critical, jnp.asarray(True)

@@ -155,7 +155,7 @@ def lower_tolerance(
     sd_ratio: Any = None,
     dim: int | None = None,
 ) -> Any:
-    """The lower tolerance that puts the peak of the power at equality. A failure raises or, traced, gives NaN."""
+    """The lower tolerance that makes the power peak at equality. A failure raises or, traced, gives NaN."""
     require_levels(alpha)
     law, *design = _design(test, n, m, dim, sd_ratio)
     require(

@@ -89,7 +89,7 @@ class EquivalenceTest(Summary):
 
     @abstractmethod
     def reference(self, observed: np.ndarray) -> Any:
-        """What `statistic` needs of the observed values, as a pytree of numbers. Raises `InputError` if unfit."""
+        """The pytree that `statistic` needs of the observed values. Raises `InputError` if they are unfit."""
 
     @abstractmethod
     def statistic(self, simulated: Array, reference: Any) -> Array:

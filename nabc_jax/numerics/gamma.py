@@ -29,7 +29,7 @@ def log_mode_density(shape: ArrayLike) -> Array:
 
 def log_density_ratio(shape: ArrayLike, t: ArrayLike) -> Array:
     """The log density of t = log(G / shape), less its value at the mode."""
-    return shape * (t - jnp.expm1(t))
+    return (-jnp.expm1(t) + t) * shape
 
 
 def _window(shape: ArrayLike, excess: ArrayLike, depth: float) -> Array:
@@ -53,7 +53,7 @@ def log_gamma_interval(shape: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> 
     excess = jnp.expm1(peak)
     window, offsets = _window(shape, excess, DEPTH), ends - peak
     offsets = jnp.where(jnp.abs(offsets) > jnp.abs(window), window, offsets)
-    integral = log_integral(lambda d: shape * (d - (1 + excess) * jnp.expm1(d)), offsets)
+    integral = log_integral(lambda d: (d - (1 + excess) * jnp.expm1(d)) * shape, offsets)
     return jnp.minimum(integral + shape * (peak - excess) + log_mode_density(shape), 0.0)
 
 

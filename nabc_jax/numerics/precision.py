@@ -1,10 +1,11 @@
 """Evaluate scalar functions in float64, whatever precision the caller has chosen."""
 
 from collections.abc import Callable, Hashable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap

@@ -22,7 +22,7 @@ def legendre(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Array, Arr
     """Gauss-Legendre nodes and weights on [lower, upper]."""
     nodes, weights = _legendre(count)
     width = jnp.subtract(upper, lower)
-    return lower + width * nodes, width * weights
+    return width * nodes + lower, width * weights
 
 
 def log_weighted_sum(logs: Float[Array, "... nodes"], weights: ArrayLike = 1.0) -> Float[Array, "..."]:
