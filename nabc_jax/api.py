@@ -7,6 +7,10 @@ from .equivalence.protocol import EquivalenceTest
 from .equivalence.rate import Rate
 from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
+from .host import HostSimulator
+from .problem import Problem
+from .result import Result, load
+from .samplers.rejection import rejection
 
 __all__ = [
     "Calibration",
@@ -26,4 +30,9 @@ __all__ = [
     "lower_tolerance",
     "power",
     "region_size",
+    "HostSimulator",
+    "Problem",
+    "Result",
+    "load",
+    "rejection",
 ]

@@ -23,3 +23,9 @@ class SimulatorError(RuntimeError):
     def __init__(self, message: str, theta: dict | None = None) -> None:
         super().__init__(message)
         self.theta = theta
+
+
+def describe(error: BaseException) -> str:
+    """An exception of a user's code, as one sentence."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0].rstrip('.')}." if lines else f"{type(error).__name__}."

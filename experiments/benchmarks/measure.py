@@ -1,8 +1,13 @@
 """What the benchmarks report, and how they time it."""
 
+import os
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any, NamedTuple
+
+import jax
 
 
 class Measurement(NamedTuple):
@@ -13,6 +18,32 @@ class Measurement(NamedTuple):
     target: str
     met: bool | None
     detail: str
+
+    @classmethod
+    def at_least(cls, name: str, value: float, bound: float, detail: str) -> "Measurement":
+        """A figure that should reach `bound`."""
+        return cls(name, float(value), f"at least {bound:g}", bool(value >= bound), detail)
+
+    @classmethod
+    def at_most(cls, name: str, value: float, bound: float, detail: str) -> "Measurement":
+        """A figure that should stay within `bound`."""
+        return cls(name, float(value), f"at most {bound:g}", bool(value <= bound), detail)
+
+
+def use_every_core() -> None:
+    """Give JAX a CPU device for each core. Call it before any JAX work."""
+    jax.config.update("jax_num_cpu_devices", cores())
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a module's function in a new process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, get_context("spawn"), use_every_core) as pool:
+        return pool.submit(function, *args).result()
 
 
 def seconds(function: Callable[[], Any]) -> float:

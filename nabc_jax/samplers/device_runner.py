@@ -1,0 +1,105 @@
+"""JAX simulators: one compiled step, vmapped over a block of proposals and sharded over the devices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from ..prior import Theta
+from ..target import Target, Values
+from . import streams
+from .rows import join, padded, take
+from .runner import Outcome, Runner
+
+_CACHE_ELEMENTS = 2**17  # a block's largest array stays within a CPU core's second-level cache
+_ACCELERATOR_ELEMENTS = 2**25
+
+
+def natural_block(target: Target) -> int:
+    """The proposals that one device simulates at once: a power of two."""
+    on_cpu = jax.default_backend() == "cpu"
+    fitting = (_CACHE_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // target.footprint
+    return min(1 << (max(fitting, 1).bit_length() - 1), 2**12 if on_cpu else 2**18)
+
+
+def device_runner(target: Target, block: int, capacity: int) -> "DeviceRunner":
+    """The target's runner of this shape. It lives as long as the problem, with its programs and its pace."""
+    which = ("runner", block, capacity, jax.device_count())
+    if which not in target.compiled:
+        target.compiled[which] = DeviceRunner(target, block, max(capacity // block, 1))
+    return target.compiled[which]
+
+
+class DeviceRunner(Runner):
+    """Each device loops over up to `blocks` blocks. That count is an argument, so no shape ever changes."""
+
+    period = 0.25
+
+    def __init__(self, target: Target, block: int, blocks: int) -> None:
+        super().__init__(target)
+        self.block, self.blocks, self.devices = block, blocks, jax.device_count()
+        self.smallest = self.devices * block
+        self.largest = self.smallest * blocks
+        self._shown = min(block, max(self.examples_wanted // self.devices, 1))
+        self._block = jax.jit(jax.vmap(self._one, (None, 0, 0, None)))
+        gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
+        mesh = Mesh(np.array(jax.devices()), ("devices",))
+        self._step = jax.jit(
+            jax.shard_map(
+                self._device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False
+            )
+        )
+
+    def _one(self, stream: Array, index: Array, theta: Theta | None, references: Any) -> tuple[dict, Values]:
+        target, row = self.target, {}
+        if theta is None:
+            row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
+        data = target.simulate(streams.key_of(stream, index, streams.SIMULATE), dict(theta), target.size)
+        values = target.values(jax.tree.map(jnp.asarray, data))
+        if target.smooth:
+            row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
+        return row | target.score(values, references), values
+
+    def _device(self, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
+        def simulate(number: Any) -> tuple[dict, Values]:
+            start = (jax.lax.axis_index("devices") * blocks + number) * self.block
+            part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, self.block), proposals)
+            rows, values = self._block(stream, *part, references)
+            return rows, jax.tree.map(lambda x: x[: self._shown], values)
+
+        def step(number: Array, state: Any) -> Any:
+            rows, values = simulate(number)
+            return jax.tree.map(lambda held, x: held.at[number].set(x), state[0], rows), values
+
+        rows, values = jax.eval_shape(simulate, blocks)
+        rows = jax.tree.map(lambda x: jnp.zeros((self.blocks, *x.shape), x.dtype), rows)
+        out = jax.lax.fori_loop(0, blocks, step, (rows, jax.tree.map(jnp.zeros_like, values)))
+        return jax.lax.all_gather(out, "devices", tiled=True) if jax.process_count() > 1 else out
+
+    def _call(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Any:
+        blocks = -(-len(index) // self.smallest)
+        index, theta = padded((index, theta), self.largest)
+        return self._step(stream, np.int32(blocks), (streams.words(index), theta), references)
+
+    def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
+        if len(index) > self.largest:
+            cuts = (slice(at, at + self.largest) for at in range(0, len(index), self.largest))
+            return Outcome(join([self._run(stream, index[c], take(theta, c), references).rows for c in cuts]))
+        blocks = -(-len(index) // self.smallest)
+
+        def filled(buffer: Array) -> np.ndarray:
+            used = np.asarray(buffer).reshape(self.devices, -1, *buffer.shape[1:])[:, :blocks]
+            return used.reshape(blocks * self.smallest, *buffer.shape[2:])[: len(index)]
+
+        rows = jax.tree.map(filled, self._call(stream, index, theta, references)[0])
+        return Outcome({"index": index, "theta": theta} | rows)
+
+    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values:
+        # The step also returns the values of the first few rows of each device's last block.
+        lanes = np.arange(self.smallest)
+        which = np.minimum(lanes // self.block * self._shown + lanes % self.block, len(index) - 1)
+        values = self._call(stream, index[which], take(theta, which), references)[1]
+        return jax.tree.map(lambda x: np.asarray(x)[: len(index)], values)

@@ -1,0 +1,51 @@
+"""The progress bar, on standard error."""
+
+import sys
+from typing import Any
+
+import jax
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Progress:
+    """Shows acceptance and the time left in the present stage. `wanted=None` shows it to a terminal or notebook."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        self._wanted = (_watched() if wanted is None else wanted) and jax.process_index() == 0
+        self._bar: Any = None
+        self._label = ""
+
+    def __enter__(self) -> None:
+        if self._wanted:
+            from rich import console, progress
+
+            columns = (
+                "{task.description}",
+                progress.BarColumn(bar_width=20),
+                "{task.fields[figures]}",
+                progress.TimeRemainingColumn(),
+                "left",
+            )
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), redirect_stdout=False
+            )
+            self._task = self._bar.add_task("compiling", total=None, figures="")
+            self._bar.start()
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def show(self, label: str, done: float, goal: int, acceptance: float, simulations: int) -> None:
+        """A new label starts a new estimate of the time left."""
+        if self._bar is None:
+            return
+        figures = (
+            f"{min(done, goal):,.0f}/{goal:,}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
+        )
+        update = self._bar.update if label == self._label else self._bar.reset
+        update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)
+        self._label = label
