@@ -5,12 +5,15 @@ from .equivalence.law import Design, Law
 from .equivalence.levels import calibrate, critical_region, log_power, lower_tolerance, power, region_size
 from .equivalence.protocol import EquivalenceTest
 from .equivalence.rate import Rate
+from .equivalence.standard import StandardABC
 from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
 from .host import HostSimulator
 from .problem import Problem
 from .result import Result, load
+from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
+from .samplers.smc import smc
 
 __all__ = [
     "Calibration",
@@ -35,4 +38,7 @@ __all__ = [
     "Result",
     "load",
     "rejection",
+    "mcmc",
+    "smc",
+    "StandardABC",
 ]

@@ -14,9 +14,7 @@ from .errors import InputError, PrecisionError, describe
 def _is_numbers(node: Any) -> bool:
     if type(node) not in (list, tuple):
         return False
-    return all(
-        x is None or isinstance(x, numbers.Number) or (type(x) is list and _is_numbers(x)) for x in node
-    )
+    return all(x is None or isinstance(x, numbers.Number) or (type(x) is list and _is_numbers(x)) for x in node)
 
 
 def _as_array(leaf: Any) -> np.ndarray:
@@ -43,9 +41,7 @@ def summary_values(summary: Summary, data: Any, host: bool) -> Any:
     """One summary's values of concrete data, worked out in float64."""
     with jax.enable_x64(True):
         try:
-            values = summary.values(
-                data if host or summary.extract is None else jax.tree.map(jnp.asarray, data)
-            )
+            values = summary.values(data if host or summary.extract is None else jax.tree.map(jnp.asarray, data))
         except InputError:
             raise
         except Exception as error:
@@ -61,17 +57,13 @@ def require_finite(values: Any) -> None:
         bad = ~np.isfinite(np.atleast_1d(leaf))
         if bad.any():
             first = int(np.argwhere(bad)[0, 0]) + 1
-            raise InputError(
-                f"{bad.sum()} observed value(s) are NaN or infinite, the first at position {first}."
-            )
+            raise InputError(f"{bad.sum()} observed value(s) are NaN or infinite, the first at position {first}.")
 
 
 def require_float32(summary: Summary, data: Any, values: Any) -> None:
     """Refuse data that float32 simulations could not be compared with, for their scale or their rounding."""
     with np.errstate(over="ignore"):
-        rounded = jax.tree.map(
-            lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data
-        )
+        rounded = jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
     coarse = jax.tree.leaves(summary_values(summary, rounded, host=False))
     for leaf, other in zip(jax.tree.leaves(values), coarse, strict=True):
         if leaf.ndim == 0 or leaf.size == 0:

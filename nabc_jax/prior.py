@@ -43,9 +43,7 @@ class Prior:
                 theta[name] = jnp.asarray(law.sample(jax.random.key(0)))
             except Exception as error:
                 hint = " A prior sees only the parameters before it." if isinstance(error, KeyError) else ""
-                raise InputError(
-                    f"The prior of {name!r} cannot be sampled: {describe(error)}{hint}"
-                ) from error
+                raise InputError(f"The prior of {name!r} cannot be sampled: {describe(error)}{hint}") from error
             if _support(law).is_discrete:
                 self.discrete.append(name)
             elif not isinstance(law, dist.Delta):
@@ -63,6 +61,11 @@ class Prior:
         for position, name in enumerate(self.entries):
             theta[name] = jnp.asarray(self.law(name, theta).sample(key_for(position)))
         return theta
+
+    @property
+    def moving(self) -> list[str]:
+        """The parameters that have free coordinates: all but point masses and discrete ones."""
+        return list(self._free_shapes)
 
     @cached_property
     def dimension(self) -> int:

@@ -83,9 +83,7 @@ class Target:
                 out[name] = as_arrays(summary.values(data)) if self.host else summary.values(data)
             except Exception as error:
                 how = "on simulated data" if self.host else "when JAX traced it (use jax.numpy in it)"
-                raise InputError(
-                    f"Summary {name!r}: the extractor failed {how} with {describe(error)}"
-                ) from error
+                raise InputError(f"Summary {name!r}: the extractor failed {how} with {describe(error)}") from error
         return out
 
     def values(self, data: Any) -> Values:
@@ -112,8 +110,7 @@ class Target:
     def score(self, values: Values, references: dict[str, Any]) -> dict[str, Any]:
         """Every test's score of one simulation, and whether it was finite. Traced."""
         scores = {
-            name: rule.score(self.tree(name, values[name]), references[name])
-            for name, rule in self.rules.items()
+            name: rule.score(self.tree(name, values[name]), references[name]) for name, rule in self.rules.items()
         }
         sound = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]
         sound += [~jnp.any(jnp.isnan(score["statistic"])) for score in scores.values()]
@@ -134,9 +131,7 @@ class Target:
         if size is None:
             length = max((len(leaf) for leaf in jax.tree.leaves(observed) if leaf.ndim), default=1)
             growth = [rule.count / len(rule.observed) if rule.count else 1.0 for rule in self.rules.values()]
-            size, _ = least_size(
-                lambda size: scarcest(size)[0], max(math.ceil(length * max(growth) - 1e-9), 1)
-            )
+            size, _ = least_size(lambda size: scarcest(size)[0], max(math.ceil(length * max(growth) - 1e-9), 1))
         if scarcest(size)[0] < 1:
             raise InputError(self._too_few(*scarcest(size)[1:]))
         _, self.footprint, self.ignores_key = shapes(size)

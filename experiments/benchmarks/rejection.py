@@ -52,9 +52,7 @@ def peak_memory(width: float) -> tuple[int, int]:
     prior = {"sigma2": dist.Uniform(LOWER, LOWER + width)}
     problem = nabc.Problem(prior, simulate_normal, unit_sample(), {"spread": nabc.Variance()})
     result = nabc.rejection(jax.random.key(0), problem, draws=20_000, max_simulations=10**9)
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (
-        1024 if sys.platform == "darwin" else 1
-    )
+    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1024 if sys.platform == "darwin" else 1)
     return result.simulations, kilobytes
 
 
@@ -69,17 +67,11 @@ def run(quick: bool = False) -> list[Measurement]:
     numpy = tuned([partial(_numpy_sampler, calibration, simulations, batch) for batch in batches])
     times = best_times([ours, bare, numpy], 1 if quick else 5)
     rate, bare_rate, numpy_rate = np.array([ours().simulations, simulations, simulations]) / times
-    (few, small), (many, large) = (
-        in_fresh_process(peak_memory, w * (1 if quick else 10)) for w in (3.8, 38.0)
-    )
+    (few, small), (many, large) = (in_fresh_process(peak_memory, w * (1 if quick else 10)) for w in (3.8, 38.0))
     speeds = f"{rate / 1e6:.2f} million simulations a second against"
     return [
-        Measurement.at_least(
-            "rejection / bare JAX loop", rate / bare_rate, 0.85, f"{speeds} {bare_rate / 1e6:.2f}"
-        ),
-        Measurement.at_least(
-            "rejection / tuned NumPy", rate / numpy_rate, 2.5, f"{speeds} {numpy_rate / 1e6:.2f}"
-        ),
+        Measurement.at_least("rejection / bare JAX loop", rate / bare_rate, 0.85, f"{speeds} {bare_rate / 1e6:.2f}"),
+        Measurement.at_least("rejection / tuned NumPy", rate / numpy_rate, 2.5, f"{speeds} {numpy_rate / 1e6:.2f}"),
         Measurement.at_most(
             "peak memory, ten times the simulations",
             large / small,

@@ -72,9 +72,7 @@ def _direction(test: SummaryRecord) -> str:
     return f"Its simulated {test.kind.lower()} statistic is nearly always too {'high' if above > 0.5 else 'low'}. "
 
 
-def _shape(
-    name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> Iterator[str]:
+def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
     for position in np.ndindex(draws.shape[1:]):
         column = (slice(None), *position)
         x, label = draws[column].astype(float), f"{name}{list(position) or ''}"

@@ -36,9 +36,7 @@ class Checkpoint:
             from jax.experimental.multihost_utils import process_allgather
 
             if np.ptp(process_allgather(np.int32(state["simulations"] % 2**31 if state else -1))):
-                raise InputError(
-                    f"The processes see different files at {self.path}: put it on a shared disk."
-                )
+                raise InputError(f"The processes see different files at {self.path}: put it on a shared disk.")
         return state
 
     def _read(self) -> dict[str, Any]:
@@ -48,20 +46,14 @@ class Checkpoint:
                 if head["format"] != FORMAT:
                     raise ValueError(head["format"])
                 newer = head["version"] > VERSION
-                stored = (
-                    {} if newer else unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])])
-                )
+                stored = {} if newer else unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])])
         except Exception as error:
             raise InputError(
                 f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so move it or give another path."
             ) from error
         if newer:
-            raise InputError(
-                f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax."
-            )
-        changed = next(
-            (name for name in self.identity if stored["identity"].get(name) != self.identity[name]), None
-        )
+            raise InputError(f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax.")
+        changed = next((name for name in self.identity if stored["identity"].get(name) != self.identity[name]), None)
         if changed is not None:
             changed = f"{changed} ({stored['identity'].get(changed)}, not {self.identity[changed]})"
         changed = changed or difference(self.target, stored["fingerprint"], self.fingerprint)

@@ -48,9 +48,7 @@ class DeviceRunner(Runner):
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
         mesh = Mesh(np.array(jax.devices()), ("devices",))
         self._step = jax.jit(
-            jax.shard_map(
-                self._device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False
-            )
+            jax.shard_map(self._device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False)
         )
 
     def _one(self, stream: Array, index: Array, theta: Theta | None, references: Any) -> tuple[dict, Values]:

@@ -24,10 +24,15 @@ def _ends(leaves: Any) -> np.ndarray:
 
 
 def _simulated(target: Target, draws: dict[str, Any]) -> list[np.ndarray | None]:
-    """The summary values of a few fixed simulations; None for one that failed."""
+    """The summary values and the distances of a few fixed simulations; None for one that failed."""
+
+    def outcome(data: Any) -> Any:
+        values = target.values(data)
+        return values, [score["distance"] for score in target.score(values, target.references)["scores"].values()]
+
     if not target.host:
         if "probe" not in target.compiled:
-            run = jax.vmap(lambda key, theta: target.values(target.simulate(key, theta, target.size)))
+            run = jax.vmap(lambda key, theta: outcome(target.simulate(key, theta, target.size)))
             target.compiled["probe"] = jax.jit(run)(jax.random.split(jax.random.key(0), _PROBES), draws)
         values = jax.tree.map(np.asarray, target.compiled["probe"])
         return [_ends(jax.tree.map(lambda x, row=row: x[row], values)) for row in range(_PROBES)]
@@ -36,7 +41,7 @@ def _simulated(target: Target, draws: dict[str, Any]) -> list[np.ndarray | None]
         (data,) = target.probe(number, target.size)
         try:
             with jax.enable_x64(True):
-                out.append(None if isinstance(data, Failure) else _ends(target.values(as_arrays(data))))
+                out.append(None if isinstance(data, Failure) else _ends(outcome(as_arrays(data))))
         except InputError:
             out.append(None)
     return out
@@ -70,9 +75,7 @@ def fingerprint(target: Target) -> dict[str, Any]:
     numbers = {
         "observed data": [leaf for rule in rules for leaf in jax.tree.leaves(rule.observed)],
         "prior": list(_prior_draws(target).values()),
-        "tests' settings": [
-            np.asarray(x, float) for x in jax.tree.leaves((calibrations, settings, target.size))
-        ],
+        "tests' settings": [np.asarray(x, float) for x in jax.tree.leaves((calibrations, settings, target.size))],
     }
     return {"text": text, "numbers": numbers, "simulator": _simulator(target)}
 
@@ -84,9 +87,7 @@ def _close(old: list[Any], new: list[Any], tolerance: float) -> bool:
         slack = tolerance * np.median(np.abs(finite)) if finite.size else 0.0
         return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=slack, equal_nan=True)
 
-    return len(old) == len(new) and all(
-        a is None or b is None or agree(a, b) for a, b in zip(old, new, strict=True)
-    )
+    return len(old) == len(new) and all(a is None or b is None or agree(a, b) for a, b in zip(old, new, strict=True))
 
 
 def difference(target: Target, old: dict[str, Any], new: dict[str, Any]) -> str | None:
@@ -99,8 +100,6 @@ def difference(target: Target, old: dict[str, Any], new: dict[str, Any]) -> str 
         if not _close(old["numbers"][name], arrays, 1e-12 if name == "observed data" else 1e-5):
             return name
     # An external program with a clock for a seed never repeats itself, so its output proves nothing.
-    if not _close(old["simulator"], new["simulator"], 1e-4) and _close(
-        new["simulator"], _simulator(target), 1e-4
-    ):
+    if not _close(old["simulator"], new["simulator"], 1e-4) and _close(new["simulator"], _simulator(target), 1e-4):
         return "simulator"
     return None

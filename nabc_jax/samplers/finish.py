@@ -51,10 +51,7 @@ def _examples(run: Run, state: State, stage: State, chosen: Rows) -> dict[str, A
         values = run.runner.replay(stream, chosen["index"], theta, run.references(state))
     rules = run.target.rules
     if values is None:
-        return {
-            name: jax.tree.map(lambda x: np.zeros((0, *x.shape)), rule.observed)
-            for name, rule in rules.items()
-        }
+        return {name: jax.tree.map(lambda x: np.zeros((0, *x.shape)), rule.observed) for name, rule in rules.items()}
     return {name: run.target.tree(name, values[name]) for name in rules}
 
 
@@ -110,9 +107,7 @@ def assemble(
         tests=tests,
         proposals=in_order(proposals["theta"]),
         bounds={name: _hull(*pair) for name, pair in ends.items()},
-        info={"size": target.size, "key": run.seed, "tolerance_scale": float(stage["scale"])}
-        | run.settings
-        | info,
+        info={"size": target.size, "key": run.seed, "tolerance_scale": float(stage["scale"])} | run.settings | info,
     )
     edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}
     result = replace(result, warnings=(*advice(result, target, edges), *notes))

@@ -18,9 +18,7 @@ from ..target import Target, Values
 from .rows import in_chunks, take
 from .runner import Outcome, Runner
 
-_TASKS_PER_WORKER = (
-    8  # enough that the workers finish a batch together, few enough that sending them is cheap
-)
+_TASKS_PER_WORKER = 8  # enough that the workers finish a batch together, few enough that sending them is cheap
 
 
 def _is_dask(executor: Any) -> bool:
@@ -37,9 +35,7 @@ def _workers(executor: Any) -> int:
 
 def _require_executor(executor: Any) -> None:
     if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}."
-        )
+        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
     pool: Any = executor
     if isinstance(executor, ProcessPoolExecutor) and not pool._processes:
         if pool._mp_context.get_start_method() == "fork":
@@ -87,11 +83,7 @@ class HostRunner(Runner):
             for future in futures:
                 yield from future.result()
         except Exception as error:
-            hint = (
-                " A worker died; the simulator may have crashed it."
-                if isinstance(error, BrokenExecutor)
-                else ""
-            )
+            hint = " A worker died; the simulator may have crashed it." if isinstance(error, BrokenExecutor) else ""
             raise SimulatorError(f"The executor failed with {describe(error)}{hint}") from error
         finally:
             for future in futures:
@@ -118,9 +110,7 @@ class HostRunner(Runner):
             return Outcome(None, error)
         values = jax.tree.map(lambda *leaves: np.stack(leaves), *simulations)
         with jax.enable_x64(True):
-            rows = in_chunks(
-                lambda part: self.target.compiled["score"](part, references), values, self._chunk
-            )
+            rows = in_chunks(lambda part: self.target.compiled["score"](part, references), values, self._chunk)
         rows |= take({"index": index, "theta": theta}, slice(len(simulations))) | {"values": values}
         if self.target.smooth:
             own = ([*stream.tolist(), number, 0, 1] for number in rows["index"].tolist())

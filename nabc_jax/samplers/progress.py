@@ -29,9 +29,7 @@ class Progress:
                 progress.TimeRemainingColumn(),
                 "left",
             )
-            self._bar = progress.Progress(
-                *columns, console=console.Console(stderr=True), redirect_stdout=False
-            )
+            self._bar = progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False)
             self._task = self._bar.add_task("compiling", total=None, figures="")
             self._bar.start()
 
@@ -43,9 +41,7 @@ class Progress:
         """A new label starts a new estimate of the time left."""
         if self._bar is None:
             return
-        figures = (
-            f"{min(done, goal):,.0f}/{goal:,}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
-        )
+        figures = f"{min(done, goal):,.0f}/{goal:,}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
         update = self._bar.update if label == self._label else self._bar.reset
         update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)
         self._label = label

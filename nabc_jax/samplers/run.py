@@ -17,9 +17,7 @@ from .runner import Runner
 State = dict[str, Any]
 Path = str | PathLike[str]
 
-_MOST_VALUES = (
-    3 * 10**9
-)  # simulated under the default budget: under a minute for a plain simulator on a laptop
+_MOST_VALUES = 3 * 10**9  # simulated under the default budget: under a minute for a plain simulator on a laptop
 _BUDGETS = {"rejection": 5 * 10**7, "smc": 10**7, "mcmc": 10**7, "host": 2 * 10**5}
 
 
@@ -47,18 +45,14 @@ class Run:
         if not isinstance(problem, Problem):
             raise InputError(f"The second argument must be a nabc.Problem, not a {type(problem).__name__}.")
         self.sampler, self.target = sampler, problem.target(acceptance)
-        self.settings = {
-            name: whole_number(name, value, int(name != "warmup")) for name, value in settings.items()
-        }
+        self.settings = {name: whole_number(name, value, int(name != "warmup")) for name, value in settings.items()}
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.budget = self._budget(max_simulations)
         self.progress = Progress(progress)
         self.runner = self._runner(executor)
         prior = self.target.prior
         if sampler != "rejection" and prior.discrete:
-            raise InputError(
-                f"{sampler} cannot move the discrete parameter {prior.discrete[0]!r}: use rejection."
-            )
+            raise InputError(f"{sampler} cannot move the discrete parameter {prior.discrete[0]!r}: use rejection.")
         if sampler != "rejection" and not prior.dimension:
             raise InputError(f"Every parameter is fixed, so {sampler} has nothing to move: use rejection.")
 
@@ -70,18 +64,14 @@ class Run:
             return max(min(usual, _MOST_VALUES // self.target.footprint), 200 * draws) + pilot
         budget = whole_number("max_simulations", given)
         if budget <= pilot:
-            raise InputError(
-                f"max_simulations must exceed the {pilot:,} simulations of standard ABC's pilot."
-            )
+            raise InputError(f"max_simulations must exceed the {pilot:,} simulations of standard ABC's pilot.")
         return budget
 
     def _runner(self, executor: Any) -> Runner:
         if self.target.host:
             return HostRunner(self.target, executor, self.batch_size)
         if executor is not None:
-            raise InputError(
-                "executor is for a HostSimulator; a JAX simulator is sharded over jax.devices()."
-            )
+            raise InputError("executor is for a HostSimulator; a JAX simulator is sharded over jax.devices().")
         block = self.batch_size or natural_block(self.target)
         return device_runner(self.target, block, 2**15 if self.sampler == "rejection" else 2**12)
 

@@ -59,12 +59,8 @@ class Runner(ABC):
         return in_chunks(partial(compiled["prior"], stream), streams.words(index), 1024)
 
     @abstractmethod
-    def _run(
-        self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any
-    ) -> Outcome: ...
+    def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome: ...
 
-    def replay(
-        self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any
-    ) -> Values | None:
+    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values | None:
         """The summary values of the first few of these simulations, if running them again is cheap."""
         return None

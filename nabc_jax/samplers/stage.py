@@ -73,9 +73,7 @@ def tallied(run: Run, state: State, rows: Rows, accepted: np.ndarray) -> State:
     """The state with these simulations counted, and a bounded sample of them kept. `accepted` are positions."""
     stage, count = dict(state["stage"]), length(rows)
     passed = stage["passed"]
-    stage["passed"] = {
-        name: _passes(s, rows["finite"], passed.get(name, 0.0)) for name, s in rows["scores"].items()
-    }
+    stage["passed"] = {name: _passes(s, rows["finite"], passed.get(name, 0.0)) for name, s in rows["scores"].items()}
     if (room := _PROPOSALS_KEPT - stage["simulations"]) > 0:
         sample = {part: rows[part] for part in ("theta", "scores", "finite")}
         stage["proposals"] = append(stage["proposals"], take(sample, slice(room)))
@@ -130,16 +128,12 @@ def collect(run: Run, state: State, source: Source, label: str) -> Iterator[Stat
         wanted = (missing + 2 * np.sqrt(missing)) * (stage["next"] + 1) / (have + 1)
         count = min(run.runner.batch_size(wanted), allowed)
         index, theta, notes = source.propose(stage["next"], count)
-        rows, error = (
-            run.runner.run(stream, index, theta, run.references(state)) if len(index) else (None, None)
-        )
+        rows, error = run.runner.run(stream, index, theta, run.references(state)) if len(index) else (None, None)
         end = stage["next"] + count if error is None else int(index[0 if rows is None else length(rows)])
         if rows is None:
             state = state | {"stage": stage | {"next": end}}
         else:
-            state = _absorb(
-                run, state, source, rows | take(notes, slice(length(rows))) if notes else rows, end
-            )
+            state = _absorb(run, state, source, rows | take(notes, slice(length(rows))) if notes else rows, end)
         yield state
         stage = state["stage"]
         if error is not None and not stage["done"]:

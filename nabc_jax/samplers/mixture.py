@@ -1,0 +1,94 @@
+"""The proposal of an SMC stage: Student-t kernels around particles of the last one.
+
+Toni et al. put a kernel on every particle, so weights cost time quadratic in their number. A fixed number of
+kernels is as valid a proposal, and makes the cost linear. Each takes the covariance of its neighbours, to follow
+ridges and separate modes. One wide kernel over the whole population keeps the weights bounded.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import streams
+from .free import CHUNK, from_free, mean_and_factor
+from .rows import Rows, in_chunks, join, take
+from .run import Run
+from .stage import resample
+
+Mixture = dict[str, Any]
+
+_KERNELS = 384
+_FREEDOM = 5.0
+_WIDE_SHARE = 0.2
+_NEIGHBOUR_POOL = 1024
+
+
+def fit_mixture(rows: Rows, rng: np.random.Generator) -> Mixture:
+    """The proposal for weighted particles. Kernels live in coordinates that whiten the population."""
+    origin, factor = mean_and_factor(rows["free"], rows["weight"])
+    points = np.linalg.solve(factor, (rows["free"] - origin).T).T
+    dimension = points.shape[1]
+    centres = points[resample(rows["weight"], _KERNELS - 1, rng)]
+    pool = rng.permutation(points)[:_NEIGHBOUR_POOL]
+    count = min(max(4 * dimension + 8, len(pool) // 8), len(pool))
+    gaps = sum((centres[:, None, axis] - pool[None, :, axis]) ** 2 for axis in range(dimension))
+    near = pool[np.argsort(gaps, axis=1, kind="stable")[:, :count]]
+    near -= near.mean(axis=1, keepdims=True)
+    # With few neighbours, or neighbours in a plane, a covariance needs a floor.
+    covariances = np.einsum("cni,cnj->cij", near, near) / count
+    floor = 1e-4 * np.trace(covariances, axis1=1, axis2=2) / dimension + (1e-8 if count > 2 * dimension else 1.0)
+    covariances += floor[:, None, None] * np.eye(dimension)
+    return {
+        "origin": origin,
+        "factor": factor,
+        "centres": np.concatenate([np.zeros((1, dimension)), centres]),
+        "factors": np.linalg.cholesky(np.concatenate([np.eye(dimension)[None], covariances])),
+        "shares": np.concatenate([[_WIDE_SHARE], np.full(len(centres), (1 - _WIDE_SHARE) / len(centres))]),
+        "log_prior": float(np.median(rows["log_prior"])),  # keeps the weights near 1 at any scale
+    }
+
+
+@jax.jit
+def _log_density(
+    points: Float[Array, "rows d"], centres: Float[Array, "d k"], inverses: Float[Array, "d d k"], heights: Array
+) -> Float[Array, "rows"]:
+    whitened = jnp.sum(inverses * (points[:, None, :, None] - centres), axis=2)
+    spread = 1 + jnp.sum(whitened**2, axis=1) / _FREEDOM
+    return jnp.log(jnp.sum(heights * jax.lax.rsqrt(spread) ** (int(_FREEDOM) + points.shape[1]), axis=1))
+
+
+class MixtureSource:
+    """Proposals are drawn a fixed chunk at a time, so that each depends on its index and not on the batches."""
+
+    def __init__(self, run: Run, number: int, mixture: Mixture) -> None:
+        self.run, self.number, self.mixture = run, number, mixture
+        self._chunk = lru_cache(maxsize=2)(self._draw)
+        heights = mixture["shares"] / np.diagonal(mixture["factors"], axis1=1, axis2=2).prod(axis=1)
+        self._kernels = mixture["centres"].T, np.moveaxis(np.linalg.inv(mixture["factors"]), 0, -1), heights
+
+    def _draw(self, chunk: int) -> Rows:
+        rng, mixture = streams.generator(self.run.seed, self.number, chunk), self.mixture
+        kernel = rng.choice(len(mixture["shares"]), CHUNK, p=mixture["shares"])
+        steps = rng.standard_normal((CHUNK, len(mixture["origin"])))
+        steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (CHUNK, 1)))
+        points = mixture["centres"][kernel] + np.einsum("nij,nj->ni", mixture["factors"][kernel], steps)
+        free = mixture["origin"] + np.einsum("ij,nj->ni", mixture["factor"], points)
+        theta, log_prior = from_free(self.run.target, free)
+        return {"theta": theta, "notes": {"point": points, "free": free, "log_prior": log_prior}}
+
+    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
+        first, last = start // CHUNK, (start + count - 1) // CHUNK
+        rows = join([self._chunk(chunk) for chunk in range(first, last + 1)])
+        index = np.arange(start, start + count)
+        index = index[np.isfinite(rows["notes"]["log_prior"][index - first * CHUNK])]
+        rows = take(rows, index - first * CHUNK)
+        return index, rows["theta"], rows["notes"]
+
+    def log_weight(self, rows: Rows) -> np.ndarray:
+        with jax.enable_x64(True):
+            log_proposal = in_chunks(lambda points: _log_density(points, *self._kernels), rows["point"], 64)
+        return np.minimum(rows["log_prior"] - self.mixture["log_prior"] - log_proposal, 300.0)
