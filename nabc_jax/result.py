@@ -1,11 +1,16 @@
 """What a sampler returns."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .equivalence.calibration import Calibration
+from .equivalence.calibration import Calibration, require
+from .errors import InputError
+from .numerics.density import find_mode, most_likely, weighted_quantile
+from .result_text import Text, describe
 
 Arrays = dict[str, np.ndarray]
 
@@ -59,3 +64,114 @@ class Result:
         if len(calibrations) < len(self.tests) or self.acceptance == "smooth" or not self.calibrated:
             return None
         return float(sum(calibration.kl for calibration in calibrations))
+
+    @cached_property
+    def map(self) -> Arrays:
+        """The posterior mode, in the shape of each parameter. NaN if there are no draws.
+
+        Continuous parameters take their joint mode, and each discrete one its most likely value.
+        """
+        columns, modes = _columns(self.particles), {}
+        smooth = [label for label, values in columns.items() if not is_discrete(values)]
+        if smooth:
+            sides = ({}, {})
+            for name, draws in self.particles.items():
+                for side, bound in zip(sides, self.bounds.get(name, (-np.inf, np.inf)), strict=True):
+                    side[name] = np.broadcast_to(bound, (1, *draws.shape[1:]))
+            draws, lower, upper = (
+                np.stack([table[label] for label in smooth], axis=-1) for table in (columns, *map(_columns, sides))
+            )
+            modes = dict(zip(smooth, find_mode(draws, self.weights, lower[0], upper[0], self.ess), strict=True))
+        flat = (modes[key] if key in modes else most_likely(columns[key], self.weights) for key in columns)
+        shapes = {name: draws.shape[1:] for name, draws in self.particles.items()}
+        return {name: np.reshape([next(flat) for _ in np.ndindex(shape)], shape)[()] for name, shape in shapes.items()}
+
+    def statistics(self, level: float = 0.95) -> dict[str, dict[str, float]]:
+        """Each parameter's `mean`, `sd`, `map`, and the `lower` and `upper` ends of its central interval.
+
+        They come from the weighted particles, and are NaN where there are too few. The components of a vector
+        are labelled `name[i]`.
+        """
+        require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        modes = labelled_columns({name: np.asarray(mode)[None] for name, mode in self.map.items()})
+        return {
+            key: _statistics(values, self.weights, float(modes[key][0]), level)
+            for key, values in labelled_columns(self.particles).items()
+        }
+
+    def summary(self) -> Text:
+        """The posterior, the calibrations and any warnings, as text for `print` or a notebook."""
+        return describe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF-4 file, whole or not at all. `load` restores it, and ArviZ opens it."""
+        from .storage import laws, netcdf
+
+        tests = {
+            name: _fields(test) | {"calibration": laws.to_plain(test.calibration)} for name, test in self.tests.items()
+        }
+        observed = {name: test.observed for name, test in self.tests.items()}
+        content = _fields(self) | {"tests": tests}
+        netcdf.write(path, content, self.samples, int(self.info.get("chains", 1)), observed)
+
+    def __repr__(self) -> str:
+        draws = len(next(iter(self.samples.values()), ()))
+        return f"<Result of {self.sampler}: {draws:,} draws of {list(self.samples)}, {self.stop_reason}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Restore a result that `Result.save` wrote. Nothing in the file is run or imported."""
+    from .storage import laws, netcdf
+
+    content = netcdf.read(path)
+    try:
+        tests = {
+            name: SummaryRecord(**test | {"calibration": laws.from_plain(test["calibration"])})
+            for name, test in content["tests"].items()
+        }
+        return Result(**content | {"tests": tests})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: its fields are not those of a result.") from error
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {entry.name: getattr(record, entry.name) for entry in fields(record)}
+
+
+def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:
+    """The draws of each scalar component, by name and index."""
+    return {
+        (name, index): np.asarray(draws)[:, *index]
+        for name, draws in arrays.items()
+        for index in np.ndindex(draws.shape[1:])
+    }
+
+
+def labelled_columns(arrays: Arrays) -> Arrays:
+    """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime."""
+    labelled = {}
+    for (name, index), values in _columns(arrays).items():
+        label = f"{name}[{','.join(map(str, index))}]" if index else name
+        while label in labelled:
+            label += "'"
+        labelled[label] = values
+    return labelled
+
+
+def is_discrete(values: np.ndarray) -> bool:
+    """Floats count too if all are whole, unless they are so large that rounding may have made them so."""
+    return values.dtype.kind in "biu" or bool(np.all((values == np.round(values)) & (np.abs(values) < 2**20)))
+
+
+def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: float) -> dict[str, float]:
+    mean = sd = lower = upper = np.nan
+    if np.any(weights > 0):
+        values, weights = values.astype(float), weights / np.sum(weights, dtype=float)
+        mean, unit, freedom = weights @ values, np.ptp(values) or 1.0, 1 - weights @ weights
+        if freedom > 1e-9:
+            sd = unit * np.sqrt(weights @ ((values - mean) / unit) ** 2 / freedom)
+        lower, upper = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2])
+    return {"mean": float(mean), "sd": float(sd), "map": mode, "lower": float(lower), "upper": float(upper)}

@@ -23,9 +23,7 @@ def _pack_array(value: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
     node: dict[str, Any] = {"array": len(arrays)}
     if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
         raise InputError(f"Only arrays of numbers can be saved, and this one holds {array.dtype}.")
-    if (
-        array.dtype.isbuiltin == 2
-    ):  # bfloat16 and its kin, which file formats lack; float32 holds them exactly
+    if array.dtype.isbuiltin == 2:  # bfloat16 and its kin, which file formats lack; float32 holds them exactly
         node["dtype"], array = array.dtype.name, array.astype(np.float32)
     arrays.append(array)
     return node | {"scalar": True} if isinstance(value, np.generic) else node
@@ -43,9 +41,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": [_pack(item, arrays) for item in value]}
     if jax.tree_util.all_leaves([value]):
-        raise InputError(
-            f"A {type(value).__name__} cannot be saved: use numbers, text, arrays, lists or dicts."
-        )
+        raise InputError(f"A {type(value).__name__} cannot be saved: use numbers, text, arrays, lists or dicts.")
     children = jax.tree_util.tree_leaves_with_path(value, is_leaf=lambda node: node is not value)
     if dataclasses.is_dataclass(value) and all(hasattr(path[0], "name") for path, _ in children):
         return _pack({path[0].name: child for path, child in children}, arrays)

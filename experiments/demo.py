@@ -1,0 +1,68 @@
+"""Fit the intervals between coal-mine explosions, and compare the posterior with the exact one."""
+
+import argparse
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+import nabc_jax as nabc
+from nabc_jax import plots
+from nabc_jax.cli.runtime import start_jax
+from nabc_jax.cli.table import read_table
+from nabc_jax.models import exponential
+from nabc_jax.plots.style import new_figure, save_figure
+from nabc_jax.result_text import aligned, statistics_rows
+
+PRIOR = (10.0, 300.0)
+
+
+def exact_posterior(intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid over the flat prior, and on it the density: scale^-n exp(-sum / scale), normalised."""
+    grid = np.linspace(*PRIOR, 100_001)
+    log_density = -len(intervals) * np.log(grid) - intervals.sum() / grid
+    density = np.exp(log_density - log_density.max())
+    return grid, density / np.trapezoid(density, grid)
+
+
+def grid_statistics(grid: np.ndarray, density: np.ndarray) -> dict[str, float]:
+    """What `Result.statistics` gives, for a density on an even grid."""
+    mass = density / density.sum()
+    mean, (lower, upper) = mass @ grid, grid[np.searchsorted(np.cumsum(mass), [0.025, 0.975])]
+    sd = np.sqrt(mass @ (grid - mean) ** 2)
+    return {"mean": mean, "sd": sd, "map": grid[np.argmax(mass)], "lower": lower, "upper": upper}
+
+
+def run(out: Path, draws: int = 20_000) -> None:
+    """Print both posteriors, and save the result and a plot in `out`."""
+    out.mkdir(parents=True, exist_ok=True)
+    intervals = read_table(str(files("nabc_jax") / "data" / "coal_intervals.csv")).numbers("interval_days")
+    print(f"The mean of {len(intervals)} intervals, in days, between British coal-mine explosions before 1890\n")
+    prior = {"scale": dist.Uniform(*PRIOR)}
+    problem = nabc.Problem(prior, exponential.simulate, intervals, {"rate": nabc.Rate()})
+    result = nabc.rejection(jax.random.key(0), problem, draws=draws)
+    result.save(out / "coal.nc")
+    grid, density = exact_posterior(intervals)
+    both = {"ABC*": result.statistics()["scale"], "exact": grid_statistics(grid, density)}
+    print(f"{result.summary()}\n\n{aligned(statistics_rows(both, 'posterior'))}\n")
+
+    figure = new_figure(height=7.0)
+    top, bottom = figure.subplots(2)
+    plots.marginal(result, exact=partial(np.interp, xp=grid, fp=density), ax=top)
+    top.set(title="Coal-mine explosions, 1851-1890", xlabel="scale: mean interval (days)")
+    plots.power_and_likelihood(problem.calibrations["rate"], ax=bottom)
+    bottom.set(title=f"Rate test: {bottom.get_title()}", xlabel="ρ = scale / observed mean")
+    top.set_xlim(*np.multiply(bottom.get_xlim(), intervals.mean()))
+    save_figure(figure, out / "coal.png")
+    print(f"Saved {out / 'coal.png'} and {out / 'coal.nc'}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write to")
+    folder = parser.parse_args().out
+    start_jax()
+    run(folder)

@@ -1,0 +1,126 @@
+"""Read `--prior NAME=LAW(...)` and `--set NAME=VALUE`. Nothing is evaluated."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ..errors import InputError, PrecisionError
+from ..models.model import Model, Range
+from ..numerics.precision import default_float
+
+
+class _Family(NamedTuple):
+    make: Callable[..., dist.Distribution]
+    arguments: tuple[str, ...]  # numpyro's own names
+    positive: tuple[str, ...]
+    support: Range | None = Range(0)  # None where `low` and `high` give it
+
+
+def _truncated_normal(loc: float, scale: float, low: float, high: float) -> Any:
+    ends = {name: end for name, end in (("low", low), ("high", high)) if math.isfinite(end)}
+    return dist.TruncatedNormal(loc, scale, **ends)  # pyright: ignore[reportArgumentType]
+
+
+_FAMILIES = {
+    "uniform": _Family(dist.Uniform, ("low", "high"), (), None),
+    "loguniform": _Family(dist.LogUniform, ("low", "high"), ("low",), None),
+    "normal": _Family(dist.Normal, ("loc", "scale"), ("scale",), Range()),
+    "truncatednormal": _Family(_truncated_normal, ("loc", "scale", "low", "high"), ("scale",), None),
+    "halfnormal": _Family(dist.HalfNormal, ("scale",), ("scale",)),
+    "lognormal": _Family(dist.LogNormal, ("loc", "scale"), ("scale",)),
+    "exponential": _Family(dist.Exponential, ("rate",), ("rate",)),
+    "gamma": _Family(dist.Gamma, ("concentration", "rate"), ("concentration", "rate")),
+    "inversegamma": _Family(dist.InverseGamma, ("concentration", "rate"), ("concentration", "rate")),
+    "beta": _Family(dist.Beta, ("concentration1", "concentration0"), ("concentration1", "concentration0"), Range(0, 1)),
+}
+
+
+def _assignments(option: str, texts: Sequence[str], model: Model, example: str) -> dict[str, str]:
+    found = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.rpartition("="))
+        if not equals or "(" in name and name not in model.parameters:
+            raise InputError(f'{option} must look like "{next(iter(model.parameters))}={example}", not {text!r}.')
+        if name not in model.parameters:
+            raise InputError(f"{model.name} has no parameter {name!r}, only {', '.join(model.parameters)}.")
+        if name in found:
+            raise InputError(f"{option} gives {name!r} twice.")
+        found[name] = value
+    return found
+
+
+def _numbers(text: str, where: str) -> list[float]:
+    try:
+        numbers = [float(part.replace("\N{MINUS SIGN}", "-")) for part in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if any(map(math.isnan, numbers)):
+        raise InputError(f"{where} needs plain numbers such as 2.5 or 1e-3, not {text!r}.")
+    return numbers
+
+
+def _call(family: str, numbers: Sequence[float]) -> str:
+    return f"{family}({','.join(repr(float(number)).removesuffix('.0') for number in numbers)})"
+
+
+def _parse_prior(name: str, text: str, allowed: Range | None) -> tuple[dist.Distribution, str]:
+    where, match = f"The prior of {name!r}", re.fullmatch(r"([\w -]+)\((.*)\)", text)
+    key = re.sub(r"[_ -]", "", match[1]).lower() if match else ""
+    if match is None or key not in _FAMILIES:
+        raise InputError(f"{where} must be LAW(numbers) with LAW among {', '.join(_FAMILIES)}, not {text!r}.")
+    family, numbers = _FAMILIES[key], _numbers(match[2], where)
+    if len(numbers) != len(family.arguments):
+        raise InputError(f"{where} must be written {key}({','.join(family.arguments)}), not {text!r}.")
+    given = dict(zip(family.arguments, numbers, strict=True))
+    for argument, number in given.items():
+        if math.isinf(number) and not (key == "truncatednormal" and argument in ("low", "high")):
+            raise InputError(f"{where} needs a finite {argument}, not {number}.")
+        if argument in family.positive and number <= 0:
+            raise InputError(f"{where} needs {argument} above 0, not {number:g}.")
+    lower, upper = family.support or (given["low"], given["high"])
+    if lower >= upper:
+        raise InputError(f"{where} needs low below high, and {text} has it otherwise.")
+    if allowed is not None and (lower < allowed.lower or upper > allowed.upper):
+        if key == "normal":
+            return _parse_prior(name, _call("truncatednormal", [*numbers, *allowed]), allowed)
+        raise InputError(f"{where} must stay between {allowed.lower:g} and {allowed.upper:g}, unlike {text}.")
+    if default_float() == np.float32 and any(0 < abs(x) < 1e-30 or 1e30 < abs(x) < math.inf for x in numbers):
+        raise PrecisionError(f"{where} is outside the range of float32.")
+    return family.make(*numbers), _call(key, numbers)
+
+
+def _describe(law: Any) -> str:
+    for key, family in _FAMILIES.items():
+        if type(law) is family.make and law.batch_shape == ():
+            return _call(key, [getattr(law, argument) for argument in family.arguments])
+    return f"{type(law).__name__}(...)" if isinstance(law, dist.Distribution) else "(depends on others)"
+
+
+def choose_prior(texts: Sequence[str], model: Model, observed: Any) -> tuple[dict[str, Any], dict[str, str]]:
+    """The model's prior with the entries that `--prior` replaces, and each entry as text."""
+    given = _assignments("--prior", texts, model, "uniform(10,300)")
+    own = dict.fromkeys(model.parameters) if len(given) == len(model.parameters) else model.prior(observed)
+    entries = {name: (law, _describe(law)) for name, law in own.items()}
+    entries |= {name: _parse_prior(name, text, model.parameters[name]) for name, text in given.items()}
+    return {name: law for name, (law, _) in entries.items()}, {name: text for name, (_, text) in entries.items()}
+
+
+def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
+    """Every parameter's value, from `--set` or the model's defaults. `[1,2]` is a vector."""
+    values = {name: np.asarray(value) for name, value in model.defaults.items()}
+    for name, text in _assignments("--set", texts, model, "2.5").items():
+        allowed, vector = model.parameters[name], text.startswith("[") and text.endswith("]")
+        numbers = np.array(_numbers(text[1:-1] if vector else text, f"--set {name}"))
+        if (vector and allowed is not None) or (not vector and len(numbers) > 1):
+            raise InputError(f"--set {name} needs one number, with a decimal point, not {text!r}.")
+        lower, upper = allowed or Range()
+        if not np.all((lower < numbers) & (numbers < upper)):
+            raise InputError(f"{name} must lie strictly between {lower:g} and {upper:g}, not at {text}.")
+        values[name] = numbers if vector else numbers.reshape(())
+    if missing := [name for name in model.parameters if name not in values]:
+        raise InputError(f"{model.name} needs {' '.join(f'--set {name}=VALUE' for name in missing)}.")
+    return values

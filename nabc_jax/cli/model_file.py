@@ -1,0 +1,75 @@
+"""Find the model that a command names: a built-in one, or a user's Python file."""
+
+import re
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from .. import models
+from ..errors import InputError, PrecisionError, SimulatorError
+from ..models.model import Model
+
+_MODULE = "nabc_user_model"
+
+
+def _load(path: Path) -> Model:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {(error.strerror or str(error)).lower()}.") from None
+    if source.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in source:
+        raise InputError(f"{path} is not UTF-8 text, as Python needs, so save it as UTF-8.")
+    module = sys.modules[_MODULE] = ModuleType(_MODULE)  # dataclasses look their module up
+    module.__file__ = str(path.resolve())
+    try:
+        exec(compile(source, module.__file__, "exec"), vars(module))
+    finally:
+        del sys.modules[_MODULE]  # so that its functions go to workers by value
+    if missing := [name for name in ("prior", "simulate", "summaries") if not hasattr(module, name)]:
+        raise InputError(f"{path} must define prior, simulate and summaries, and lacks {' and '.join(missing)}.")
+    if not isinstance(module.prior, Mapping):
+        raise InputError(f"{path}: prior must be a dict from parameter names to numpyro distributions.")
+    read = getattr(module, "observed", None)
+    if not callable(module.simulate) or not (read is None or callable(read)):
+        name = "observed" if callable(module.simulate) else "simulate"
+        raise InputError(f"{path}: {name} must be a function; rename anything else that has this name.")
+    parameters = dict.fromkeys(module.prior)
+    return Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: module.summaries, read)
+
+
+def _blame(path: Path, error: BaseException) -> InputError | None:
+    """The error as one sentence, if it arose in the file. A host simulator's traceback comes as text."""
+    text = "".join(traceback.format_exception(error))
+    lines = re.findall(rf'File "{re.escape(str(path.resolve()))}", line (\d+)', text)
+    if not lines:
+        return None
+    cause = error.msg if isinstance(error, SyntaxError) else str(error)
+    if not isinstance(error, InputError | SimulatorError):
+        cause = ": ".join([type(error).__name__, *cause.strip().splitlines()[:1]])
+    return InputError(f"{path}, line {lines[-1]}: {cause.rstrip('.')}.")
+
+
+@contextmanager
+def opened_model(name: str) -> Iterator[Model]:
+    """The model. Within the block, an error that arises in a user's file gains the file's name and line."""
+    if name in models.NAMES:
+        yield getattr(models, name).MODEL
+        return
+    path = Path(name)
+    if path.suffix.lower() != ".py":
+        raise InputError(f"MODEL must be {', '.join(models.NAMES)} or a Python file (model.py), not {name!r}.")
+    folder = str(path.resolve().parent)
+    sys.path.append(folder)  # last, so that a neighbour such as signal.py hides no library
+    try:
+        yield _load(path)
+    except PrecisionError:
+        raise
+    except (Exception, SystemExit) as error:
+        if blamed := _blame(path, error):
+            raise blamed from error
+        raise
+    finally:
+        sys.path.remove(folder)

@@ -1,0 +1,60 @@
+"""Where a command's output goes."""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..result_text import printable
+from ..storage.atomic import require_writable
+
+
+def tell(message: str) -> None:
+    """One line on standard error."""
+    print(printable(message), file=sys.stderr)
+
+
+def _strict(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: dict[str, Any]) -> None:
+    """One object on standard output, with null for what is not finite."""
+    print(json.dumps(_strict(value), allow_nan=False, indent=2))
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep standard output free of whatever a user's model, or a program that it starts, prints."""
+    stdout = sys.stdout
+    stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        if "ctypes" in sys.modules and os.name == "posix":  # C and Fortran code has a buffer of its own
+            sys.modules["ctypes"].CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def require_output(path: Path, *inputs: Path | str) -> None:
+    """Refuse, before any work, a path that cannot be written or that is one of the inputs by any name."""
+    target = require_writable(path)
+    for source in inputs:
+        with suppress(OSError):
+            if target.samefile(source):
+                raise InputError(f"Writing {path} would overwrite the input {source}, so choose another name.")

@@ -1,0 +1,84 @@
+"""`nabc simulate`: write pseudo data that `nabc fit` reads."""
+
+import csv
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
+
+from typer import Option
+
+from ..checks import whole_number
+from ..errors import InputError
+from ..storage.atomic import atomic_path
+from .options import ModelName, Seed, whole
+from .output import require_output, stdout_to_stderr, tell
+from .runtime import precision, start_jax
+
+if TYPE_CHECKING:
+    from ..models.model import Model
+
+_MOST_ROWS = 4_000_000  # one column of them stays under the 100 MB that `fit` reads
+
+
+def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[str, Any]:
+    import jax
+    import numpy as np
+
+    from ..host import HostSimulator, plain_theta
+    from ..prior import Prior
+    from .assignments import choose_values
+
+    theta = choose_values(settings, model)
+    if None in model.parameters.values():  # a user's model, whose prior shows each parameter's shape and type
+        for name, example in Prior(model.prior(None)).example.items():
+            if theta[name].shape != example.shape:
+                raise InputError(f"{name} has shape {example.shape}; write a vector as --set {name}=[1,2].")
+            if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
+                raise InputError(f"{name} is discrete, so it cannot be {theta[name]}.")
+            theta[name] = theta[name].astype(example.dtype)
+    if isinstance(model.simulate, HostSimulator):
+        plain = plain_theta({name: value[None] for name, value in theta.items()}, 0)
+        data = model.simulate(np.random.default_rng(seed), plain, size)
+    else:
+        data = model.simulate(jax.random.key(seed), jax.device_put(theta), size)
+    columns = model.write(data)
+    jax.effects_barrier()
+    for name, column in columns.items():
+        if column.dtype.kind == "f" and not np.isfinite(column).all():
+            raise InputError(f"The simulation gave NaN or infinite values in {name!r}, so check --set.")
+    return columns
+
+
+def _write(columns: Mapping[str, Any], stream: TextIO) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in columns)  # never a formula
+    cells = (column.astype(int) if column.dtype == bool else column for column in columns.values())
+    writer.writerows(zip(*(column.tolist() for column in cells), strict=True))
+
+
+def simulate(
+    model: ModelName,
+    size: Annotated[int, whole("The size to simulate; for most models, the number of rows.")],
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeat for each.")
+    ] = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
+) -> None:
+    """Write pseudo data that `nabc fit` reads."""
+    if whole_number("--size", size) > _MOST_ROWS:
+        raise InputError(f"--size must be at most {_MOST_ROWS:,}, not {size:,}.")
+    if out is not None:
+        require_output(out, *[model] * model.lower().endswith(".py"))
+    start_jax()
+    from .model_file import opened_model
+
+    with stdout_to_stderr(), precision(x64=True), opened_model(model) as found:
+        columns = _draw(found, settings or [], size, seed)
+    if out is None:
+        _write(columns, sys.stdout)
+        return
+    with atomic_path(out) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        _write(columns, stream)
+    tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")

@@ -1,0 +1,80 @@
+"""What `nabc fit` and `nabc simulate` need to know of a model."""
+
+import datetime
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+
+
+class Columns(Protocol):
+    """A user's table, as a model sees it."""
+
+    names: list[str]
+
+    def has(self, name: str) -> bool: ...
+    def text(self, name: str) -> list[str]: ...
+    def dates(self, name: str) -> list[datetime.date]: ...
+    def numbers(self, name: str | None = None, *, allow_missing: bool = False) -> np.ndarray: ...
+
+
+class Range(NamedTuple):
+    """The open interval of values at which a scalar parameter makes sense."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+def as_columns(data: Any) -> dict[str, np.ndarray]:
+    """A data set as named columns: `value` for a vector, `value_1`, ... for a matrix, and a dict's own keys."""
+    columns = {}
+    for keys, leaf in jax.tree_util.tree_leaves_with_path(data if isinstance(data, dict) else {"value": data}):
+        name, array = jax.tree_util.keystr(keys, simple=True, separator="_"), np.asarray(leaf)
+        if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+            raise InputError(f"A table holds vectors and matrices of numbers, and {name!r} is neither.")
+        parts = {name: array} if array.ndim == 1 else {f"{name}_{i}": x for i, x in enumerate(array.T, 1)}
+        columns.update(parts)
+    if len({len(column) for column in columns.values()}) != 1:
+        raise InputError("The simulator must return arrays of one length for them to be written as a table.")
+    return columns
+
+
+def count_rows(observed: Any) -> int:
+    """The length of the longest array in the data."""
+    return max(len(np.atleast_1d(leaf)) for leaf in jax.tree.leaves(observed))
+
+
+@dataclass(frozen=True)
+class Model:
+    """`prior` and `summaries` are functions of the observed data, so that they can take its scale.
+
+    `parameters` gives each one's range, or None if that is unknown. With no `read`, the data are one column,
+    which `--column` chooses and `--difference` differences. `write` is the inverse of `read`.
+    """
+
+    name: str
+    parameters: Mapping[str, Range | None]
+    simulate: Callable[..., Any]
+    prior: Callable[[Any], Mapping[str, Any]]
+    summaries: Callable[[Any], Mapping[str, Any]]
+    read: Callable[[Columns], Any] | None = None
+    write: Callable[[Any], Mapping[str, np.ndarray]] = as_columns
+    count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
+
+
+def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:
+    """An interval with short ends that holds this one, so that a prior can be printed exactly."""
+
+    def end(value: float, step: Callable[[float], int]) -> float:
+        place = math.floor(math.log10(min(abs(value) or math.inf, upper - lower))) - 1
+        return float(f"{step(value / 10.0**place)}e{place}")
+
+    if not 1e-290 < upper - lower < 1e290:
+        raise InputError("The data are too large or too small to compute with, so rescale them.")
+    return end(lower, math.floor), end(upper, math.ceil)
