@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from .. import models
-from ..errors import InputError, PrecisionError, SimulatorError
+from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
 
 _MODULE = "nabc_user_model"
@@ -46,9 +46,9 @@ def _blame(path: Path, error: BaseException) -> InputError | None:
     lines = re.findall(rf'File "{re.escape(str(path.resolve()))}", line (\d+)', text)
     if not lines:
         return None
-    cause = error.msg if isinstance(error, SyntaxError) else str(error)
-    if not isinstance(error, InputError | SimulatorError):
-        cause = ": ".join([type(error).__name__, *cause.strip().splitlines()[:1]])
+    cause = str(error) if isinstance(error, InputError | SimulatorError) else describe(error)
+    if isinstance(error, SyntaxError):  # its own text repeats the file and line
+        cause = f"{type(error).__name__}: {error.msg}"
     return InputError(f"{path}, line {lines[-1]}: {cause.rstrip('.')}.")
 
 

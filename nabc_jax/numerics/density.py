@@ -42,7 +42,7 @@ def _bandwidth(ess: float, dimensions: int) -> float:
 def _kernel(at: Float[Array, "d"], draws: Float[Array, "d n"], box: Float[Array, "2 d"]) -> Float[Array, "n"]:
     """Each draw's share in the density at a point, up to a constant, in units of the bandwidth."""
     ends = jax.lax.clamp(-_REACH, box - at, _REACH)
-    edge = jnp.exp(-ends * ends / 2) * np.float32([[1], [-1]])
+    edge = jnp.exp(-ends * ends / 2) * np.array([[1], [-1]], np.float32)
     m0 = np.float32(np.sqrt(np.pi / 2)) * jnp.diff(jax.lax.erf(ends * 0.5**0.5), axis=0)[0]
     m1 = edge.sum(0)  # the moments of the window inside the box
     m2 = m0 + (edge * ends).sum(0)
@@ -144,7 +144,8 @@ def find_mode(
     sd = span[free] * np.sqrt(weights @ ((draws[:, free] - mean) / span[free]) ** 2)
     box = (np.stack([lower, upper])[:, free] - mean) / sd
     mode[free] = mean + sd * _standard_mode((draws[:, free] - mean) / sd, weights, box, worth)
-    return np.clip(mode, lower, upper)
+    among_draws = np.clip(mode, draws.min(axis=0), draws.max(axis=0))
+    return np.clip(np.where(np.isinf(mode), mode, among_draws), lower, upper)
 
 
 def most_likely(values: np.ndarray, weights: np.ndarray) -> float:

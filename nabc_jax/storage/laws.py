@@ -104,4 +104,4 @@ def from_plain(plain: dict[str, Any] | None) -> Calibration | None:
         law = _own_laws()[stored["name"]](**stored["fields"])
     else:
         raise InputError(f"The file uses {stored['name']!r}, a law that this nabc_jax lacks: upgrade it.")
-    return Calibration(**plain | {"law": law})
+    return Calibration(law, **{name: value for name, value in plain.items() if name != "law"})

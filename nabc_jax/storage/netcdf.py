@@ -37,7 +37,7 @@ def _free_name(wanted: str, taken: set[str]) -> str:
     return name
 
 
-def _netcdf_type(array: np.ndarray) -> np.ndarray:
+def _netcdf_type(array: Any) -> np.ndarray:
     """netCDF has no booleans, small floats or complex numbers. The last gain an axis: real, imaginary."""
     if array.dtype.kind == "c":
         return np.stack([array.real, array.imag], axis=-1)

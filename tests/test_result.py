@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from made_up import result_of
+from scipy import stats
+
+from nabc_jax import InputError
+
+
+def test_statistics_follow_the_weights():
+    x, law = np.linspace(0.01, 40, 4000), stats.gamma(9)
+    found = result_of({"x": x}, law.pdf(x)).statistics(0.9)["x"]
+    assert found.pop("map") == pytest.approx(8, abs=0.05 * law.std())
+    wanted = {"mean": 9, "sd": 3, "lower": law.ppf(0.05), "upper": law.ppf(0.95)}
+    assert found == pytest.approx(wanted, abs=0.01)
+
+
+def test_vectors_discrete_parameters_and_bounds():
+    rng = np.random.default_rng(0)
+    particles = {"k": rng.poisson(2.5, 4000), "v": np.c_[rng.exponential(size=4000), rng.normal(9, 1, 4000)]}
+    result = result_of(particles, bounds={"v": (np.array([0, -np.inf]), np.array(np.inf))})
+    assert list(result.statistics()) == ["k", "v[0]", "v[1]"]
+    assert result.map["k"] == 2
+    assert result.map["v"] == pytest.approx([0, 9], abs=0.5)
+    with pytest.raises(InputError, match="level"):
+        result.statistics(95)
+
+
+def test_the_summary_says_what_matters_and_names_stay_text():
+    draws = {"<script>\x1b": 1e8 + np.random.default_rng(0).normal(size=400)}
+    info = {"r_hat": {"<script>\x1b": np.array(1.234)}}
+    result = result_of(draws, calibrated=False, stop_reason="stalled", warnings=("Look <b>",), info=info)
+    text = result.summary()
+    for part in ("NOT CALIBRATED", "stalled", "12.5%", "1.234", "Warning: Look <b>", r"<script>\x1b"):
+        assert part in text
+    assert f"{next(iter(draws.values())).mean():.2f}" in text
+    assert "Predicted KL" not in text
+    assert repr(text) == str(text)
+    assert "&lt;script&gt;" in result._repr_html_()
+    assert "<b>" not in result._repr_html_()
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_too_few_draws_give_nan(count):
+    result = result_of({"x": np.full(count, 0.5)})
+    assert np.isnan(result.statistics()["x"]["sd"])
+    assert ("No draws" in result.summary()) == (count == 0)
+    assert f"power): {result.tests['rate'].calibration.kl:.3g}" in result.summary()
