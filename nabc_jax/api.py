@@ -1,8 +1,11 @@
 """The public names of the top level."""
 
 from .equivalence.calibration import Calibration
+from .equivalence.correlation import Correlation
 from .equivalence.law import Design, Law
 from .equivalence.levels import calibrate, critical_region, log_power, lower_tolerance, power, region_size
+from .equivalence.mean import Mean
+from .equivalence.multivariate_mean import MultivariateMean
 from .equivalence.protocol import EquivalenceTest
 from .equivalence.rate import Rate
 from .equivalence.standard import StandardABC
@@ -24,6 +27,9 @@ __all__ = [
     "Law",
     "NabcWarning",
     "PrecisionError",
+    "Correlation",
+    "Mean",
+    "MultivariateMean",
     "Rate",
     "SimulatorError",
     "Variance",

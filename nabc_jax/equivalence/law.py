@@ -89,18 +89,18 @@ class Law(ABC):
         root = find_root(excess, 0.5 * jnp.log(_squared_width(peak_power)), tolerance=1e-7)
         return self.region(jnp.exp(root.value), design), root.converged
 
+    def tolerance(self, side: Array, critical: Pair, alpha: Array, design: Design) -> Pair:
+        """The rho below (`side` -1) or above (1) equality at which the power has fallen to `alpha`."""
+
+        def shortfall(log_z: Array) -> Array:
+            return jnp.log(alpha) - self.log_power(self.rho_at(side * jnp.exp(log_z), design), critical, design)
+
+        root = find_root(shortfall, 1.05, tolerance=1e-7, max_move=0.5)
+        return self.rho_at(side * jnp.exp(root.value), design), root.converged
+
     def tolerances(self, critical: Pair, alpha: Array, design: Design) -> tuple[Pair, Array]:
         """The two values of rho at which the power has fallen to `alpha`."""
-
-        def one_side(side: Array) -> Pair:
-            def shortfall(log_z: Array) -> Array:
-                rho = self.rho_at(side * jnp.exp(log_z), design)
-                return jnp.log(alpha) - self.log_power(rho, critical, design)
-
-            root = find_root(shortfall, 1.05, tolerance=1e-7, max_move=0.5)
-            return self.rho_at(side * jnp.exp(root.value), design), root.converged
-
-        tau, found = jax.vmap(one_side)(jnp.array([-1.0, 1.0]))
+        tau, found = jax.vmap(lambda side: self.tolerance(side, critical, alpha, design))(jnp.array([-1.0, 1.0]))
         return (tau[0], tau[1]), jnp.all(found)
 
     def centred_region(self, tau_upper: Array, alpha: Array, design: Design) -> tuple[Pair, Array]:

@@ -38,7 +38,12 @@ def log_integral(log_density: Callable[[Array], Array], reach: Float[Array, "2"]
     variable has detail on the scale of 1 near its peak and may have a long, plain tail, so each side has its
     own rule, with the nodes drawn towards the peak.
     """
+    sides = integral_from_peak(log_density, reach)
+    return jnp.log(sides[1] - sides[0])
+
+
+def integral_from_peak(log_density: Callable[[Array], Array], reach: Array) -> Array:
+    """One side of `log_integral`: the signed integral from 0 to each `reach`."""
     nodes, weights = _legendre(32)
     stretched, weights = nodes * (1 + 9 * nodes**2) / 10, weights * (1 + 27 * nodes**2) / 10
-    sides = jnp.sum(weights * jnp.exp(log_density(reach[:, None] * stretched)), axis=-1) * reach
-    return jnp.log(sides[1] - sides[0])
+    return jnp.sum(weights * jnp.exp(log_density(reach[..., None] * stretched)), axis=-1) * reach
