@@ -1,5 +1,7 @@
 """The `nabc` command. Commands import JAX only when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -45,6 +47,9 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, or 1 with no draws, 2 for bad input and 130 after Ctrl-C."""
+    if arguments is None:  # the process is ours: spare it many sweeps of JAX's long-lived objects
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     try:
