@@ -66,6 +66,10 @@ class Model:
     write: Callable[[Any], Mapping[str, np.ndarray]] = as_columns
     count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
+    sampler: str = "rejection"  # unless `--sampler` names another
+    draws: int = 4000  # unless `--draws` gives others
+    configure: Callable[[Mapping[str, Columns]], "Model"] | None = None  # takes the side tables of `--table`
+    likelihood: Callable[[Any, Any], Any] | None = None  # (theta, observed) -> its log, for `--exact`
 
 
 def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:

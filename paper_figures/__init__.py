@@ -1,0 +1,1 @@
+"""The paper's tables and figures, drawn from the studies' saved output. Each module defines `draw(output)`."""
