@@ -37,8 +37,8 @@ class SummaryRecord:
 class Result:
     """Posterior draws, and how they were reached. Draws lie along the leading axis, and may number 0."""
 
-    sampler: str  # "rejection", "mcmc" or "smc"
-    acceptance: str  # "test" or "smooth"
+    sampler: str  # "rejection", "mcmc" or "smc"; "nuts" for an exact posterior
+    acceptance: str  # "test" or "smooth"; "exact" with "nuts"
     stop_reason: str  # "completed", "max_simulations", "interrupted" or "stalled"
     calibrated: bool  # False if the run stopped while its tolerances were still wider than the final ones
     samples: Arrays  # equally weighted, so always safe to average; chains lie end to end
@@ -61,7 +61,7 @@ class Result:
         None where no prediction holds: in standard ABC, under smooth acceptance, and before the final tolerances.
         """
         calibrations = [test.calibration for test in self.tests.values() if test.calibration is not None]
-        if len(calibrations) < len(self.tests) or self.acceptance == "smooth" or not self.calibrated:
+        if len(calibrations) < len(self.tests) or self.acceptance != "test" or not self.calibrated:
             return None
         return float(sum(calibration.kl for calibration in calibrations))
 

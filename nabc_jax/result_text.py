@@ -95,6 +95,9 @@ def _test_row(name: str, test: "SummaryRecord", predicts: bool) -> list[str]:
 def describe(result: "Result", *, warnings: bool = True) -> Text:
     """The text of `Result.summary`."""
     draws = len(next(iter(result.samples.values()), ()))
+    if not result.tests:
+        head = f"Exact posterior by NUTS: {draws:,} draws ({result.ess:,.0f} effective)"
+        return Text("\n".join([head, "", _posterior(result), *(f"Warning: {w}" for w in result.warnings if warnings)]))
     stop = _STOPS.get(result.stop_reason, result.stop_reason)
     lines = [
         printable(f"{result.sampler} sampler, {result.acceptance} acceptance: {stop}"),

@@ -94,24 +94,30 @@ def _parse_prior(name: str, text: str, allowed: Range | None) -> tuple[dist.Dist
 
 
 def _describe(law: Any) -> str:
+    if isinstance(law, dist.Delta):
+        return str(np.asarray(law.v).tolist())
     for key, family in _FAMILIES.items():
         if type(law) is family.make and law.batch_shape == ():
             return _call(key, [getattr(law, argument) for argument in family.arguments])
     return f"{type(law).__name__}(...)" if isinstance(law, dist.Distribution) else "(depends on others)"
 
 
-def choose_prior(texts: Sequence[str], model: Model, observed: Any) -> tuple[dict[str, Any], dict[str, str]]:
-    """The model's prior with the entries that `--prior` replaces, and each entry as text."""
-    given = _assignments("--prior", texts, model, "uniform(10,300)")
+def choose_prior(
+    texts: Sequence[str], settings: Sequence[str], model: Model, observed: Any
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The model's prior with the entries that `--prior` replaces and `--set` fixes, and each entry as text."""
+    given, fixed = _assignments("--prior", texts, model, "uniform(10,300)"), _settings(settings, model)
+    if both := given.keys() & fixed.keys():
+        raise InputError(f"Give {min(both)!r} either --prior or --set, not both.")
     own = dict.fromkeys(model.parameters) if len(given) == len(model.parameters) else model.prior(observed)
     entries = {name: (law, _describe(law)) for name, law in own.items()}
     entries |= {name: _parse_prior(name, text, model.parameters[name]) for name, text in given.items()}
+    entries |= {name: (dist.Delta(value), str(value.tolist())) for name, value in fixed.items()}
     return {name: law for name, (law, _) in entries.items()}, {name: text for name, (_, text) in entries.items()}
 
 
-def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
-    """Every parameter's value, from `--set` or the model's defaults. `[1,2]` is a vector."""
-    values = {name: np.asarray(value) for name, value in model.defaults.items()}
+def _settings(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
+    values = {}
     for name, text in _assignments("--set", texts, model, "2.5").items():
         allowed, vector = model.parameters[name], text.startswith("[") and text.endswith("]")
         numbers = np.array(_numbers(text[1:-1] if vector else text, f"--set {name}"))
@@ -121,6 +127,12 @@ def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
         if not np.all((lower < numbers) & (numbers < upper)):
             raise InputError(f"{name} must lie strictly between {lower:g} and {upper:g}, not at {text}.")
         values[name] = numbers if vector else numbers.reshape(())
+    return values
+
+
+def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
+    """Every parameter's value, from `--set` or the model's defaults. `[1,2]` is a vector."""
+    values = {name: np.asarray(value) for name, value in model.defaults.items()} | _settings(texts, model)
     if missing := [name for name in model.parameters if name not in values]:
         raise InputError(f"{model.name} needs {' '.join(f'--set {name}=VALUE' for name in missing)}.")
     return values

@@ -1,5 +1,6 @@
 """`nabc calibrate`: print a test's calibration."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +13,13 @@ from .options import Json, whole
 from .output import print_json, require_output
 from .runtime import start_jax
 
-TESTS = {"variance": "Variance", "rate": "Rate"}
+TESTS = {
+    "variance": "Variance",
+    "rate": "Rate",
+    "correlation": "Correlation",
+    "mean": "Mean",
+    "multivariate-mean": "MultivariateMean",
+}
 """Each test's name here, and its name in the package."""
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -51,11 +58,16 @@ def calibrate(
     m: Annotated[int | None, whole("The number of simulated values. Default: the best.", "--m")] = None,
     alpha: Annotated[float, Option(help="The level of the test.")] = 0.01,
     peak_power: Annotated[float, Option(help="The power where simulation and data agree.")] = 0.9,
+    sd_ratio: Annotated[float | None, Option(help="For mean: sd(simulated) / sd(observed). Default: 1.")] = None,
+    dim: Annotated[int | None, whole("For multivariate-mean: the components of each value.")] = None,
+    known_mean: Annotated[bool, Option("--known-mean", help="For variance: the mean is known.")] = False,
     plot: Annotated[Path | None, Option(help="Draw power against likelihood, as .png, .pdf or .svg.")] = None,
     json: Json = False,
 ) -> None:
     """Print a test's calibration for N observed values."""
-    test = one_of("TEST", test.lower(), TESTS)
+    test = one_of("TEST", re.sub(r"^multivariate_?mean$", "multivariate-mean", test.lower()), TESTS)
+    if known_mean and test != "variance":
+        raise InputError("--known-mean applies to the variance test alone.")
     if plot is not None:
         if plot.suffix.lower() not in _PLOT_FORMATS:
             raise InputError(f"--plot needs a name that ends in {', '.join(_PLOT_FORMATS)}, not {plot}.")
@@ -63,7 +75,8 @@ def calibrate(
     start_jax()
     from .. import api
 
-    found = api.calibrate(getattr(api, TESTS[test]), n, m=m, alpha=alpha, peak_power=peak_power)
+    chosen = api.Variance(mean=0.0) if known_mean else getattr(api, TESTS[test])
+    found = api.calibrate(chosen, n, m=m, alpha=alpha, peak_power=peak_power, sd_ratio=sd_ratio, dim=dim)
     if plot is not None:
         _plot(TESTS[test], found, plot)
     if json:

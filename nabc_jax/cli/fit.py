@@ -1,6 +1,6 @@
 """`nabc fit`: from a data file to a posterior."""
 
-from dataclasses import dataclass, field
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,67 +8,16 @@ from typer import Argument, Exit, Option
 
 from ..checks import one_of, whole_number
 from ..errors import InputError, PrecisionError
-from ..result_text import describe
-from .options import Json, ModelName, Seed, whole
+from ..result_text import aligned, describe, statistics_rows
+from .job import Fit, Job
+from .options import Json, ModelName, Seed, Tables, input_files, whole
 from .output import print_json, require_output, stdout_to_stderr, tell
-from .runtime import precision, start_jax
+from .runtime import start_jax
 
 if TYPE_CHECKING:
-    from ..models.model import Model
     from ..result import Result
-    from .table import Table
 
 SAMPLERS = ("rejection", "mcmc", "smc")
-
-
-@dataclass
-class _Job:
-    """One fit. It may be run twice, the second time in float64, and says nothing twice."""
-
-    model: str
-    table: "Table"
-    column: str | None
-    difference: bool
-    priors: list[str]
-    sampler: str
-    seed: int
-    options: dict[str, Any]  # the sampler's
-    told: set[str] = field(default_factory=set)
-
-    def _tell(self, message: str) -> None:
-        if message not in self.told:
-            self.told.add(message)
-            tell(message)
-
-    def _observed(self, model: "Model") -> Any:
-        try:
-            if model.read is None:
-                values = self.table.numbers(self.column)
-                return values[1:] - values[:-1] if self.difference else values
-            if self.column is not None or self.difference:
-                raise InputError(f"{model.name} reads its own columns, so drop --column and --difference.")
-            return model.read(self.table)
-        finally:
-            for note in self.table.notes:
-                self._tell(f"Warning: {note}")
-
-    def run(self, x64: bool) -> tuple["Result", dict[str, Any]]:
-        """The result, and what else the JSON object says about the fit."""
-        import jax
-
-        from .. import api
-        from .assignments import choose_prior
-        from .model_file import opened_model
-
-        with precision(x64), opened_model(self.model) as model:
-            observed = self._observed(model)
-            prior, texts = choose_prior(self.priors, model, observed)
-            problem = api.Problem(prior, model.simulate, observed, model.summaries(observed))
-            self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
-            result = getattr(api, self.sampler)(jax.random.key(self.seed), problem, **self.options)
-            jax.effects_barrier()
-            about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}
-            return result, about | {"seed": self.seed, "x64": jax.config.read("jax_enable_x64")}
 
 
 def _as_json(result: "Result") -> dict[str, Any]:
@@ -87,6 +36,44 @@ def _as_json(result: "Result") -> dict[str, Any]:
     }
 
 
+def _beside(result: "Result", exact: "Result") -> str:
+    ours, rows = result.statistics(), {}
+    for name, statistics in exact.statistics().items():
+        rows |= {f"{name}, ABC*": ours[name], f"{name}, exact": statistics}
+    return f"Beside the exact posterior by NUTS ({exact.ess:,.0f} effective draws):\n\n{aligned(statistics_rows(rows))}"
+
+
+def _show(done: Fit, json: bool) -> None:
+    diagnose = lambda result: ()
+
+    result, exact = done.result, None
+    verdicts = diagnose(result) if len(result.weights) else ()
+    if not json:
+        print(describe(result, warnings=False), flush=True)
+    for verdict in verdicts.failed if verdicts else ():
+        tell(f"Check failed ({verdict.name}): {verdict.message} {verdict.advice}")
+    try:
+        with stdout_to_stderr():
+            exact = done.exact()
+    finally:
+        if json:
+            checks = [{key: getattr(v, key) for key in ("name", "passed", "message", "advice")} for v in verdicts]
+            extra = {"diagnostics": checks} | ({} if exact is None else {"exact": exact.statistics()})
+            print_json(done.about | _as_json(result) | extra)
+    if exact is not None and not json:
+        print(f"\n{_beside(result, exact)}")
+
+
+def _run(job: Job, x64: bool) -> Fit:
+    try:
+        return job.run(x64)
+    except PrecisionError:
+        if x64:
+            raise
+        tell("Note: float32 cannot resolve these numbers, so the fit runs in float64 (--x64).")
+        return job.run(x64=True)
+
+
 def fit(
     model: ModelName,
     file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV or a bare column.", readable=False)],
@@ -95,10 +82,24 @@ def fit(
     prior: Annotated[
         list[str] | None, Option(metavar="NAME=LAW", help='Such as "scale=uniform(10,300)". Repeat for each.')
     ] = None,
-    sampler: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(SAMPLERS)}.")] = "rejection",
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. Repeat for each.")
+    ] = None,
+    tables: Tables = None,
+    sampler: Annotated[
+        str | None,
+        Option(metavar="NAME", help=f"One of {', '.join(SAMPLERS)}. Default: the model's, mostly rejection."),
+    ] = None,
     acceptance: Annotated[str, Option(metavar="RULE", help="test or smooth.")] = "test",
-    draws: Annotated[int, whole("Effective draws; for mcmc, draws per chain.")] = 4000,
+    draws: Annotated[int | None, whole("Effective draws; for mcmc, draws per chain. Default: mostly 4000.")] = None,
+    chains: Annotated[int | None, whole("The chains of mcmc. Default: 4.")] = None,
     max_simulations: Annotated[int | None, whole("Stop after this many, with the draws so far.")] = None,
+    checkpoint: Annotated[Path | None, Option(help="Keep the run's state in this file, and resume from it.")] = None,
+    workers: Annotated[int | None, whole("Processes for a HostSimulator; cores for a JAX simulator.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run a HostSimulator on this Dask cluster.")
+    ] = None,
+    exact: Annotated[bool, Option("--exact", help="Print the exact posterior, by NUTS, beside ABC*.")] = False,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Save the result as netCDF-4, such as run.nc.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")] = None,
@@ -109,33 +110,31 @@ def fit(
     """Fit a model to a data file, and print the posterior."""
     from .table import read_table
 
-    one_of("--sampler", sampler, SAMPLERS)
-    options = {
-        "acceptance": one_of("--acceptance", acceptance, ("test", "smooth")),
-        "draws": whole_number("--draws", draws),
-        "max_simulations": None if max_simulations is None else whole_number("--max-simulations", max_simulations),
-    }
-    if out is not None:
-        require_output(out, file, *[model] * model.lower().endswith(".py"))
+    if sampler is not None:
+        one_of("--sampler", sampler, SAMPLERS)
+    if workers is not None and whole_number("--workers", workers) and scheduler is not None:
+        raise InputError("Give either --workers or --scheduler, not both.")
+    options: dict[str, Any] = {"acceptance": one_of("--acceptance", acceptance, ("test", "smooth"))}
+    for name, count in (("draws", draws), ("chains", chains), ("max_simulations", max_simulations)):
+        if count is not None:
+            options[name] = whole_number(f"--{name.replace('_', '-')}", count)
+    outputs = [path for path in (out, checkpoint) if path is not None]
+    for path in outputs:
+        require_output(path, file, *input_files(model, tables))
+    if len({os.path.realpath(path.expanduser()) for path in outputs}) < len(outputs):
+        raise InputError("--out and --checkpoint must be different files.")
     table = read_table(file, encoding=encoding, decimal=decimal)
-    job = _Job(model, table, column, difference, prior or [], sampler, seed, options)
-    start_jax()
+    lists = (prior or [], settings or [], tables or [])
+    options["checkpoint"] = checkpoint
+    job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options)
+    start_jax(workers)
     with stdout_to_stderr():
-        try:
-            result, about = job.run(x64)
-        except PrecisionError:
-            if x64:
-                raise
-            tell("Note: float32 cannot resolve these numbers, so the fit runs in float64 (--x64).")
-            result, about = job.run(x64=True)
+        done = _run(job, x64)
     try:
         if out is not None:
-            result.save(out)
+            done.result.save(out)
             tell(f"Saved {out}.")
     finally:  # a full disk must not cost the answer too
-        if json:
-            print_json(about | _as_json(result))
-        else:
-            print(describe(result, warnings=False))
-    if result.stop_reason == "interrupted" or not len(result.weights):
-        raise Exit(130 if result.stop_reason == "interrupted" else 1)
+        _show(done, json)
+    if done.result.stop_reason == "interrupted" or not len(done.result.weights):
+        raise Exit(130 if done.result.stop_reason == "interrupted" else 1)

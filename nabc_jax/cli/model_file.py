@@ -3,14 +3,17 @@
 import re
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
 from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
+from .output import tell
+from .table import read_table
 
 _MODULE = "nabc_user_model"
 
@@ -37,7 +40,24 @@ def _load(path: Path) -> Model:
         name = "observed" if callable(module.simulate) else "simulate"
         raise InputError(f"{path}: {name} must be a function; rename anything else that has this name.")
     parameters = dict.fromkeys(module.prior)
-    return Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: module.summaries, read)
+    model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: module.summaries, read)
+    return replace(model, likelihood=getattr(module, "log_likelihood", None))
+
+
+def _with_tables(model: Model, texts: Sequence[str]) -> Model:
+    if not texts:
+        return model
+    if model.configure is None:
+        raise InputError(f"{model.name} takes no --table.")
+    tables = {}
+    for name, equals, file in (text.partition("=") for text in texts):
+        if not equals or name in tables:
+            raise InputError("--table must look like NAME=FILE, with each NAME once.")
+        tables[name] = read_table(file)
+    model = model.configure(tables)
+    for note in (note for table in tables.values() for note in table.notes):
+        tell(f"Warning: {note}")
+    return model
 
 
 def _blame(path: Path, error: BaseException) -> InputError | None:
@@ -53,10 +73,10 @@ def _blame(path: Path, error: BaseException) -> InputError | None:
 
 
 @contextmanager
-def opened_model(name: str) -> Iterator[Model]:
+def opened_model(name: str, tables: Sequence[str] = ()) -> Iterator[Model]:
     """The model. Within the block, an error that arises in a user's file gains the file's name and line."""
     if name in models.NAMES:
-        yield getattr(models, name).MODEL
+        yield _with_tables(getattr(models, name).MODEL, tables)
         return
     path = Path(name)
     if path.suffix.lower() != ".py":
@@ -64,7 +84,7 @@ def opened_model(name: str) -> Iterator[Model]:
     folder = str(path.resolve().parent)
     sys.path.append(folder)  # last, so that a neighbour such as signal.py hides no library
     try:
-        yield _load(path)
+        yield _with_tables(_load(path), tables)
     except PrecisionError:
         raise
     except (Exception, SystemExit) as error:

@@ -50,14 +50,14 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def start_jax() -> None:
-    """Give JAX a device for each core, and a compilation cache. The user's own JAX settings win."""
+def start_jax(devices: int | None = None) -> None:
+    """Give JAX a device for each core, up to `devices`, and a compilation cache. The user's own JAX settings win."""
     import jax
 
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # JAX has started, because a program called `main`
-            jax.config.update("jax_num_cpu_devices", usable_cores())
+            jax.config.update("jax_num_cpu_devices", min(usable_cores(), devices or math.inf))
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

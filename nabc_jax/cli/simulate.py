@@ -11,7 +11,7 @@ from typer import Option
 from ..checks import whole_number
 from ..errors import InputError
 from ..storage.atomic import atomic_path
-from .options import ModelName, Seed, whole
+from .options import ModelName, Seed, Tables, input_files, whole
 from .output import require_output, stdout_to_stderr, tell
 from .runtime import precision, start_jax
 
@@ -63,6 +63,7 @@ def simulate(
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeat for each.")
     ] = None,
+    tables: Tables = None,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
 ) -> None:
@@ -70,11 +71,11 @@ def simulate(
     if whole_number("--size", size) > _MOST_ROWS:
         raise InputError(f"--size must be at most {_MOST_ROWS:,}, not {size:,}.")
     if out is not None:
-        require_output(out, *[model] * model.lower().endswith(".py"))
+        require_output(out, *input_files(model, tables))
     start_jax()
     from .model_file import opened_model
 
-    with stdout_to_stderr(), precision(x64=True), opened_model(model) as found:
+    with stdout_to_stderr(), precision(x64=True), opened_model(model, tables or ()) as found:
         columns = _draw(found, settings or [], size, seed)
     if out is None:
         _write(columns, sys.stdout)

@@ -1,12 +1,14 @@
 """The built-in models. Each is a module that defines `MODEL`, and loads on first use."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
-NAMES = ("exponential",)
+NAMES = ("exponential", "normal", "ma1")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name == "exact_posterior":
+        return import_module(".exact", __name__).exact_posterior
     if name in NAMES:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -15,6 +16,11 @@ from .model import Model, Range, rounded_outwards
 def simulate(key: Array, theta: dict[str, Any], size: int) -> Float[Array, "size"]:
     """`size` waiting times."""
     return theta["scale"] * jax.random.exponential(key, (size,))
+
+
+def log_likelihood(theta: dict[str, Any], observed: Any) -> Array:
+    """The exact log likelihood."""
+    return -len(observed) * jnp.log(theta["scale"]) - jnp.sum(observed) / theta["scale"]
 
 
 def default_prior(observed: np.ndarray) -> dict[str, dist.Distribution]:
@@ -34,4 +40,5 @@ MODEL = Model(
     simulate=simulate,
     prior=default_prior,
     summaries=lambda observed: {"rate": Rate()},
+    likelihood=log_likelihood,
 )

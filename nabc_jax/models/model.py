@@ -82,3 +82,13 @@ def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:
     if not 1e-290 < upper - lower < 1e290:
         raise InputError("The data are too large or too small to compute with, so rescale them.")
     return end(lower, math.floor), end(upper, math.ceil)
+
+
+def variance_range(observed: np.ndarray) -> tuple[float, float]:
+    """10 standard errors of log(variance) each way, or a factor of 30 if that is less."""
+    if len(observed) < 2:
+        raise InputError(f"A variance needs several values, and there are {len(observed)}.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        variance = float(np.var(observed)) if np.ptp(observed) else float(observed[0] ** 2) or 1.0  # the test refuses
+    factor = min(math.exp(10 * math.sqrt(2 / len(observed))), 30)
+    return variance / factor, variance * factor

@@ -1,0 +1,93 @@
+"""The work of `nabc fit`, once its options are checked."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..errors import InputError
+from .output import tell
+from .runtime import precision
+
+if TYPE_CHECKING:
+    from ..models.model import Model
+    from ..result import Result
+    from .table import Table
+
+
+class Fit(NamedTuple):
+    """`about` is what the JSON object says besides the result. `exact` is called once the result is safe."""
+
+    result: "Result"
+    about: dict[str, Any]
+    exact: Any
+
+
+@dataclass
+class Job:
+    """One fit. It may be run twice, the second time in float64, and says nothing twice."""
+
+    model: str
+    table: "Table"
+    column: str | None
+    difference: bool
+    priors: list[str]
+    settings: list[str]
+    tables: list[str]
+    sampler: str | None
+    seed: int
+    workers: int | None
+    scheduler: str | None
+    exact: bool
+    options: dict[str, Any]  # the sampler's
+    told: set[str] = field(default_factory=set)
+
+    def _tell(self, message: str) -> None:
+        if message not in self.told:
+            self.told.add(message)
+            tell(message)
+
+    def _observed(self, model: "Model") -> Any:
+        try:
+            if model.read is None:
+                values = self.table.numbers(self.column)
+                return values[1:] - values[:-1] if self.difference else values
+            if self.column is not None or self.difference:
+                raise InputError(f"{model.name} reads its own columns, so drop --column and --difference.")
+            return model.read(self.table)
+        finally:
+            for note in self.table.notes:
+                self._tell(f"Warning: {note}")
+
+    def run(self, x64: bool) -> Fit:
+        """Build the problem and run the sampler."""
+        import jax
+
+        from .. import api
+        from .assignments import choose_prior
+        from .model_file import opened_model
+        from .workers import opened_executor
+
+        with precision(x64), opened_model(self.model, self.tables) as model:
+            sampler, likelihood = self.sampler or model.sampler, model.likelihood
+            if "chains" in self.options and sampler != "mcmc":
+                raise InputError("--chains is for --sampler mcmc.")
+            if self.exact and likelihood is None:
+                raise InputError(f"--exact needs a likelihood, and {model.name} defines no log_likelihood.")
+            observed = self._observed(model)
+            prior, texts = choose_prior(self.priors, self.settings, model, observed)
+            problem = api.Problem(prior, model.simulate, observed, model.summaries(observed))
+            self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
+            key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
+            with opened_executor(problem.target().host, self.workers, self.scheduler) as executor:
+                result = getattr(api, sampler)(key, problem, executor=executor, **options)
+            jax.effects_barrier()
+            about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}
+            about |= {"seed": self.seed, "x64": jax.config.read("jax_enable_x64")}
+
+        def exact() -> "Result | None":
+            if not self.exact or likelihood is None or result.stop_reason == "interrupted":
+                return None
+            from ..models.exact import exact_posterior
+
+            return exact_posterior(key, prior, likelihood, problem.observed)
+
+        return Fit(result, about, exact)
