@@ -26,7 +26,7 @@ def least_size(supply: Callable[[int], float], guess: int) -> tuple[int, bool]:
         aim = math.ceil(size / ratio) if ratio > 0 else 2 * size
         if ratio >= 1:
             enough, size = size, max(min(aim, size - stride), 1)
-        elif enough > _MAX_SIZE and size >= 4 * first_seen.setdefault(ratio, size) + 64:
+        elif enough > _MAX_SIZE and size >= 4 * first_seen.setdefault(ratio, size) + (64 if ratio else 4096):
             return first_seen[ratio], False
         else:
             short, size = size, min(max(aim, size + stride), _MAX_SIZE)

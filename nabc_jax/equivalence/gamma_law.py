@@ -30,15 +30,11 @@ class GammaLaw(Law):
     def log_power(self, rho: Array, critical: Pair, design: Design) -> Array:
         shape, _, expected = self.shapes(design.n, design.m)
         unit = shape / (expected * jnp.where(rho <= 0, 1.0, rho))
-        return jnp.where(
-            rho <= 0, -jnp.inf, log_gamma_interval(shape, critical[0] * unit, critical[1] * unit)
-        )
+        return jnp.where(rho <= 0, -jnp.inf, log_gamma_interval(shape, critical[0] * unit, critical[1] * unit))
 
     def log_likelihood(self, rho: Array, design: Design) -> Array:
         order = self.shapes(design.n, design.m)[1]
-        return jnp.where(
-            rho <= 0, -jnp.inf, log_density_ratio(order, -jnp.log(jnp.where(rho <= 0, 1.0, rho)))
-        )
+        return jnp.where(rho <= 0, -jnp.inf, log_density_ratio(order, -jnp.log(jnp.where(rho <= 0, 1.0, rho))))
 
     def region(self, width: Array, design: Design) -> Pair:
         """The power peaks at 1 exactly when the logarithmic mean of the two ends is the expectation of T."""
@@ -70,9 +66,7 @@ class GammaLaw(Law):
 
         def balanced(width: Array) -> tuple[Pair, Array]:
             def region(centre: Array) -> Pair:
-                return expected * jnp.exp((centre - width) * error), expected * jnp.exp(
-                    (centre + width) * error
-                )
+                return expected * jnp.exp((centre - width) * error), expected * jnp.exp((centre + width) * error)
 
             def imbalance(centre: Array) -> Array:
                 critical = region(centre)

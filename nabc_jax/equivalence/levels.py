@@ -158,10 +158,6 @@ def lower_tolerance(
     """The lower tolerance that makes the power peak at equality. A failure raises or, traced, gives NaN."""
     require_levels(alpha)
     law, *design = _design(test, n, m, dim, sd_ratio)
-    require(
-        "tau_upper", tau_upper, lambda x: x > law.equality, f"above the point of equality, {law.equality:g}"
-    )
+    require("tau_upper", tau_upper, lambda x: x > law.equality, f"above the point of equality, {law.equality:g}")
     out = in_float64(_lower_tolerance, tau_upper, alpha, *design, static=(law,), chunk=1)
-    return _solved(
-        out, f"No lower tolerance centres the power for tau_upper = {tau_upper}, which may be too small."
-    )
+    return _solved(out, f"No lower tolerance centres the power for tau_upper = {tau_upper}, which may be too small.")

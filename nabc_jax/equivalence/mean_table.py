@@ -50,8 +50,13 @@ def _widened(n: int, last: float, ratio: np.ndarray, levels: tuple[float, float]
     """c r and tau at each ratio, or 0 where the region is not widened. m is n up to the ratio `last`."""
     nodes = np.maximum(last * np.sin(np.linspace(0, np.pi / 2, 25)) ** 2, LEAST_RATIO)
     found = calibrate_law(_LAW, n, None, *levels, sd_ratio=nodes)
-    widened = np.interp(ratio, nodes, found.peak_power > levels[1] + 1e-9, right=0) > 0
-    return [widened * np.interp(ratio, nodes, curve) for curve in (found.critical[1] * nodes, found.tau[1])]
+    wide = max(np.count_nonzero(found.peak_power > levels[1] + 1e-9), 2)
+    # Carried on straight to the next node, each curve crosses the plain one just where the widening ends.
+    reach = nodes[: wide + 1]
+    curves = [curve[:wide] for curve in (found.critical[1] * nodes, found.tau[1])]
+    slopes = [(curve[-1] - curve[-2]) / (reach[wide - 1] - reach[wide - 2]) for curve in curves]
+    ends = [curve[-1] + slope * (reach[wide:] - reach[wide - 1]) for curve, slope in zip(curves, slopes, strict=True)]
+    return [np.interp(ratio, reach, np.append(*parts), right=0) for parts in zip(curves, ends, strict=True)]
 
 
 @lru_cache(maxsize=64)

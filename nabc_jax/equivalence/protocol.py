@@ -120,33 +120,21 @@ class EquivalenceTest(Summary):
     def calibrated_for(self, observed: Any, smooth: bool) -> Calibration:
         """Check the shape and the number of the observed values, and calibrate."""
         if not isinstance(observed, np.ndarray):
-            raise InputError(
-                f"{self.kind} needs one array, not a {type(observed).__name__}: give it an extractor."
-            )
+            raise InputError(f"{self.kind} needs one array, not a {type(observed).__name__}: give it an extractor.")
         shape, wanted = observed.shape, (None, *self.value_shape)
         if len(shape) != len(wanted) or any(w not in (None, s) for w, s in zip(wanted, shape, strict=True)):
             text = ", ".join(["n", *(str(w or "p") for w in wanted[1:])]) + "," * (len(wanted) == 1)
-            raise InputError(
-                f"{self.kind} needs summary values of shape ({text}), and these have shape {shape}."
-            )
+            raise InputError(f"{self.kind} needs summary values of shape ({text}), and these have shape {shape}.")
         n = shape[0]
         law = self.law_for(shape[1] if self.value_shape == (None,) else None)
         if n < law.minimum:
-            raise InputError(
-                f"{self.kind} needs at least {law.minimum} values of this shape, and there are {n}."
-            )
+            raise InputError(f"{self.kind} needs at least {law.minimum} values of this shape, and there are {n}.")
         self.reference(observed)  # bad data should not wait for a calibration
         least = self.smooth_minimum(n) if smooth else 0
         if self.m is not None and self.m < least:
-            raise InputError(
-                f"m = {self.m} is too small for smooth acceptance: with n = {n} it needs m >= {least}."
-            )
+            raise InputError(f"m = {self.m} is too small for smooth acceptance: with n = {n} it needs m >= {least}.")
         calibration = calibrate_law(law, n, self.m, self.alpha, self.peak_power)
-        return (
-            calibration
-            if calibration.m >= least
-            else calibrate_law(law, n, least, self.alpha, self.peak_power)
-        )
+        return calibration if calibration.m >= least else calibrate_law(law, n, least, self.alpha, self.peak_power)
 
     def bind(self, observed: Any, smooth: bool) -> Rule:
         calibration = self.calibrated_for(observed, smooth)

@@ -32,9 +32,7 @@ class Rate(GammaTest):
     def reference(self, observed: np.ndarray) -> Any:
         if np.any(observed < 0):
             first = int(np.argmax(observed < 0))
-            raise InputError(
-                f"waiting times cannot be negative, and value {first + 1} is {observed[first]:g}."
-            )
+            raise InputError(f"waiting times cannot be negative, and value {first + 1} is {observed[first]:g}.")
         require_variation(observed)
         return observed.mean()
 

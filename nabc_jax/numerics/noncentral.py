@@ -36,7 +36,9 @@ def log_noncentral_t_within(freedom: Array, shift: Array, bound: Array) -> Array
     """log P(|Z + shift| <= bound S), where `freedom` S^2 is chi-square: the two-sided non-central t."""
     shift = jnp.clip(shift, -1e12, 1e12)
     lower, upper = _panels(freedom, shift, bound)
-    s, weights = (x.ravel() for x in legendre(lower[:, None], upper[:, None], 40))
+    # The density has a fractional power of S at 0 unless `freedom` is whole. In sqrt(S) that is far smoother.
+    near, far = legendre(lower[0], upper[0], 40), legendre(jnp.sqrt(lower[1]), jnp.sqrt(upper[1]), 48)
+    s, weights = jnp.concatenate([near[0], far[0] ** 2]), jnp.concatenate([near[1], 2 * far[0] * far[1]])
     logs = log_density_ratio(freedom / 2, 2 * jnp.log(s)) + log_normal_interval(shift, bound * s)
     return jnp.minimum(log_weighted_sum(logs, 2 * weights / s) + log_mode_density(freedom / 2), 0.0)
 

@@ -81,9 +81,9 @@ def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray,
         if not np.ptp(x):
             continue
         if spread < 4 * np.spacing(np.abs(draws[column]).mean()) and draws.dtype == np.float32:
-            yield f"float32 is too coarse for the posterior of {label!r}: centre it, or turn on float64 (jax_enable_x64)."
+            yield f"float32 is too coarse for the posterior of {label!r}: centre it, or turn on jax_enable_x64."
         # A normal posterior that is cut 1.5 sd from its mean has 4% of its mass this near the cut.
         for side, gap in (("lower", x - lower[column]), ("upper", upper[column] - x)):
             share = weights @ (gap < 0.25 * spread)
             if share > 0.04 + np.sqrt(0.04 * np.sum(weights**2)):
-                yield f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior, if it can be."
+                yield f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior if you can."

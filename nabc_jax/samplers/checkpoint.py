@@ -49,7 +49,7 @@ class Checkpoint:
                 stored = {} if newer else unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])])
         except Exception as error:
             raise InputError(
-                f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so move it or give another path."
+                f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so give another path."
             ) from error
         if newer:
             raise InputError(f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax.")

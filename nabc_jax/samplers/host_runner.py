@@ -37,12 +37,12 @@ def _require_executor(executor: Any) -> None:
     if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):
         raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
     pool: Any = executor
-    if isinstance(executor, ProcessPoolExecutor) and not pool._processes:
-        if pool._mp_context.get_start_method() == "fork":
-            raise InputError(
-                "This process pool would fork while JAX's threads run, which can deadlock: make it with "
-                'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-            )
+    unstarted = isinstance(executor, ProcessPoolExecutor) and not pool._processes
+    if unstarted and pool._mp_context.get_start_method() == "fork":
+        raise InputError(
+            "This process pool would fork while JAX's threads run, which can deadlock: make it with "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
 
 
 class HostRunner(Runner):

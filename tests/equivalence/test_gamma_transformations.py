@@ -18,9 +18,7 @@ def numbers(point, given=False, whole=False):
 
 def differences(function, point):
     steps = np.diag(point) * 1e-4
-    return np.transpose(
-        [np.subtract(function(point + h), function(point - h)) / (2 * h.sum()) for h in steps]
-    )
+    return np.transpose([np.subtract(function(point + h), function(point - h)) / (2 * h.sum()) for h in steps])
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -56,8 +54,6 @@ def test_jit_and_vmap_match_single_calls_and_report_failures():
 def test_the_power_has_a_finite_slope_that_vanishes_at_equality():
     calibration, rho = nabc.calibrate(TEST, 60), np.array([1.0, 0.05, 0.7, 1.5, 50.0])
     slopes = np.asarray(jax.grad(lambda rho: calibration.log_power(rho).sum())(jnp.asarray(rho)))
-    expected = (calibration.log_power(rho * (1 + 1e-6)) - calibration.log_power(rho * (1 - 1e-6))) / (
-        2e-6 * rho
-    )
+    expected = (calibration.log_power(rho * (1 + 1e-6)) - calibration.log_power(rho * (1 - 1e-6))) / (2e-6 * rho)
     assert abs(slopes[0]) < 1e-8
     assert slopes[1:] == pytest.approx(expected[1:], rel=1e-5)
