@@ -26,4 +26,4 @@ def __dir__() -> list[str]:
     return sorted([*import_module(".api", __name__).__all__, *_SUBPACKAGES])
 
 
-_SUBPACKAGES = ("diagnostics", "extract", "models", "plots")
+_SUBPACKAGES = ("diagnostics", "extract", "models", "plots", "random")
