@@ -36,7 +36,7 @@ def grid_statistics(grid: np.ndarray, density: np.ndarray) -> dict[str, float]:
     return {"mean": mean, "sd": sd, "map": grid[np.argmax(mass)], "lower": lower, "upper": upper}
 
 
-def run(out: Path, draws: int = 20_000) -> None:
+def demonstrate(out: Path, draws: int = 20_000) -> None:
     """Print both posteriors, and save the result and a plot in `out`."""
     out.mkdir(parents=True, exist_ok=True)
     intervals = read_table(str(files("nabc_jax") / "data" / "coal_intervals.csv")).numbers("interval_days")
@@ -65,4 +65,4 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write to")
     folder = parser.parse_args().out
     start_jax()
-    run(folder)
+    demonstrate(folder)

@@ -6,7 +6,7 @@ from nabc_jax.result import load
 
 
 def test_the_demo_prints_both_posteriors_and_saves_a_plot(tmp_path, capsys):
-    demo.run(tmp_path, draws=1000)
+    demo.demonstrate(tmp_path, draws=1000)
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
     total = load(tmp_path / "coal.nc").tests["rate"].observed.sum()
     exact = stats.invgamma(121, scale=total)
