@@ -1,5 +1,6 @@
 """The public names of the top level."""
 
+from .diagnostics.diagnosis import diagnose
 from .equivalence.calibration import Calibration
 from .equivalence.correlation import Correlation
 from .equivalence.law import Design, Law
@@ -43,6 +44,7 @@ __all__ = [
     "Problem",
     "Result",
     "load",
+    "diagnose",
     "rejection",
     "mcmc",
     "smc",

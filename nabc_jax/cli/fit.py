@@ -44,13 +44,15 @@ def _beside(result: "Result", exact: "Result") -> str:
 
 
 def _show(done: Fit, json: bool) -> None:
-    diagnose = lambda result: ()
+    from ..diagnostics import diagnose
 
     result, exact = done.result, None
-    verdicts = diagnose(result) if len(result.weights) else ()
+    verdicts = diagnose(result)
     if not json:
         print(describe(result, warnings=False), flush=True)
-    for verdict in verdicts.failed if verdicts else ():
+    for verdict in verdicts.failed:
+        if any(warning in verdict.message for warning in result.warnings):
+            continue  # the sampler has said so already
         tell(f"Check failed ({verdict.name}): {verdict.message} {verdict.advice}")
     try:
         with stdout_to_stderr():

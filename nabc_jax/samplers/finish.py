@@ -92,6 +92,8 @@ def assemble(
 
     covering = join([proposals["theta"], rows["theta"]])
     ends = {name: target.prior.bounds(name, covering) for name in target.prior.entries}
+    fixed = [name for name in target.prior.entries if name not in (*target.prior.moving, *target.prior.discrete)]
+    info = info | {"fixed": fixed} if fixed else info
     result = Result(
         sampler=run.sampler,
         acceptance=target.acceptance,
