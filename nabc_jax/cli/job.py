@@ -74,7 +74,9 @@ class Job:
                 raise InputError(f"--exact needs a likelihood, and {model.name} defines no log_likelihood.")
             observed = self._observed(model)
             prior, texts = choose_prior(self.priors, self.settings, model, observed)
-            problem = api.Problem(prior, model.simulate, observed, model.summaries(observed))
+            # A simulator may follow the data, as influenza's follows the demography of their years.
+            simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
+            problem = api.Problem(prior, simulate, observed, model.summaries(observed))
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
             key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
             with opened_executor(problem.target().host, self.workers, self.scheduler) as executor:

@@ -59,7 +59,7 @@ def _write(columns: Mapping[str, Any], stream: TextIO) -> None:
 
 def simulate(
     model: ModelName,
-    size: Annotated[int, whole("The size to simulate; for most models, the number of rows.")],
+    size: Annotated[int, whole("The size to simulate: rows, or for influenza seasons.")],
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeat for each.")
     ] = None,
