@@ -1,7 +1,8 @@
 """The log ratio f of two densities, by penalised logistic regression, and the mean of f under each.
 
-f is a quadratic plus Gaussian bumps and tail terms. Errors come from the scores of consecutive blocks of draws, so they hold for
-chains too. The same sandwich matrices choose the penalty, and remove the bias of fitting and averaging on one sample.
+f is a quadratic plus Gaussian bumps and tail terms. Errors come from the scores of consecutive blocks of draws, so
+they hold for chains too. The same sandwich matrices choose the penalty, and remove the bias of fitting and averaging
+on one sample.
 """
 
 from typing import NamedTuple
