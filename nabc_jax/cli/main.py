@@ -15,10 +15,11 @@ from ..errors import InputError, NabcWarning, SimulatorError
 from .calibrate import calibrate
 from .fit import fit
 from .output import tell
+from .report import report
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (fit, calibrate, simulate):
+for command in (fit, report, calibrate, simulate):
     app.command()(command)
 
 

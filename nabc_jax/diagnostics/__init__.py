@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from .p_values import partial_autocorrelation_p_value as partial_autocorrelation_p_value
     from .p_values import trend_p_value as trend_p_value
     from .p_values import uniformity_p_value as uniformity_p_value
+    from .predictive import PredictiveCheck as PredictiveCheck
+    from .predictive import posterior_predictive as posterior_predictive
+    from .ranks import RankCheck as RankCheck
+    from .ranks import simulation_based_calibration as simulation_based_calibration
     from .verdict import Diagnosis as Diagnosis
     from .verdict import Verdict as Verdict
 
@@ -21,6 +25,10 @@ _MODULES = {
     "diagnose": "diagnosis",
     "Diagnosis": "verdict",
     "Verdict": "verdict",
+    "PredictiveCheck": "predictive",
+    "posterior_predictive": "predictive",
+    "RankCheck": "ranks",
+    "simulation_based_calibration": "ranks",
     "KL": "kl",
     "kl_divergence": "kl",
     "Link": "link",

@@ -7,7 +7,7 @@ from .verdict import Verdict, counted, listed
 
 # How far the tests move, in their own widths, over one posterior sd. It is 1 where the data alone set that sd.
 _FLAT = 0.25
-_FLAT_SHARE = 0.25  # of the posterior
+_FLAT_SHARE = 0.15  # of the posterior
 _ADD = "Add a test that responds to that change, or fix a parameter. Until then the prior decides it, not the data."
 
 

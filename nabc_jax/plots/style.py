@@ -1,14 +1,19 @@
 """What the plots share."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..checks import one_of
+from ..errors import InputError
+from ..result_text import printable
 from ..storage.atomic import atomic_path
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
+PALETTE = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -19,6 +24,19 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.figure(layout="constrained").subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def choose(argument: str, label: str | None, labels: Collection[str]) -> str:
+    """`label`, which may be left out if there is only one."""
+    if not labels:
+        raise InputError("The result has nothing of this kind to plot.")
+    return one_of(argument, next(iter(labels)) if label is None and len(labels) == 1 else label, labels)
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Label the axes with users' text, in which a dollar sign is only that."""
+    ax.set_xlabel(printable(x), parse_math=False, usetex=False)
+    ax.set_ylabel(printable(y), parse_math=False, usetex=False)
 
 
 def legend_above(ax: Axes) -> None:

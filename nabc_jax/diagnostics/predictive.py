@@ -1,0 +1,127 @@
+"""Posterior predictive checks: could the fitted model have produced the observed summary values?"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks import whole_number
+from ..errors import InputError, describe
+from ..problem import Problem
+from ..result import Arrays, Result
+from ..samplers import streams
+from ..samplers.rows import take
+from .diagnosis import require_result
+from .p_values import FEWEST
+from .simulation import Simulation
+from .verdict import Verdict, counted, listed
+
+_LEVEL = 0.05
+_PURPOSE = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """Statistics, by label, of the observed summary values and of as many simulated from the posterior."""
+
+    observed: dict[str, float]
+    simulated: Arrays
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """Twice the share of simulations that lie as far out as the data, on their side."""
+        return {
+            label: min(2 * (1 + int(min(np.sum(x <= seen), np.sum(x >= seen)))) / (1 + len(x)), 1.0)
+            for label, x in self.simulated.items()
+            for seen in [self.observed[label]]
+        }
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether any statistic is out of the model's reach. They share an error rate of 5%."""
+        p_values, faults = self.p_values, []
+        for label in sorted(p_values, key=lambda label: p_values[label]):
+            if p_values[label] <= _LEVEL / len(p_values):
+                seen, (low, high) = self.observed[label], np.quantile(self.simulated[label], [0.025, 0.975])
+                faults.append(f"{label} ({seen:.3g}, against {low:.3g} to {high:.3g})")
+        if faults:
+            advice = "Revise the model, or add a test of what it misses, so that the fit takes account of it."
+            return Verdict("prediction", False, f"The fitted model does not reproduce {listed(faults)}.", advice)
+        return Verdict("prediction", True, f"The fitted model reproduces {counted(len(p_values), 'statistic')}.")
+
+    def __repr__(self) -> str:
+        return str(self.verdict)
+
+
+def _usual(values: dict[str, Any]) -> dict[str, float]:
+    """Five statistics of each column of summary values."""
+    found = {}
+    for path, leaf in jax.tree_util.tree_leaves_with_path(values):
+        for index in np.ndindex(leaf.shape[1:]) if leaf.ndim and len(leaf) >= FEWEST else ():
+            x, label = leaf[:, *index], f"{jax.tree_util.keystr(path, simple=True, separator='.')}{list(index) or ''}"
+            mean, sd = x.mean(), x.std()
+            z = (x - mean) / (sd or 1.0)
+            shape = {"skewness": (z * z) @ z, "kurtosis": (z * z) @ (z * z), "autocorrelation": z[1:] @ z[:-1]}
+            own = {"mean": mean, "sd": sd} | {name: total / len(x) for name, total in shape.items()}
+            found |= {f"{name} of {label}": float(value) for name, value in own.items()}
+    return found
+
+
+def _given(statistics: Mapping[str, Callable[[dict[str, Any]], Any]], values: dict[str, Any]) -> dict[str, float]:
+    found = {}
+    for label, statistic in statistics.items():
+        try:
+            found[label] = float(statistic(values))
+        except Exception as error:
+            raise InputError(f"The statistic {label!r} must give one number, and raised {describe(error)}") from error
+    return found
+
+
+def posterior_predictive(
+    key: Any,
+    problem: Problem,
+    result: Result,
+    *,
+    statistics: Mapping[str, Callable[[dict[str, Any]], Any]] | None = None,
+    draws: int | None = None,
+    executor: Any = None,
+) -> PredictiveCheck:
+    """Simulate afresh at posterior draws, and compare statistics of the summary values with the observed ones.
+
+    Each of `statistics` takes a dict of every test's summary values to one number. The default is each column's
+    mean, sd, skewness, kurtosis and lag-one autocorrelation. `draws` defaults to 100 for each statistic, and at
+    least 1,000. Simulations whose statistic is not finite are left out of its comparison.
+    """
+    simulation = Simulation(key, problem, "test", executor)
+    require_result(result)
+    target, shapes = simulation.target, {name: x.shape[1:] for name, x in result.samples.items()}
+    if shapes != {name: x.shape for name, x in target.prior.example.items()}:
+        raise InputError("The result's parameters are not those of this problem.")
+    if not (count := len(next(iter(result.samples.values())))) or not result.calibrated:
+        raise InputError("The result has no draws from the posterior to predict with.")
+    if statistics is not None and not isinstance(statistics, Mapping):
+        raise InputError("statistics must be a dict from names to functions of the summary values.")
+
+    def measure(values: dict[str, Any]) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            return _usual(values) if statistics is None else _given(statistics, values)
+
+    observed = measure({name: rule.observed for name, rule in target.rules.items()})
+    if not observed or not np.all(np.isfinite(list(observed.values()))):
+        raise InputError("There must be at least one statistic, and each must be finite for the observed values.")
+    least = round(2 * len(observed) / _LEVEL)  # with fewer, no p-value could be small enough to fail
+    draws = max(1000, 100 * len(observed)) if draws is None else whole_number("draws", draws, least)
+    picks = np.resize(streams.generator(simulation.seed, _PURPOSE).permutation(count), draws)
+    theta = {name: x[picks].astype(target.prior.example[name].dtype) for name, x in result.samples.items()}
+    rows = []
+    for index in np.array_split(np.arange(draws), -(-draws // simulation.block)):
+        values = simulation.run(_PURPOSE, index, take(theta, index))[1]
+        rows += [
+            measure({x: simulation.as_observed(x, values, row) for x in target.rules}) for row in range(len(index))
+        ]
+    simulated = {label: np.array([row[label] for row in rows if np.isfinite(row[label])]) for label in observed}
+    if scarce := [label for label, x in simulated.items() if len(x) < least]:
+        raise InputError(f"The statistic {scarce[0]!r} is finite in too few simulations to be judged.")
+    return PredictiveCheck(observed, simulated)
