@@ -79,13 +79,13 @@ def fit_log_density(counts: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
     def loss(beta: np.ndarray, seen: np.ndarray) -> np.ndarray:
         eta = beta @ basis.T
-        return np.sum(np.exp(np.minimum(eta, 50)) - seen * eta, axis=1) + ridge / 2 * np.sum(beta**2, axis=1)
+        return np.sum(np.exp(np.clip(eta, -50, 50)) - seen * eta, axis=1) + ridge / 2 * np.sum(beta**2, axis=1)
 
     beta = solve(counts + 0.1, ((counts + 0.1) * np.log(counts + 0.1)) @ basis)
     active = np.arange(len(counts))
     for _ in range(200):
         now, seen = beta[active], counts[active]
-        mean = np.exp(now @ basis.T)
+        mean = np.exp(np.maximum(now @ basis.T, -50))  # subnormal numbers would be slow
         slope = (seen - mean) @ basis - ridge * now
         step, before, rising = solve(mean, slope), loss(now, seen), np.arange(len(now))
         moving = np.sum(step * slope, axis=1) > 1e-3
