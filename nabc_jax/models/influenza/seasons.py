@@ -40,8 +40,6 @@ def _calendar(years: np.ndarray, weeks: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _whole_seasons(reported: np.ndarray, first: int) -> np.ndarray:
     """The rows to keep: all but a first season that starts late, and a last one that ends early."""
     rows = np.flatnonzero(reported.any(axis=1))
-    if not len(rows):
-        raise InputError("No week has a report.")
     starts, ends = reported[rows].argmax(axis=1), WEEKS - 1 - reported[rows, ::-1].argmax(axis=1)
     late, early = starts[0] > max(_AUTUMN, np.median(starts)), ends[-1] < min(_SPRING, np.median(ends))
     kept = np.arange(rows[0] + late, rows[-1] + 1 - early)
@@ -58,6 +56,8 @@ def _with_rates(years: np.ndarray, attack_rates: Mapping[int, float]) -> np.ndar
     known = np.isin(years, list(attack_rates))
     if len(gaps := years[~known & (np.cumsum(known) > 0) & (np.cumsum(known) < known.sum())]):
         raise InputError(f"The season {season_name(gaps[0])} has no attack rate, though seasons on both sides have.")
+    if len(years) and not known.any():
+        raise InputError(f"No season from {season_name(years[0])} to {season_name(years[-1])} has an attack rate.")
     if not known.all():
         _warn(f"Left out {np.sum(~known)} of {len(years)} seasons, which have no attack rate.")
     return known
@@ -120,7 +120,8 @@ def by_season(
         data[name], usual = np.full((np.ptp(seasons) + 1, WEEKS), np.nan), weeks < 53
         data[name][seasons[usual] - first, places[usual]] = values[usual]
         data[name][seasons[~usual] - first, places[~usual]] += values[~usual]
-    reported = np.isfinite(sum(data.values()))
+    if not (reported := np.isfinite(sum(data.values()))).any():
+        raise InputError(f"No week has a value for {' and '.join(counts)}.")
     kept = _whole_seasons(reported, first)
     if attack_rates is not None:
         kept = kept[_with_rates(first + kept, attack_rates)]
