@@ -43,7 +43,7 @@ def _of_test(name: str, test: SummaryRecord, particles: int) -> Iterator[Compone
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.log(part.proposed) + bias, np.log(part.accepted) + bias
             yield Component(label, name, *logs, 0.0, tuple(np.log(found.tau)), is_log=True)
-        elif family or not np.array_equal(proposed, test.proposal_scores["statistic"], equal_nan=True):
+        elif not np.array_equal(proposed, test.proposal_scores["statistic"], equal_nan=True):
             yield part._replace(equality=found.law.equality, tolerances=found.tau, is_distance=found.law.one_sided)
         else:  # a user's test with no `estimate` records its statistic
             middle = found.critical[0] if found.law.one_sided else sum(found.critical) / 2

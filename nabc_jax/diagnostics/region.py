@@ -101,7 +101,7 @@ def _inside(result: Result, regression: Regression) -> dict[str, np.ndarray]:
         rho = fitted[:, own]
         if family_of(test) == "MultivariateMean":
             rho = np.linalg.norm(rho, axis=1, keepdims=True)
-        elif family_of(test) == "Mean":  # each simulation has tolerances of its own
+        elif family_of(test) == "Mean" and "tau" in test.scores:  # each simulation has tolerances of its own
             ends = np.multiply.outer([-1, 1], test.scores["tau"][regression.typical(len(rho)), None])
         inside[name] = np.all(((rho >= ends[0]) | regression.components[own[0]].is_distance) & (rho <= ends[1]), axis=1)
     return inside

@@ -1,6 +1,7 @@
 """Plots of the link function."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,7 +35,9 @@ def level_sets(link: Link, x: str | None = None, y: str | None = None, *, ax: Ax
         return np.linspace(max(low - reach, proposed.min()), min(high + reach, proposed.max()), count)
 
     ax, handles, names = axes(ax), [], list(link.components)
-    styles = [{"color": c, "linestyle": s} for c, s, _ in zip(cycle(PALETTE), cycle(_STYLES), names, strict=False)]
+    styles: list[dict[str, Any]] = [
+        {"color": c, "linestyle": s} for c, s, _ in zip(cycle(PALETTE), cycle(_STYLES), names, strict=False)
+    ]
     if y is None:
         grid = span(x, 60)
         for gap, style in zip((link({x: grid}) - link.equality).T, styles, strict=True):
