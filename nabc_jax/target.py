@@ -32,6 +32,12 @@ def _about(name: str) -> Iterator[None]:
         raise type(error)(f"Summary {name!r}: {error}") from error.__cause__
 
 
+def _finite(leaf: Any) -> Any:
+    """Zero times NaN or infinity is NaN. On a CPU a sum is far faster than `all`, and pairs need not be stacked."""
+    columns = [leaf[:, 0], leaf[:, 1]] if leaf.ndim == 2 and leaf.shape[1] == 2 else [leaf]
+    return sum(jnp.sum(0.0 * column) for column in columns) == 0
+
+
 class Target:
     """`rules` are the calibrated tests, and `size` is what the simulator is asked for."""
 
@@ -112,7 +118,7 @@ class Target:
         scores = {
             name: rule.score(self.tree(name, values[name]), references[name]) for name, rule in self.rules.items()
         }
-        sound = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]
+        sound = [_finite(leaf) for leaf in jax.tree.leaves(values)]
         sound += [~jnp.any(jnp.isnan(score["statistic"])) for score in scores.values()]
         return {"scores": scores, "finite": jnp.all(jnp.stack(sound))}
 

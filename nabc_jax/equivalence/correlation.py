@@ -53,9 +53,9 @@ class CorrelationLaw(Law):
         return 3 + super().first_m(peak_power, design._replace(n=design.n - 3))
 
 
-def _fisher_z(deviations: Any, xp: Any) -> Any:
-    """atanh of the correlation of centred pairs, in a form that stays accurate as it nears 1 or -1."""
-    first, second = (column / xp.sqrt(xp.sum(column * column)) for column in deviations.T)
+def _fisher_z(columns: Any, xp: Any) -> Any:
+    """atanh of the correlation of two centred columns, in a form that stays accurate as it nears 1 or -1."""
+    first, second = (column / xp.sqrt(xp.sum(column * column)) for column in columns)
     return 0.5 * xp.log(xp.sum(xp.square(first + second)) / xp.sum(xp.square(first - second)))
 
 
@@ -73,13 +73,13 @@ class Correlation(EquivalenceTest):
         require_variation(observed)
         mean, sd = location_and_scale(observed)
         with np.errstate(divide="ignore"):
-            z = _fisher_z((observed - mean) / sd, np)
+            z = _fisher_z(((observed - mean) / sd).T, np)
         if abs(z) > _PERFECT:
             raise InputError("the pairs are perfectly correlated, so their correlation has no likelihood.")
         return z, sd
 
     def statistic(self, simulated: Array, reference: Any) -> Array:
-        z = _fisher_z(centred(simulated) * (1 / reference[1]), jnp)
+        z = _fisher_z([centred(simulated[:, k]) * (1 / reference[1][k]) for k in range(2)], jnp)
         return or_infinite((z - reference[0]) * math.sqrt(len(simulated) - 3))
 
     def estimate(self, statistic: Array, calibration: Calibration) -> Array:

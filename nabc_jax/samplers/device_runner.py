@@ -44,37 +44,42 @@ class DeviceRunner(Runner):
         self.smallest = self.devices * block
         self.largest = self.smallest * blocks
         self._shown = min(block, max(self.examples_wanted // self.devices, 1))
-        self._block = jax.jit(jax.vmap(self._one, (None, 0, 0, None)))
+        self._simulate_block = jax.jit(jax.vmap(self._simulate, (None, 0, 0)))
+        self._score_block = jax.jit(jax.vmap(lambda data, seen: target.score(target.values(data), seen), (0, None)))
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
         mesh = Mesh(np.array(jax.devices()), ("devices",))
         self._step = jax.jit(
             jax.shard_map(self._device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False)
         )
 
-    def _one(self, stream: Array, index: Array, theta: Theta | None, references: Any) -> tuple[dict, Values]:
+    def _simulate(self, stream: Array, index: Array, theta: Theta | None) -> tuple[dict, Any]:
         target, row = self.target, {}
         if theta is None:
             row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
         data = target.simulate(streams.key_of(stream, index, streams.SIMULATE), dict(theta), target.size)
-        values = target.values(jax.tree.map(jnp.asarray, data))
         if target.smooth:
             row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
-        return row | target.score(values, references), values
+        return row, jax.tree.map(jnp.asarray, data)
 
     def _device(self, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
-        def simulate(number: Any) -> tuple[dict, Values]:
+        def simulate(number: Any) -> tuple[dict, Any]:
             start = (jax.lax.axis_index("devices") * blocks + number) * self.block
             part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, self.block), proposals)
-            rows, values = self._block(stream, *part, references)
-            return rows, jax.tree.map(lambda x: x[: self._shown], values)
+            return self._simulate_block(stream, *part)
+
+        def zeros(shapes: Any, *leading: int) -> Any:
+            return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
         def step(number: Array, state: Any) -> Any:
-            rows, values = simulate(number)
-            return jax.tree.map(lambda held, x: held.at[number].set(x), state[0], rows), values
+            # The branch is always taken. It makes XLA store the data, where it would simulate again for each use.
+            rows, data = jax.lax.cond(blocks > 0, simulate, lambda _: zeros(shapes), number)
+            rows = rows | self._score_block(data, references)
+            return jax.tree.map(lambda held, x: held.at[number].set(x), state[0], rows), data
 
-        rows, values = jax.eval_shape(simulate, blocks)
-        rows = jax.tree.map(lambda x: jnp.zeros((self.blocks, *x.shape), x.dtype), rows)
-        out = jax.lax.fori_loop(0, blocks, step, (rows, jax.tree.map(jnp.zeros_like, values)))
+        shapes = jax.eval_shape(simulate, blocks)
+        rows = shapes[0] | jax.eval_shape(self._score_block, shapes[1], references)
+        rows, data = jax.lax.fori_loop(0, blocks, step, (zeros(rows, self.blocks), zeros(shapes[1])))
+        out = rows, jax.vmap(self.target.values)(jax.tree.map(lambda x: x[: self._shown], data))
         return jax.lax.all_gather(out, "devices", tiled=True) if jax.process_count() > 1 else out
 
     def _call(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Any:

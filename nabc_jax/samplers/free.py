@@ -8,7 +8,7 @@ from ..prior import Theta
 from ..target import Target
 from .rows import Rows, in_chunks
 
-CHUNK = 512
+_CHUNK = 2048
 
 
 def from_free(target: Target, free: np.ndarray) -> tuple[Theta, np.ndarray]:
@@ -16,7 +16,7 @@ def from_free(target: Target, free: np.ndarray) -> tuple[Theta, np.ndarray]:
     if "from free" not in target.compiled:
         target.compiled["from free"] = jax.jit(jax.vmap(target.prior.from_free))
     with np.errstate(over="ignore"):
-        theta, log_prior = in_chunks(target.compiled["from free"], free.astype(default_float()), CHUNK)
+        theta, log_prior = in_chunks(target.compiled["from free"], free.astype(default_float()), _CHUNK)
     return theta, log_prior.astype(float)
 
 
@@ -26,7 +26,7 @@ def with_free(target: Target, rows: Rows) -> Rows:
         return rows
     if "to free" not in target.compiled:
         target.compiled["to free"] = jax.jit(jax.vmap(target.prior.to_free))
-    free = in_chunks(target.compiled["to free"], rows["theta"], CHUNK).astype(float)
+    free = in_chunks(target.compiled["to free"], rows["theta"], _CHUNK).astype(float)
     return rows | {"free": free, "log_prior": from_free(target, free)[1]}
 
 

@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import streams
-from .free import CHUNK, from_free, mean_and_factor
+from .free import from_free, mean_and_factor
 from .rows import Rows, in_chunks, join, take
 from .run import Run
 from .stage import resample
 
 Mixture = dict[str, Any]
 
+_CHUNK = 512
 _KERNELS = 384
 _FREEDOM = 5.0
 _WIDE_SHARE = 0.2
@@ -52,13 +53,22 @@ def fit_mixture(rows: Rows, rng: np.random.Generator) -> Mixture:
     }
 
 
+def _quadratic_forms(mixture: Mixture) -> Float[np.ndarray, "terms k"]:
+    """Each kernel's squared distance, as coefficients of the products of the entries of (point, 1)."""
+    inverses = np.linalg.inv(mixture["factors"])
+    affine = np.concatenate([inverses, -inverses @ mixture["centres"][..., None]], axis=-1)
+    return np.einsum("kai,kaj->ijk", affine, affine).reshape(-1, len(affine))
+
+
 @jax.jit
 def _log_density(
-    points: Float[Array, "rows d"], centres: Float[Array, "d k"], inverses: Float[Array, "d d k"], heights: Array
+    points: Float[Array, "rows d"], forms: Float[Array, "terms k"], heights: Array
 ) -> Float[Array, "rows"]:
-    whitened = jnp.sum(inverses * (points[:, None, :, None] - centres), axis=2)
-    spread = 1 + jnp.sum(whitened**2, axis=1) / _FREEDOM
-    return jnp.log(jnp.sum(heights * jax.lax.rsqrt(spread) ** (int(_FREEDOM) + points.shape[1]), axis=1))
+    padded = jnp.pad(points, ((0, 0), (0, 1)), constant_values=1.0)
+    squares = (padded[:, :, None] * padded[:, None, :]).reshape(len(points), -1) @ forms
+    half, odd = divmod(int(_FREEDOM) + points.shape[1], 2)
+    nearness = _FREEDOM / (_FREEDOM + jnp.maximum(squares, 0.0))
+    return jnp.log((nearness**half * (jnp.sqrt(nearness) if odd else 1.0)) @ heights)
 
 
 class MixtureSource:
@@ -68,27 +78,26 @@ class MixtureSource:
         self.run, self.number, self.mixture = run, number, mixture
         self._chunk = lru_cache(maxsize=2)(self._draw)
         heights = mixture["shares"] / np.diagonal(mixture["factors"], axis1=1, axis2=2).prod(axis=1)
-        self._kernels = mixture["centres"].T, np.moveaxis(np.linalg.inv(mixture["factors"]), 0, -1), heights
+        self._kernels = _quadratic_forms(mixture), heights
 
     def _draw(self, chunk: int) -> Rows:
         rng, mixture = streams.generator(self.run.seed, self.number, chunk), self.mixture
-        kernel = rng.choice(len(mixture["shares"]), CHUNK, p=mixture["shares"])
-        steps = rng.standard_normal((CHUNK, len(mixture["origin"])))
-        steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (CHUNK, 1)))
+        kernel = rng.choice(len(mixture["shares"]), _CHUNK, p=mixture["shares"])
+        steps = rng.standard_normal((_CHUNK, len(mixture["origin"])))
+        steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (_CHUNK, 1)))
         points = mixture["centres"][kernel] + np.einsum("nij,nj->ni", mixture["factors"][kernel], steps)
         free = mixture["origin"] + np.einsum("ij,nj->ni", mixture["factor"], points)
-        theta, log_prior = from_free(self.run.target, free)
-        return {"theta": theta, "notes": {"point": points, "free": free, "log_prior": log_prior}}
+        return {"point": points, "free": free}
 
     def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
-        first, last = start // CHUNK, (start + count - 1) // CHUNK
-        rows = join([self._chunk(chunk) for chunk in range(first, last + 1)])
-        index = np.arange(start, start + count)
-        index = index[np.isfinite(rows["notes"]["log_prior"][index - first * CHUNK])]
-        rows = take(rows, index - first * CHUNK)
-        return index, rows["theta"], rows["notes"]
+        first, last = start // _CHUNK, (start + count - 1) // _CHUNK
+        notes = join([self._chunk(chunk) for chunk in range(first, last + 1)])
+        notes = take(notes, slice(start - first * _CHUNK, start - first * _CHUNK + count))
+        theta, log_prior = from_free(self.run.target, notes["free"])
+        inside = np.flatnonzero(np.isfinite(log_prior))
+        return start + inside, *take((theta, notes | {"log_prior": log_prior}), inside)
 
     def log_weight(self, rows: Rows) -> np.ndarray:
         with jax.enable_x64(True):
-            log_proposal = in_chunks(lambda points: _log_density(points, *self._kernels), rows["point"], 64)
+            log_proposal = in_chunks(lambda points: _log_density(points, *self._kernels), rows["point"], 256)
         return np.minimum(rows["log_prior"] - self.mixture["log_prior"] - log_proposal, 300.0)

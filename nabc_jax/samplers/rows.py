@@ -5,6 +5,7 @@ and `values` from a host simulator.
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -50,7 +51,8 @@ def padded(rows: Any, count: int) -> Any:
 def in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
     """Apply a compiled, vmapped function to any positive number of rows, at one fixed shape."""
     count = length(rows)
-    parts = [function(padded(take(rows, slice(at, at + chunk)), chunk)) for at in range(0, count, chunk)]
+    rows = padded(rows, -(-count // chunk) * chunk)
+    parts = [function(jax.tree.map(itemgetter(slice(at, at + chunk)), rows)) for at in range(0, count, chunk)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
