@@ -43,7 +43,8 @@ def _errors(study: Study, model: str, sizes: list[int]) -> Arrays:
     pool = pools.draw_pool(study.key(model), prior, statistics, count)
     theta, errors = np.column_stack([pool[name] for name in prior]), []
     for n in sizes:
-        data = grid.pseudo_data(study.rng(f"{model} {n}"), study.pick(2, 8, 25), 0.0 if normal else 0.1, n)
+        rng = study.rng(f"{model} {n}")
+        data = grid.pseudo_data(rng, study.pick(2, 8, 25), 0.0 if normal else 0.1, n)
         exact = data.var(axis=1)[:, None] if normal else np.array([grid.exact_map(x) for x in data])
         for calibrated in (False, True):
             box = {}
@@ -52,7 +53,7 @@ def _errors(study: Study, model: str, sizes: list[int]) -> Arrays:
                 box[f"{name} {n}"] = pools.pool_bounds(test, n, critical, data)
             modes = []
             for rows in pools.accepted(pool, box, np.arange(count)):
-                draws = theta[np.sort(rows)[:_MOST_DRAWS]]
+                draws = theta[rng.permutation(rows)[:_MOST_DRAWS]]
                 modes.append(find_mode(draws, np.ones(len(draws)), theta.min(axis=0), theta.max(axis=0)))
             errors.append(np.array(modes) - exact)
     return {"sizes": np.array(sizes), "errors": np.reshape(errors, (len(sizes), 2, *errors[0].shape))}
