@@ -6,10 +6,11 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
+import numpy as np
 from matplotlib import rcsetup
 from matplotlib.figure import Figure
 
-from experiments.study import Study
+from experiments.study import Arrays, Study
 from nabc_jax.plots.style import BLUE, GREY, VERMILION, new_figure, save_figure
 
 GREEN, ORANGE, PURPLE, SKY = "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -62,6 +63,20 @@ class Output:
         ax.hlines([-0.5, 0.5, len(rows) - 0.5], 0, sum(widths), color="black", linewidth=0.6)
         ax.text(0, len(rows), note, va="top", fontsize=8, color="#444444")
         self.figure(name, figure)
+
+
+def column(rows: Sequence[dict[str, Any]], name: str) -> np.ndarray:
+    """One column of a saved table."""
+    return np.array([row[name] for row in rows], float)
+
+
+def map_errors(ax: Any, growth: Arrays, parameter: int, symbol: str) -> None:
+    """Each data set's error of the MAP estimate against n, with a fixed upper tolerance and a calibrated one."""
+    for rule, (label, colour, shift) in enumerate((("τ⁺ fixed", VERMILION, 0.95), ("τ⁺ calibrated", BLUE, 1.05))):
+        errors = growth["errors"][:, rule, :, parameter]
+        ax.plot(np.repeat(growth["sizes"] * shift, errors.shape[1]), errors.ravel(), ".", color=colour, label=label)
+    ax.set(xscale="log", xlabel="n = m", ylabel=f"ABC* less exact MAP of {symbol}")
+    ax.legend(loc="upper left")
 
 
 def panels(titles: Sequence[str], columns: int, first: str = "A", height: float = 3.0) -> tuple[Figure, list[Any]]:
