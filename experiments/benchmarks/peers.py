@@ -23,7 +23,7 @@ _TARGETS = {"elfi": 4, "pyabc": 100}
 
 def _setups(tool: str, model: str, quick: bool) -> list[dict[str, Any]]:
     """Schedules are multiples of the tuned tolerance."""
-    many = (40_000 if model == "normal" else 10_000) // (10 if quick else 1)
+    many = 4000 if quick else 40_000
     if tool == "nabc":
         rule = "test" if model == "normal" else "smooth"
         return [{"sampler": name, "acceptance": rule, "draws": many} for name in ("rejection", "smc")]
@@ -31,13 +31,14 @@ def _setups(tool: str, model: str, quick: bool) -> list[dict[str, Any]]:
         schedules = ([1], [3, 1]) if model == "normal" else ([4, 1], [6, 2.5, 1])
         return [{"schedule": schedule, "draws": 300 if quick else _COLD_DRAWS} for schedule in schedules]
     fast = {"fast": tool == "fast elfi"}
-    setups = [fast | {"sampler": "rejection", "batch": batch, "draws": many} for batch in (3000, 10_000, 40_000)]
+    sizes = [(3000, many // 10), (10_000, many // 10), (10_000, many), (40_000, many)]
+    setups = [fast | {"sampler": "rejection", "batch": batch, "draws": draws} for batch, draws in sizes]
     smc = fast | {"sampler": "smc", "schedule": [4, 1], "batch": 5000}
     return [*setups, smc | {"draws": 500}, smc | {"draws": _COLD_DRAWS}]
 
 
 def _launch(tool: str, task: Task, folder: Path, **environment: str) -> dict[str, Any]:
-    """Run one tool's program, with an empty environment of JAX settings but for its devices."""
+    """Run one tool's program, with no JAX settings but a device for each core."""
     path, program = folder / "task.json", tool.split()[-1]
     path.write_text(json.dumps(task | {"cores": cores()}))
     own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
@@ -56,45 +57,43 @@ def _describe(task: Task, run: dict[str, Any]) -> str:
     return f"{run['rate']:,.0f} a second by {sampler}, KL {kl.forward:.3f} ± {kl.forward_error:.3f}"
 
 
-def _compare(task: Task, folder: Path, quick: bool) -> list[Measurement]:
-    model, warm, cold = {"normal": "normal variance", "ma1": "MA(1)"}[task["model"]], {}, {}
-    for tool in _NAMES:
-        repeats = 1 if quick or tool == "pyabc" else 2
-        warm[tool] = _launch(
-            tool, task | {"setups": _setups(tool, task["model"], quick), "warm": True, "repeats": repeats}, folder
-        )
-    once = task | {"warm": False, "repeats": 1}
-    for tool in ("nabc", *_TARGETS):
-        setup = warm[tool]["setup"] | {"draws": 300 if quick else _COLD_DRAWS}
-        cold[tool] = _launch(tool, once | {"setups": [setup]}, folder)
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    cached = [_launch("nabc", once | {"setups": [cold["nabc"]["setup"]]}, folder, **cache) for _ in range(2)][1]
-    tuning = f"goal {task['goal']:.4f}; the peers' tolerance gives {task['tuned_kl']:.4f} and accepts {task['acceptance']:.1%}"
-    out = [
-        Measurement(
-            f"{model}: effective draws a second, warm",
-            warm["nabc"]["rate"],
-            "",
-            None,
-            f"{_describe(task, warm['nabc'])}; {tuning}",
-        )
-    ]
+def _warm(label: str, task: Task, runs: dict[str, dict[str, Any]]) -> list[Measurement]:
+    tuning = f"at the peers' tolerance KL is {task['tuned_kl']:.4f} and {task['acceptance']:.1%} of the prior passes"
+    detail = f"{_describe(task, runs['nabc'])}. The goal is {task['goal']:.4f}; {tuning}"
+    out = [Measurement(f"{label}: effective draws a second, warm", runs["nabc"]["rate"], "", None, detail)]
     for tool in list(_NAMES)[1:]:
-        name, ratio = f"{model}: warm, times {_NAMES[tool]}", warm["nabc"]["rate"] / warm[tool]["rate"]
-        detail = f"against {_describe(task, warm[tool])}"
-        out.append(
-            Measurement.at_least(name, ratio, _TARGETS[tool], detail)
-            if tool in _TARGETS
-            else Measurement(name, ratio, "", None, detail)
-        )
-    for tool in _TARGETS:
-        detail = f"{cold['nabc']['seconds']:.1f} s against {cold[tool]['seconds']:.1f} s; with JAX's compilation cache {cached['seconds']:.1f} s"
-        out.append(
-            Measurement(
-                f"{model}: cold, times {_NAMES[tool]}", cold["nabc"]["cold"] / cold[tool]["cold"], "", None, detail
-            )
-        )
+        name, ratio = f"{label}: warm, times {_NAMES[tool]}", runs["nabc"]["rate"] / runs[tool]["rate"]
+        detail = f"against {_describe(task, runs[tool])}"
+        if tool in _TARGETS:
+            out.append(Measurement.at_least(name, ratio, _TARGETS[tool], detail))
+        else:
+            out.append(Measurement(name, ratio, "", None, detail))
     return out
+
+
+def _cold(label: str, task: Task, setups: dict[str, Any], folder: Path) -> list[Measurement]:
+    once = {tool: task | {"warm": False, "repeats": 1, "setups": [setup]} for tool, setup in setups.items()}
+    runs = {tool: _launch(tool, once[tool], folder) for tool in once}
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    cached = [_launch("nabc", once["nabc"], folder, **cache) for _ in range(2)][1]
+    out = []
+    for tool in _TARGETS:
+        detail = f"{runs['nabc']['seconds']:.1f} s against {runs[tool]['seconds']:.1f} s"
+        detail += f"; {cached['seconds']:.1f} s once JAX's compilation cache is filled"
+        ratio = runs["nabc"]["cold"] / runs[tool]["cold"]
+        out.append(Measurement(f"{label}: cold, times {_NAMES[tool]}", ratio, "", None, detail))
+    return out
+
+
+def _compare(task: Task, folder: Path, quick: bool) -> list[Measurement]:
+    label, runs = {"normal": "normal variance", "ma1": "MA(1)"}[task["model"]], {}
+    for tool in _NAMES:
+        plan = {"setups": _setups(tool, task["model"], quick), "repeats": 1 if quick or tool == "pyabc" else 2}
+        runs[tool] = _launch(tool, task | plan | {"warm": True}, folder)
+    # For so few draws our rejection sampler is quicker than smc, which has more to compile.
+    setups = {"nabc": _setups("nabc", task["model"], quick)[0]} | {tool: runs[tool]["setup"] for tool in _TARGETS}
+    few = {"draws": 300 if quick else _COLD_DRAWS}
+    return _warm(label, task, runs) + _cold(label, task, {tool: setup | few for tool, setup in setups.items()}, folder)
 
 
 def run(quick: bool = False) -> list[Measurement]:
