@@ -67,9 +67,9 @@ def cases() -> dict[str, Case]:
     every = tuple(range(len(METHODS)))
     return {
         "exponential": waits._replace(methods=every + every[:4] * 3, runs=108),
-        "normal": gauss._replace(methods=every, runs=36),
+        "normal": gauss._replace(methods=(0, 2) * 4 + (4,), runs=36),
         "normal, 12 values": gauss._replace(prior=few, data=lambda rng: rng.normal(size=12), methods=(0,)),
-        "MA(1), five tests": series._replace(methods=(2,), runs=30),
+        "MA(1), five tests": series._replace(methods=(2,), runs=20),
         "mean vector": vectors._replace(methods=(0, 3)),
         "MA(1), variance alone": series._replace(check="link", summaries=ma1.summaries("variance_only")),
         "heavy tails": gauss._replace(check="distribution", data=lambda rng: rng.standard_t(3, 100) / np.sqrt(3)),

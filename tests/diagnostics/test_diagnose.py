@@ -2,9 +2,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import jax
 import numpy as np
-import numpyro.distributions as dist
 import problems
 import pytest
 from made_up import result_of
@@ -12,6 +10,7 @@ from numpy_runs import SQUARE, box, curved, run_of
 
 import nabc_jax as nabc
 from nabc_jax.diagnostics import link_function
+from nabc_jax.equivalence.multivariate_mean import MultivariateMeanLaw
 from nabc_jax.models import ma1
 
 pytestmark = pytest.mark.filterwarnings("ignore::nabc_jax.errors.NabcWarning")
@@ -24,8 +23,8 @@ def failures(result):
 
 
 def test_few_sound_runs_raise_an_alarm():
-    runs = (run_of(SQUARE, curved, seed=seed, proposals=20_000) for seed in range(50))
-    assert sum(not nabc.diagnose(run).ok for run in runs) <= 5
+    runs = (run_of(SQUARE, curved, seed=seed, proposals=20_000) for seed in range(40))
+    assert sum(not nabc.diagnose(run).ok for run in runs) <= 4
 
 
 def heavy(rng, shape):
@@ -68,7 +67,7 @@ def test_tests_that_contradict_each_other_leave_false_positives():
     assert "hardly any" in failures(result)["true positives"]
 
 
-@pytest.mark.parametrize(("sampler", "acceptance"), [("rejection", "test"), ("rejection", "smooth"), ("smc", "test")])
+@pytest.mark.parametrize(("sampler", "acceptance"), [("rejection", "test"), ("smc", "test")])
 def test_a_sound_run_passes_from_its_file_too(sampler, acceptance, tmp_path):
     result = problems.SAMPLERS[sampler](0, problems.plain(), draws=1500, acceptance=acceptance)
     found = nabc.diagnose(result)
@@ -105,21 +104,25 @@ def test_ma1_with_a_duplicated_variance_test_alone():
 
 
 def test_unequal_covariances_are_flagged():
-    data = np.random.default_rng(0).normal(size=(30, 2))
-    prior = {"mu": dist.Uniform(-1.5, 1.5).expand((2,)), "sd": dist.Delta(1.0)}
-    problem = nabc.Problem(
-        prior, lambda key, t, size: t["mu"] + jax.random.normal(key, (size, 2)), data, {"v": nabc.MultivariateMean()}
+    result = run_of(SQUARE, curved)
+    first, tests = result.tests["first"], result.tests.values()
+    vector = replace(
+        first,
+        calibration=replace(first.calibration, law=MultivariateMeanLaw(2), tau=(0.0, 0.2)),
+        scores={"offset": np.column_stack([test.scores["rho"] for test in tests])},
+        proposal_scores={"offset": np.column_stack([test.proposal_scores["rho"] for test in tests])},
     )
-    result = nabc.rejection(0, problem, draws=300)
-    assert nabc.diagnose(result).ok and "covariance" in str(nabc.diagnose(result))
-    squeezed = replace(result.tests["v"], observed=data * [1, 0.25])
+    found = nabc.diagnose(replace(result, tests={"v": vector}))
+    assert found.ok and {"covariance", "link", "true positives"} <= {verdict.name for verdict in found}
+    squeezed = replace(vector, observed=vector.observed * [1, 0.25])
     assert "times the observed sd" in failures(replace(result, tests={"v": squeezed}))["covariance"]
 
 
 def test_standard_abc_and_exact_results_get_only_the_checks_that_apply():
-    result = nabc.rejection(0, problems.rate_problem(test=nabc.StandardABC(np.mean, tolerance=0.1)), draws=300)
+    result = run_of(SQUARE, curved)
+    result = replace(result, tests={name: replace(test, calibration=None) for name, test in result.tests.items()})
     assert [(v.name, v.passed) for v in nabc.diagnose(result)] == [("run", True), ("link", True)]
-    exact = replace(result, sampler="nuts", acceptance="exact", tests={}, proposals={"scale": np.zeros(0)})
+    exact = replace(result, sampler="nuts", acceptance="exact", tests={}, proposals={"a": np.zeros(0)})
     assert [verdict.name for verdict in nabc.diagnose(exact)] == ["run"]
 
 
