@@ -1,0 +1,50 @@
+"""`python -m experiments.pages`: fill the manual's tables from the committed results, so that none is typed in."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from . import comparison
+from .study import RESULTS, read_table
+
+DOCS = Path(__file__).parents[1] / "docs"
+_TABLE = re.compile(r"(<!-- table: ([^>]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _committed(study: str, name: str) -> list[dict[str, Any]]:
+    return read_table(RESULTS / study / f"{name}.csv")
+
+
+def _markdown(grid: comparison.Grid) -> str:
+    lines = ["| " + " | ".join(row) + " |\n" for row in grid]
+    return "".join([lines[0], "|---" * len(grid[0]) + "|\n", *lines[1:]])
+
+
+def _benchmarks(*names: str) -> str:
+    rows = [row for name in names for row in _committed("benchmarks", name)]
+    grid = [["Measure", "Figure", "Target", "Detail"]]
+    for row in rows:
+        value = format(float(format(row["value"], ".3g")), ",g")
+        target = row["target"] or ""
+        grid.append([row["name"], value, f"{target}: **missed**" if row["met"] == "False" else target, row["detail"]])
+    machines = "; ".join(dict.fromkeys(f"{row['machine']}, on {row['date']}" for row in rows))
+    return f"{_markdown(grid)}\n`python -m experiments.benchmarks {' '.join(names)}`, with {machines}.\n"
+
+
+def filled(text: str) -> str:
+    """A page with what lies between each `<!-- table: NAME ARGUMENTS -->` and `<!-- end -->` made afresh."""
+
+    def table(match: re.Match[str]) -> str:
+        name, *arguments = match[2].split()
+        if name == "benchmarks":
+            return match[1] + _benchmarks(*arguments) + match[3]
+        return match[1] + _markdown(getattr(comparison, name)(_committed, *arguments)) + match[3]
+
+    return _TABLE.sub(table, text)
+
+
+if __name__ == "__main__":
+    for page in sorted(DOCS.glob("*.md")):
+        if (new := filled(old := page.read_text("utf-8"))) != old:
+            page.write_text(new, "utf-8")
+            print(page)
