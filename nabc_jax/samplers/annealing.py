@@ -8,7 +8,7 @@ from . import streams
 from .device_runner import DeviceRunner, device_runner
 from .free import with_free
 from .mixture import MixtureSource, fit_mixture
-from .rows import Rows, distance, join, take
+from .rows import Rows, distance, join, length, take
 from .run import Run, State
 from .stage import PILOT, PriorSource, collect, effective, new_stage
 
@@ -17,6 +17,7 @@ _LAST_STEP = 1.25  # a scale this near 1 is not worth a stage of its own
 _PATIENCE = 12  # stages that together must narrow the tolerances by a tenth
 _MOST_STAGES = 300
 _EARLIER_PROPOSALS = 256  # kept of each stage, to show the link function away from the posterior too
+_UNEVEN, _MOST_RETRIES = 8, 3  # draws for each effective one wanted, past which a last stage starts again
 _LANES, _LANE_ELEMENTS = 64, 2**21
 
 
@@ -50,9 +51,9 @@ def _survivors(run: Run, stage: State) -> tuple[float, Rows]:
 def _next_stage(run: Run, state: State, population: int, goal: int) -> State:
     stage, stages = state["stage"], [*state["stages"], stage_record(state["stage"])]
     slow = len(stages) > _PATIENCE and stage["scale"] > 0.9 * stages[-1 - _PATIENCE]["scale"]
-    if slow or len(stages) >= _MOST_STAGES:
+    if (slow and stage["scale"] > 1) or len(stages) >= _MOST_STAGES:
         run.stop("stalled")
-    scale, survivors = _survivors(run, stage)
+    scale, survivors = _survivors(run, stage) if stage["scale"] > 1 else (1.0, join(stage["kept"]))
     return state | {
         "stage": new_stage(stage["number"] + 1, scale, goal if scale == 1 else population),
         "mixture": fit_mixture(survivors, streams.generator(run.seed, stage["number"], 0, 0)),
@@ -60,6 +61,25 @@ def _next_stage(run: Run, state: State, population: int, goal: int) -> State:
         "stages": stages,
         "earlier": [*state["earlier"], take(join(stage["proposals"]), slice(_EARLIER_PROPOSALS))],
     }
+
+
+def _given_up(run: Run, state: State, source: MixtureSource) -> State | None:
+    """The state as it was when the last stage proved to have a few huge weights, if it did.
+
+    They mark a tail that the proposal hardly reaches. Waiting for them to even out can take for ever, whereas a
+    proposal fitted to these very draws covers it. The cut is at a fixed draw, so that batches do not matter.
+    """
+    stage, retries = state["stage"], sum(past["scale"] == 1 for past in state["stages"])
+    count = _UNEVEN * stage["goal"] * 2**retries
+    if stage["scale"] > 1 or run.target.smooth or retries >= _MOST_RETRIES or sum(map(length, stage["kept"])) <= count:
+        return None
+    rows = take(join(stage["kept"]), slice(count))
+    total, squares = float(rows["weight"].sum()), float(np.sum(rows["weight"] ** 2))
+    if total**2 > 0.5 * stage["goal"] * squares:
+        return None
+    used = len(source.propose(0, int(rows["index"][-1]) + 1)[0])
+    cut = {"kept": [rows], "total": total, "squares": squares, "accepted": float(count), "simulations": used}
+    return state | {"stage": stage | cut, "simulations": state["simulations"] - stage["simulations"] + used}
 
 
 def _fill_lanes(run: Run) -> None:
@@ -84,11 +104,14 @@ def anneal(run: Run, state: State, population: int, goal: int) -> Iterator[State
             source, label = PriorSource(run, number, fused=False), "prior"
         else:
             source, label = MixtureSource(run, number, state["mixture"]), f"stage {number}, tolerance x{scale:.3g}"
+        cut = None
         for state in collect(run, state, source, label):  # noqa: B020
+            if isinstance(source, MixtureSource) and (cut := _given_up(run, state, source)):
+                break
             yield state
-        if scale == 1:
+        if scale == 1 and not cut:
             return
-        state = _next_stage(run, state, population, goal)
+        state = _next_stage(run, cut or state, population, goal)
         yield state
 
 
