@@ -86,4 +86,7 @@ def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray,
         for side, gap in (("lower", x - lower[column]), ("upper", upper[column] - x)):
             share = weights @ (gap < 0.25 * spread)
             if share > 0.04 + np.sqrt(0.04 * np.sum(weights**2)):
-                yield f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior if you can."
+                yield (
+                    f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior, or add a "
+                    "test if none responds to this parameter."
+                )

@@ -102,6 +102,9 @@ class DeviceRunner(Runner):
 
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values:
         # The step also returns the values of the first few rows of each device's last block.
+        if len(index) > (most := self.devices * self._shown):
+            cuts = (slice(at, at + most) for at in range(0, len(index), most))
+            return join([self.replay(stream, index[cut], take(theta, cut), references) for cut in cuts])
         lanes = np.arange(self.smallest)
         which = np.minimum(lanes // self.block * self._shown + lanes % self.block, len(index) - 1)
         values = self._call(stream, index[which], take(theta, which), references)[1]

@@ -179,7 +179,7 @@ def test_priors_mean_what_the_manual_says(text, law):
     from nabc_jax.cli.assignments import choose_prior
     from nabc_jax.models.exponential import MODEL
 
-    prior, _ = choose_prior([f"scale = {text}"], MODEL, COAL)
+    prior, _ = choose_prior([f"scale = {text}"], [], MODEL, COAL)
     assert float(prior["scale"].log_prob(1.5)) == pytest.approx(law.logpdf(1.5), rel=1e-5)
 
 

@@ -133,3 +133,10 @@ def test_discrete_parameters_work_in_rejection_and_are_refused_elsewhere():
 def test_bad_arguments(options, message):
     with pytest.raises(nabc.InputError, match=message):
         nabc.rejection(**({"key": KEY, "problem": plain()} | options))
+
+
+def test_small_blocks_keep_as_many_examples_as_large_ones():
+    small, large = (nabc.rejection(0, plain(), draws=300, batch_size=size) for size in (8, None))
+    for name, test in small.tests.items():
+        assert len(test.examples) == 200
+        np.testing.assert_allclose(test.examples, large.tests[name].examples, rtol=1e-6)
