@@ -11,7 +11,7 @@ import nabc_jax as nabc
 from nabc_jax.models import influenza
 
 SEASONS, LANES = 15, 64
-METHODS = ("ABC*", "standard ABC")
+METHODS: tuple[str, ...] = ("ABC*", "standard ABC")
 
 
 def batched(function: Callable[[Any, Any], Any]) -> Callable[[Any, Mapping[str, Any]], Any]:
@@ -20,10 +20,10 @@ def batched(function: Callable[[Any, Any], Any]) -> Callable[[Any, Mapping[str, 
 
     def run(key: Any, theta: Mapping[str, Any]) -> Any:
         count, parts = len(next(iter(theta.values()))), []
-        keys = np.asarray(jax.random.key_data(jax.random.split(key, count)))
+        keys: Any = np.asarray(jax.random.key_data(jax.random.split(key, count)))
         for start in range(0, count, devices * LANES):
             rows = np.minimum(start + np.arange(devices * LANES), count - 1).reshape(devices, LANES)
-            own = {name: np.float32(values)[rows] for name, values in theta.items()}
+            own = {name: np.asarray(values, np.float32)[rows] for name, values in theta.items()}
             parts.append(jax.device_get(step(jax.random.wrap_key_data(keys[rows]), own)))
         return jax.tree.map(lambda *x: np.concatenate(x).reshape(-1, *x[0].shape[2:])[:count], *parts)
 

@@ -21,7 +21,8 @@ from .influenza_fit import saved
 from .study import Arrays, Study
 
 _FREEDOM, _CHUNK = 5, 4096
-_WIDENING = dict(zip(METHODS, (1.6, 1.0), strict=True))  # ABC*'s posteriors lie as far apart as they are wide
+_WIDENING: dict[str, float] = dict(zip(METHODS, (1.6, 1.0), strict=True))
+"""The posteriors of ABC* lie as far apart as they are wide."""
 _TRUTH = np.array(list(THETA0.values()))
 _BOX = np.array([[law.low, law.high] for law in influenza.prior().values()], float).T  # pyright: ignore
 
@@ -53,7 +54,7 @@ def _judge(method: str, data: list[Arrays]) -> Any:
             references.append(
                 {name: test.bind(values[name], False).reference for name, test in first.summaries.items()}
             )
-    stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *references)
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *references)
 
     def accepts(key: Any, theta: Any) -> Any:
         values = target.values(influenza.simulate(key, theta, target.size))

@@ -80,8 +80,8 @@ def test_a_traced_value_out_of_range_gives_nan():
     assert np.isnan(data["attack_rate"][:4]).all(axis=1).tolist() == [False, True, True, True]
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_counts_are_whole_conserved_and_never_negative(x64):
+@pytest.mark.parametrize(("x64", "steps"), [(False, 56), (True, 28)])  # 56 steps make the forcing a large constant
+def test_counts_are_whole_conserved_and_never_negative(x64, steps):
     sizes = np.array([15_000_001, 1_999_999_999, 1_999_999_999, 40, 1, 1000], np.int32)
     extremes = [
         {},
@@ -91,7 +91,7 @@ def test_counts_are_whole_conserved_and_never_negative(x64):
     for changes in extremes:
         theta = {name: np.float32(value) for name, value in (USUAL | changes).items()}
         with jax.enable_x64(x64):
-            _, pair = trajectory(KEY, theta, sizes, np.full(len(sizes), 0.5, np.float32), 28)
+            _, pair = trajectory(KEY, theta, sizes, np.full(len(sizes), 0.5, np.float32), steps)
         for counts, total in zip(map(np.array, pair), (sizes, int(theta["source_size"])), strict=True):
             assert counts.dtype == np.int32 and counts.min() >= 0
             np.testing.assert_array_equal(counts.sum(axis=0, dtype=np.int64), total)

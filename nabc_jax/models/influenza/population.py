@@ -97,7 +97,7 @@ def week(start: Start, stages: tuple[Chance, ...], forcing: Array, outside: Arra
 
     zero = jnp.zeros_like(start.returns)
     first = start.counts, [[zero] * (1 + small)] * 4, normals(0), zero, zero
-    inputs = np.arange(steps, dtype=np.int32), forcing, outside
+    inputs = jnp.arange(steps, dtype=jnp.int32), forcing, outside
     (counts, drawn, _, infections, had_small), infectious = jax.lax.scan(step, first, inputs)
     flows = [sum(parts[1:], parts[0]) for parts in drawn]
     return Week(_moved(counts, [*flows, zero]), infections + flows[0], infectious, had_small > 0)

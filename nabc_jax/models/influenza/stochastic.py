@@ -97,8 +97,24 @@ def _streams(key: Array, count: int) -> Words:
 
 
 def _in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Ask XLA to compile a call as one CPU kernel, and not to schedule each operation of each step on its own."""
+    """Ask XLA to compile a call as one CPU kernel. That halves the time of scheduling each step's operations.
+
+    XLA aborts if such a kernel meets a constant of over 10 kB. So `function` must close over no array, and each
+    argument gains a zero that the compiler cannot fold.
+    """
+    args = jax.tree.map(lambda x: x + jax.lax.optimization_barrier(jnp.zeros((), x.dtype)), args)
     return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def _seasons(theta: Mapping[str, Array], forcing: Array, start: Pair, inputs: tuple[Words, Array, Array]) -> Any:
+    def one(pair: Pair, inputs: tuple[Words, Array, Array]) -> Any:
+        words, size, birth_rate = inputs
+        advance = partial(_both, _season(theta, size, birth_rate, forcing.shape[1]), words)
+        weeks = np.arange(WEEKS, dtype=np.int32), forcing
+        pair, infections = jax.lax.scan(advance, (resized(pair[0], size), pair[1]), weeks)
+        return pair, (infections, pair)
+
+    return jax.lax.scan(one, start, inputs)[1]
 
 
 @partial(jax.jit, static_argnames="steps")
@@ -113,16 +129,9 @@ def trajectory(key: Array, theta: Mapping[str, Array], sizes: Array, birth_rates
     def endemic(size: Array, birth_rate: Array) -> Counts:
         return filled(size, tuple(share * size.astype(jnp.float32) for share in equilibrium(theta, birth_rate)))
 
-    def one(pair: Pair, inputs: tuple[Words, Array, Array]) -> Any:
-        words, size, birth_rate = inputs
-        advance = partial(_both, _season(theta, size, birth_rate, steps), words)
-        weeks = np.arange(WEEKS, dtype=np.int32), forcing
-        pair, infections = jax.lax.scan(advance, (resized(pair[0], size), pair[1]), weeks)
-        return pair, (infections, pair)
-
     source = endemic(jnp.round(theta["source_size"]).astype(jnp.int32), theta["source_birth_rate"])
     inputs = _streams(key, len(sizes)), sizes, birth_rates
-    return _in_one_kernel(partial(jax.lax.scan, one), (endemic(sizes[0], birth_rates[0]), source), inputs)[1]
+    return _in_one_kernel(_seasons, theta, forcing, (endemic(sizes[0], birth_rates[0]), source), inputs)
 
 
 @partial(jax.jit, static_argnames=("size", "demography", "steps", "burn_in"))
