@@ -22,7 +22,7 @@ def _title(ax: Any, letter: str, text: str) -> None:
 def _series(figure: SubFigure, data: dict[str, np.ndarray]) -> None:
     axes, values = figure.subplots(1, 3), summary_values(data)
     axes[0].plot(1 + np.arange(data["ili_cases"].size) / 52, data["ili_cases"].ravel() / 1000, color="black", lw=0.8)
-    axes[0].set(xlabel="season", ylabel="cases a week (thousands)")
+    axes[0].set(xlabel="season", ylabel="cases a week (thousands)", xticks=range(1, 16, 2))
     _title(axes[0], "A", "Reported cases, pseudo data")
     panels = ("B", "aILI", "Reported attack rates"), ("C", "fdILI", "Their absolute log differences")
     for ax, (letter, name, title) in zip(axes[1:], panels, strict=True):
@@ -58,16 +58,19 @@ def _level_sets(figure: SubFigure, sets: dict[str, np.ndarray]) -> None:
         for name, marker in zip(names, "o^s", strict=False):
             points = sets[f"{name}_{half}"]
             points = points[np.all((points >= limits[0]) & (points <= limits[1]), axis=1)]
-            ax.scatter(*points.T, s=5, color=colours[name], marker=marker, linewidths=0, label=f"{half} {name}")
+            ax.scatter(*points.T, s=9, color=colours[name], marker=marker, linewidths=0, label=f"{half} {name}")
         ax.scatter(*sets["meeting"].T, s=45, color="black", depthshade=False, label="where all six meet")
         ax.scatter(*truth, s=70, color="#F0E442", edgecolor="black", linewidths=0.6, marker="*", label="θ₀")
         for axis, ends, label in zip("xyz", limits.T, LABELS.values(), strict=True):
             ax.set(**{f"{axis}label": label, f"{axis}lim": ends})
         ax.locator_params(nbins=4)
         ax.tick_params(labelsize=7.5, pad=1)
+        ax.tick_params("z", pad=4)
+        ax.text2D(0.02, 0.8, LABELS["reporting"], transform=ax.transAxes)  # a z label would be clipped
+        ax.set_zlabel("")
         ax.view_init(22, -125)
-        ax.set_box_aspect(None, zoom=0.88)
-        ax.legend(loc="upper center", ncols=3, handletextpad=0, columnspacing=0.5, bbox_to_anchor=(0.5, 1.03))
+        ax.set_box_aspect(None, zoom=0.85)
+        ax.legend(loc="upper center", ncols=3, handletextpad=0.1, columnspacing=0.5, bbox_to_anchor=(0.5, 1.03))
         if not place:
             _title(ax, "E", "Level sets of the link function")
 

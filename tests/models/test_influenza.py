@@ -80,7 +80,7 @@ def test_a_traced_value_out_of_range_gives_nan():
     assert np.isnan(data["attack_rate"][:4]).all(axis=1).tolist() == [False, True, True, True]
 
 
-@pytest.mark.parametrize(("x64", "steps"), [(False, 56), (True, 28)])  # 56 steps make the forcing a large constant
+@pytest.mark.parametrize(("x64", "steps"), [(False, 56), (True, 28)])
 def test_counts_are_whole_conserved_and_never_negative(x64, steps):
     sizes = np.array([15_000_001, 1_999_999_999, 1_999_999_999, 40, 1, 1000], np.int32)
     extremes = [

@@ -31,7 +31,7 @@ class _Season(NamedTuple):
     stages: tuple[Chance, ...]
     visitors: Array  # infectious travellers in the sink, for each infectious person in the source
     seeds: Array  # infectious people added to the source
-    slow: tuple[Chance, ...]  # in a week: death in E, I1 and I2, and a return from R to S; then the same in the source
+    slow: Chance  # in a week: death in E, I1 and I2, and a return from R to S; then the same in the source
 
 
 def _season(theta: Mapping[str, Array], size: Array, birth_rate: Array, steps: int) -> _Season:
@@ -41,26 +41,21 @@ def _season(theta: Mapping[str, Array], size: Array, birth_rate: Array, steps: i
     _, first, second, _ = equilibrium(theta, theta["source_birth_rate"])
     slow = []
     for rate in (birth_rate, theta["source_birth_rate"]):  # whoever dies is born again, susceptible
-        slow += [Chance.of(rate / WEEKS)] * 3 + [Chance.of((rate + 1 / theta["immunity_years"]) / WEEKS)]
+        slow += [rate, rate, rate, rate + 1 / theta["immunity_years"]]
     return _Season(
         contact=(contact / size.astype(jnp.float32), contact / theta["source_size"]),
         seasonality=(theta["sink_seasonality"], theta["source_seasonality"]),
         stages=(Chance.of(onset), *[Chance.of(progress)] * 2),
         visitors=theta["travellers"] / DAYS / theta["source_size"],
         seeds=theta["reseeding"] * (first + second) * theta["source_size"],
-        slow=tuple(slow),
+        slow=Chance.of(jnp.stack(slow) / WEEKS),
     )
 
 
 def _starts(season: _Season, pair: Pair, words: list[Array], steps: int) -> list[Start]:
     """Both populations after the week's slow events are drawn."""
-    counts = [*pair[0][1:], *pair[1][1:]]
-
-    def draw(k: Array) -> Array:
-        count, chance = jax.tree.map(partial(jax.lax.select_n, k), *zip(counts, season.slow, strict=True))
-        return binomial_quantile(hashed((words[0], words[1]), 4 * steps + k), count, chance)
-
-    slow, starts = jax.lax.map(draw, np.arange(8, dtype=np.int32)), []  # a loop, so that the draw compiles once
+    bits = hashed((words[0], words[1]), 4 * steps + np.arange(8))
+    slow, starts = binomial_quantile(bits, jnp.stack([*pair[0][1:], *pair[1][1:]]), season.slow), []
     for k, own in enumerate(pair):
         a, b, c, returns = slow[4 * k : 4 * k + 4]
         living = Counts(own.S + a + b + c, own.E - a, own.I1 - b, own.I2 - c, own.R)
@@ -97,10 +92,10 @@ def _streams(key: Array, count: int) -> Words:
 
 
 def _in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Ask XLA to compile a call as one CPU kernel. That halves the time of scheduling each step's operations.
+    """Ask XLA to compile a call as one CPU kernel, which is at least twice as fast as scheduling each operation.
 
-    XLA aborts if such a kernel meets a constant of over 10 kB. So `function` must close over no array, and each
-    argument gains a zero that the compiler cannot fold.
+    XLA aborts if such a kernel has an argument that it never reads, or a large constant. So `function` must use all
+    of `args` and close over no array, and each argument gains a zero that the compiler cannot fold.
     """
     args = jax.tree.map(lambda x: x + jax.lax.optimization_barrier(jnp.zeros((), x.dtype)), args)
     return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
@@ -131,7 +126,8 @@ def trajectory(key: Array, theta: Mapping[str, Array], sizes: Array, birth_rates
 
     source = endemic(jnp.round(theta["source_size"]).astype(jnp.int32), theta["source_birth_rate"])
     inputs = _streams(key, len(sizes)), sizes, birth_rates
-    return _in_one_kernel(_seasons, theta, forcing, (endemic(sizes[0], birth_rates[0]), source), inputs)
+    used = {name: value for name, value in theta.items() if name not in ("reporting", *FROM_TABLE)}
+    return _in_one_kernel(_seasons, used, forcing, (endemic(sizes[0], birth_rates[0]), source), inputs)
 
 
 @partial(jax.jit, static_argnames=("size", "demography", "steps", "burn_in"))
