@@ -10,6 +10,8 @@ import numpy as np
 from .equivalence.protocol import Summary
 from .errors import InputError, PrecisionError, describe
 
+ONE_ARRAY = "The data are one array."
+
 
 def _is_numbers(node: Any) -> bool:
     if type(node) not in (list, tuple):
@@ -45,19 +47,23 @@ def summary_values(summary: Summary, data: Any, host: bool) -> Any:
         except InputError:
             raise
         except Exception as error:
-            raise InputError(f"the extractor failed on the observed data with {describe(error)}") from error
+            form = f" {ONE_ARRAY}" if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError) else ""
+            raise InputError(f"the extractor failed on the observed data with {describe(error)}{form}") from error
     return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
 
 
-def require_finite(values: Any) -> None:
-    """Refuse values that are missing, NaN or infinite."""
+def require_finite(values: Any, data: Any = None) -> None:
+    """Refuse values that are missing, NaN or infinite. They were extracted from `data`, if that is given."""
     if not jax.tree.leaves(values):
         raise InputError("there are no observed values.")
     for leaf in jax.tree.leaves(values):
         bad = ~np.isfinite(np.atleast_1d(leaf))
         if bad.any():
             first = int(np.argwhere(bad)[0, 0]) + 1
-            raise InputError(f"{bad.sum()} observed value(s) are NaN or infinite, the first at position {first}.")
+            extracted = data is not None and all(np.isfinite(part).all() for part in jax.tree.leaves(data))
+            cause = "; the data are finite, so the extractor made them, as log does of 0 (try log1p or sqrt)"
+            count = f"{bad.sum()} observed value(s) are NaN or infinite"
+            raise InputError(f"{count}, the first at position {first}{cause if extracted else ''}.")
 
 
 def require_float32(summary: Summary, data: Any, values: Any) -> None:

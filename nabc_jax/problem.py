@@ -37,6 +37,8 @@ class Problem:
         if not isinstance(summaries, Mapping) or not summaries:
             raise InputError('summaries must be a dict of named tests, such as {"spread": nabc.Variance()}.')
         for name, summary in summaries.items():
+            if isinstance(summary, type) and issubclass(summary, Summary):
+                raise InputError(f"summaries holds the class {summary.__name__}: write {summary.__name__}() instead.")
             if not isinstance(name, str) or not isinstance(summary, Summary):
                 raise InputError(
                     f"summaries must map names to tests such as nabc.Variance(), not {name!r} to {summary!r}."

@@ -38,6 +38,17 @@ def _finite(leaf: Any) -> Any:
     return sum(jnp.sum(0.0 * column) for column in columns) == 0
 
 
+def _untraceable(error: Exception, theta: Theta) -> str:
+    if isinstance(error, KeyError):
+        return f"The simulator raised {describe(error)} The prior's parameters are {', '.join(map(repr, theta))}."
+    branch = isinstance(error, jax.errors.TracerBoolConversionError)
+    how = "jnp.where in place of `if`" if branch else "jax.numpy and jax.random"
+    return (
+        f"JAX cannot trace the simulator, which raised {describe(error)} Write simulate(key, theta, size) with {how}, "
+        "or wrap NumPy code in HostSimulator."
+    )
+
+
 class Target:
     """`rules` are the calibrated tests, and `size` is what the simulator is asked for."""
 
@@ -58,7 +69,7 @@ class Target:
         for name, summary in summaries.items():
             with _about(name):
                 values = summary_values(summary, observed, self.host)
-                require_finite(values)
+                require_finite(values, observed)
                 self.rules[name] = summary.bind(values, self.smooth)
                 if not self.host and default_float() == np.float32:
                     require_float32(summary, observed, values)
@@ -106,7 +117,8 @@ class Target:
     def _too_few(self, name: str, given: int, needed: int) -> str:
         return (
             f"Summary {name!r}: the simulator returns too few values, {given} where the test needs {needed}; "
-            "its output and the extractor's must grow with `size`, or else fix the test's m."
+            "its output and the extractor's must grow with `size`. If their length is random, return a fixed number "
+            "or give Problem a larger size; if it cannot grow, fix the test's m."
         )
 
     def tree(self, name: str, leaves: list[Any]) -> Any:
@@ -141,6 +153,8 @@ class Target:
         if scarcest(size)[0] < 1:
             raise InputError(self._too_few(*scarcest(size)[1:]))
         _, self.footprint, self.ignores_key = shapes(size)
+        if self.host:
+            self.ignores_key = self._repeats(size)
         return size
 
     def _traced_shapes(self, size: int) -> tuple[dict[str, Any], int, bool]:
@@ -150,10 +164,7 @@ class Target:
             try:
                 data = jax.tree.map(jnp.asarray, self.simulate(key, theta, size))
             except Exception as error:
-                raise InputError(
-                    f"JAX cannot trace the simulator, which raised {describe(error)} Write "
-                    "simulate(key, theta, size) with jax.numpy and jax.random, or wrap NumPy code in HostSimulator."
-                ) from error
+                raise InputError(_untraceable(error, theta)) from error
             if data is None:
                 raise InputError("The simulator returned None, not data.")
             return self._extract(data)
@@ -183,8 +194,16 @@ class Target:
                 return values, sum(leaf.size for leaf in jax.tree.leaves(values)), False
         raise failures[0].error()
 
-    def probe(self, number: int, size: int) -> list[Any]:
+    def _repeats(self, size: int) -> bool:
+        """Whether a host simulator gives the same data on two streams. Data with few distinct values may by chance."""
+        runs = [self.probe(0, size, stream)[0] for stream in (0, 1)]
+        if any(data is None or isinstance(data, Failure) for data in runs):
+            return False
+        first, second = (np.concatenate([np.ravel(x) for x in jax.tree.leaves(as_arrays(data))]) for data in runs)
+        return np.array_equal(first, second) and len(np.unique(first)) > 4
+
+    def probe(self, number: int, size: int, stream: int = 0) -> list[Any]:
         """Run a host simulator once, at a fixed prior draw and on a fixed stream."""
         theta = self.prior.sample(lambda position: jax.random.key(_PROBES * position + number))
         draws = {name: np.asarray(value)[None] for name, value in theta.items()}
-        return simulate_many(self.simulate, [0], size, np.array([number]), draws)
+        return simulate_many(self.simulate, [stream], size, np.array([number]), draws)

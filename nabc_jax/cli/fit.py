@@ -112,6 +112,10 @@ def fit(
     """Fit a model to a data file, and print the posterior."""
     from .table import read_table
 
+    if file.suffix.lower() == ".py":
+        raise InputError(f"FILE must be a table, and {file} is Python: the order is nabc fit MODEL FILE.")
+    if out is not None and out.suffix.lower() in (".html", ".htm"):
+        raise InputError("--out saves a result such as run.nc, from which `nabc report` makes the HTML page.")
     if sampler is not None:
         one_of("--sampler", sampler, SAMPLERS)
     if workers is not None and whole_number("--workers", workers) and scheduler is not None:

@@ -62,6 +62,7 @@ class Job:
         import jax
 
         from .. import api
+        from ..observed import ONE_ARRAY
         from .assignments import choose_prior
         from .model_file import opened_model
         from .workers import opened_executor
@@ -76,7 +77,12 @@ class Job:
             prior, texts = choose_prior(self.priors, self.settings, model, observed)
             # A simulator may follow the data, as influenza's follows the demography of their years.
             simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
-            problem = api.Problem(prior, simulate, observed, model.summaries(observed))
+            try:
+                problem = api.Problem(prior, simulate, observed, model.summaries(observed))
+            except InputError as error:
+                if model.read is not None or ONE_ARRAY not in str(error):
+                    raise
+                raise InputError(f"{error} For several columns, define observed(table).") from error
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
             key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
             with opened_executor(problem.target().host, self.workers, self.scheduler) as executor:

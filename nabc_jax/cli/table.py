@@ -73,9 +73,7 @@ class Table:
             self._refuse_missing(index, np.flatnonzero(np.isnan(values)).tolist())
         with np.errstate(all="ignore"):
             if np.count_nonzero(values) > 4 and np.isclose(values[:-1].sum(), values[-1], rtol=1e-9, atol=0):
-                notes.append(
-                    f"{self._at(-1)}: {cells[-1]!r} is the sum of the rest; remove it if it is a total."
-                )
+                notes.append(f"{self._at(-1)}: {cells[-1]!r} is the sum of the rest; remove it if it is a total.")
         self.notes.extend(note for note in notes if note not in self.notes)
         return values
 
@@ -114,7 +112,8 @@ class Table:
             column = repr(self.names[index]) if self.names else index + 1
             raise InputError(
                 f"{self.path}, {_listed([self.lines[row] for row in rows], 'line')}: column {column} has a "
-                f"missing value ({self._columns[index][rows[0]]!r}), so fill it in or remove the row."
+                f"missing value ({self._columns[index][rows[0]]!r}), so fill it in, remove the row, or read the "
+                "column in a model file with allow_missing=True."
             )
 
 
@@ -189,9 +188,7 @@ def _take_header(grid: Grid, path: Path, notes: list[str]) -> list[str]:
         skipped.append(grid.lines[end])
         end += 1
     if skipped:
-        notes.append(
-            f"{path}: skipped {_listed(skipped, 'line')} as a title or units beside {_listed(names)}."
-        )
+        notes.append(f"{path}: skipped {_listed(skipped, 'line')} as a title or units beside {_listed(names)}.")
     del grid.rows[:end], grid.lines[:end]
     return names
 
@@ -207,9 +204,7 @@ def _drop_footer(grid: Grid, path: Path, notes: list[str]) -> None:
         grid.rows.pop()
         notes.append(f"{path}, line {grid.lines.pop()}: skipped the footer {label[:40]!r}.")
     if totals := [line for line, row in zip(grid.lines, grid.rows, strict=True) if _TOTAL.match(row[0])]:
-        notes.append(
-            f"{path}: kept what looks like a total on {_listed(totals, 'line')}; remove it if it is."
-        )
+        notes.append(f"{path}: kept what looks like a total on {_listed(totals, 'line')}; remove it if it is.")
 
 
 def _is_counter(cells: Sequence[str]) -> bool:
@@ -241,9 +236,7 @@ def _split_columns(grid: Grid, names: list[str], path: Path) -> tuple[list[str],
     return [names[i] or f"column {i + 1}" for i in keep], [columns[i] for i in keep]
 
 
-def read_table(
-    path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
-) -> Table:
+def read_table(path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None) -> Table:
     """Read a CSV, TSV or one-column text file, or raise InputError with the cause."""
     path = Path(path)
     if decimal not in (None, ".", ","):

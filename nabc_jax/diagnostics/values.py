@@ -96,17 +96,18 @@ CHECKS: dict[str, Callable[[Series, np.ndarray], Finding]] = {
 _WORDS = {
     "distribution": (
         "show no departure from the law that their tests assume",
-        "Look at the QQ plot. Transform the values, as by a logarithm, or summarise blocks of them by their means.",
+        "Look at the QQ plot. Transform the values, by a logarithm or for counts a square root, or summarise blocks of "
+        "them by their means. Small counts always fail here, though a Mean test of many of them holds well.",
     ),
     "autocorrelation": (
         "show no autocorrelation that matters",
         "The tests count every value as independent, so the posterior's width is off. Thin the values with "
-        "nabc.extract.thin, or difference them. If the data were merely sorted, ignore this.",
+        "nabc.extract.thin, or difference them. Sorted observed values do no harm, but sorted simulated ones do.",
     ),
     "trend": (
         "show no trend",
-        "Remove the trend or a burn-in, or split the values into stretches that are alike. If the data were merely "
-        "sorted, ignore this.",
+        "Remove the trend or a burn-in, or split the values into stretches that are alike. Observed values may "
+        "come in any order, but simulated ones that are sorted or grouped bias the posterior: shuffle them.",
     ),
 }
 
@@ -125,7 +126,7 @@ def _faults(name: str, columns: list[Series]) -> Iterator[tuple[str, str, float,
             if fault and len(p_values) >= _FEWEST_SETS:
                 chance = math.sqrt(math.log(len(columns) / _SIMULATED_LEVEL) / (2 * len(p_values)))  # Smirnov's bound
                 if (excess := float(p.excess_of_small(p_values))) > _SLACK + chance:
-                    evidence = f"{detail}p-values not uniform, with {np.mean(p_values < 0.05):.0%} below 0.05"
+                    evidence = f"{detail}p-values not uniform, with a median of {np.median(p_values):.2g}"
                     yield "simulated", fault, -excess, series.label, evidence
 
 

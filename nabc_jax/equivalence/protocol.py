@@ -41,7 +41,9 @@ class Summary(ABC):
 
     def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
         if extract is not None and not callable(extract):
-            raise InputError(f"The extractor of {self.kind} must be a function of the data, not {extract!r}.")
+            raise InputError(
+                f"The extractor of {self.kind} must be a function of the data, not a {type(extract).__name__}."
+            )
         self.extract = extract
 
     @property

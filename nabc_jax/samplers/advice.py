@@ -22,14 +22,26 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
     if result.non_finite:
         yield (
             f"{result.non_finite:,} of {result.simulations:,} simulations gave NaN or infinite values and were "
-            "rejected, so the posterior leaves out the parameters at which the simulator fails."
+            "rejected, so the posterior leaves out the parameters at which the simulator or an extractor (such as the "
+            "log of 0) fails."
         )
-    if drawn and target.ignores_key:
+    if drawn and target.ignores_key and target.host:
+        yield (
+            "The simulator gave the same data from two generators, so every simulation has the same noise and the "
+            "posterior is wrong: draw from the rng that it is given, and set no seed inside it."
+        )
+    elif drawn and target.ignores_key:
         yield (
             "The simulator never uses its key, so every simulation has the same noise and the posterior is wrong: "
             "draw with jax.random, or wrap NumPy code in HostSimulator."
         )
     for name, test in result.tests.items():
+        if result.calibrated and _ordered(test):
+            yield (
+                f"The simulated values of {name!r} differ between their first and second halves. The test takes as "
+                "many as it needs from the start, so the posterior is biased: return them in random order, not sorted "
+                "or by group, or give each group its own test."
+            )
         share = result.weights @ test.scores["short"] if drawn and "short" in test.scores else 0.0
         if share > 0.05 and result.calibrated:
             yield (
@@ -40,6 +52,17 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
         for name, draws in result.particles.items():
             if name not in target.prior.discrete:
                 yield from _shape(name, draws, result.weights, *edges[name])
+
+
+def _ordered(test: SummaryRecord) -> bool:
+    """Whether the halves' means differ beyond chance, and by more than 1.5 standard errors of the observed mean."""
+    if test.calibration is None or len(test.examples) < 20:
+        return False
+    values = np.asarray(test.examples, float)
+    half, spread = values.shape[1] // 2, values.std(axis=1)
+    gaps = (values[:, half:].mean(axis=1) - values[:, :half].mean(axis=1)) / np.where(spread > 0, spread, 1)
+    least = np.maximum(6 * gaps.std(axis=0) / np.sqrt(len(gaps)), 1.5 / np.sqrt(test.calibration.n))
+    return bool(np.any(np.abs(gaps.mean(axis=0)) > least))
 
 
 def _stopped(result: Result) -> str:

@@ -86,3 +86,10 @@ def test_a_dask_scheduler_gives_the_same_draws(nabc):
 )
 def test_bad_options(nabc, line, cause):
     nabc(line).assert_refused(cause)
+
+
+def test_slips_of_the_command_line_are_named(nabc):
+    nabc("fit waits.csv host.py").assert_refused("nabc fit MODEL FILE")
+    nabc("fit exponential waits.csv --out run.html").assert_refused("nabc report")
+    Path("two.py").write_text(HOST.replace("nabc.Rate()", "nabc.Rate(lambda data: data['ward'])"))
+    nabc("fit two.py waits.csv").assert_refused("define observed(table)")
