@@ -76,6 +76,8 @@ def map_errors(ax: Any, growth: Arrays, parameter: int, symbol: str) -> None:
         errors = growth["errors"][:, rule, :, parameter]
         ax.plot(np.repeat(growth["sizes"] * shift, errors.shape[1]), errors.ravel(), ".", color=colour, label=label)
     ax.set(xscale="log", xlabel="n = m", ylabel=f"ABC* less exact MAP of {symbol}")
+    ax.set_xticks(growth["sizes"], growth["sizes"].astype(str))
+    ax.set_xticks([], minor=True)
     ax.legend(loc="upper left")
 
 
