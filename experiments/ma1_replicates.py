@@ -45,7 +45,7 @@ def _standard_boxes(pool: Arrays, data: np.ndarray) -> dict[str, pools.Box]:
 def _one_pool(study: Study, number: int) -> Arrays:
     count = study.pick(60_000, 300_000, 2_000_000)
     data = grid.pseudo_data(study.rng(f"data {number}"), study.pick(3, 40, 400))
-    tests = ma1.summaries("five_tests") | ma1.summaries("ignore_autocorrelation")
+    tests: dict[str, Any] = ma1.summaries("five_tests") | ma1.summaries("ignore_autocorrelation")
     problem = nabc.Problem(ma1.uniform_on_rho(), ma1.simulate, data[0], tests)
     calibrations = problem.calibrations
 

@@ -64,7 +64,7 @@ def changed(position, value):
         ({"test": nabc.Rate(lambda y: y["x"])}, "extractor failed"),
         ({"test": nabc.Rate(lambda y: np.asarray(y))}, "when JAX traced it"),
         ({"test": nabc.Rate(lambda y: y[:20])}, "too few values, 20"),
-        ({"test": nabc.Rate}, "must map names to tests"),
+        ({"test": len}, "must map names to tests"),
         ({"simulate": lambda key, theta, size: exponential(key, theta, 40)}, "too few values, 40"),
         ({"simulate": lambda key, theta, size: jnp.ones((size, 2))}, "only their lengths may differ"),
         ({"simulate": lambda key, theta, size: np.ones(size) * float(theta["scale"])}, "HostSimulator"),

@@ -56,7 +56,8 @@ def _grid_kl(task: common.Task) -> Callable[..., float]:
 def _tuned(task: common.Task, goal: float, count: int) -> common.Task:
     """The widest tolerance that reaches the goal or, if none does, that comes within a tenth of the peers' best."""
     rng, data, kl = np.random.default_rng(0), np.array([task["data"]]), _grid_kl(task)
-    theta = rng.uniform(*np.array(task["bounds"]).T, (count, len(task["bounds"])))
+    lower, upper = np.array(task["bounds"]).T
+    theta = rng.uniform(lower, upper, (count, len(lower)))
     seen, distances = common.statistics(data, task["scales"]), []
     for part in np.array_split(theta, count // 5000):
         noise = rng.standard_normal((len(part), data.shape[1] + theta.shape[1] - 1), np.float32)

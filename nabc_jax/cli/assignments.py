@@ -124,8 +124,10 @@ def _settings(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
         if (vector and allowed is not None) or (not vector and len(numbers) > 1):
             raise InputError(f"--set {name} needs one number, with a decimal point, not {text!r}.")
         lower, upper = allowed or Range()
-        if not np.all((lower < numbers) & (numbers < upper)):
-            raise InputError(f"{name} must lie strictly between {lower:g} and {upper:g}, not at {text}.")
+        below = np.less_equal if model.closed else np.less
+        if not np.all(below(lower, numbers) & below(numbers, upper) & np.isfinite(numbers)):
+            how = "between" if model.closed else "strictly between"
+            raise InputError(f"{name} must lie {how} {lower:g} and {upper:g}, not at {text}.")
         values[name] = numbers if vector else numbers.reshape(())
     return values
 

@@ -98,14 +98,10 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"--encoding {encoding!r} is unknown, so use a name like utf-8 or cp1252.") from None
     except UnicodeError:
         if declared:
-            raise InputError(
-                f"{path} is not valid {declared}, so name its encoding with --encoding."
-            ) from None
+            raise InputError(f"{path} is not valid {declared}, so name its encoding with --encoding.") from None
         # Digits and separators are the same in all Windows code pages, so only text can come out wrong.
         text = data.decode("cp1252", errors="replace")
-        notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252; pass --encoding if names look wrong."
-        )
+        notes.append(f"{path} is not UTF-8 and was read as Windows-1252; pass --encoding if names look wrong.")
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     if _CONTROL.search(text):
         raise InputError(f"{path} holds binary data, so save the table as a CSV file or pass --encoding.")
@@ -137,10 +133,9 @@ def _find_delimiter(sample: list[tuple[int, str]], path: Path, decimal: str | No
         rows = [split_line(line, delimiter) for _, line in sample]
         values = [[cell for cell in row if is_value(cell)] for row in rows]
         with_values = [row for row, found in zip(rows, values, strict=True) if found]
-        if delimiter == ONE_COLUMN or (
-            usual_width(with_values or rows) > 1 and (with_values or delimiter != " ")
-        ):
-            scores[delimiter] = sum(len(cell) + 1 for found in values for cell in found)
+        if delimiter == ONE_COLUMN or (usual_width(with_values or rows) > 1 and (with_values or delimiter != " ")):
+            body = values[1:] if len(values) > 2 else values  # a year in a title must not outweigh a short table
+            scores[delimiter] = sum(len(cell) + 1 for found in body for cell in found)
     if any(mark in scores for mark in "\t;|,") and scores.get(" ", 0) < 2 * max(
         scores.get(mark, 0) for mark in "\t;|,"
     ):
@@ -169,9 +164,7 @@ def _find_delimiter(sample: list[tuple[int, str]], path: Path, decimal: str | No
             "or pass --decimal ',' for decimal commas or --decimal '.' for columns."
         )
     if decimal is None:
-        notes.append(
-            f"{path}, line {number}: {line!r} was read as one number; name each column if it is not."
-        )
+        notes.append(f"{path}, line {number}: {line!r} was read as one number; name each column if it is not.")
     return ONE_COLUMN
 
 

@@ -79,9 +79,7 @@ def decimal_evidence(cells: Iterable[str]) -> str | None:
     return None
 
 
-def _decimal_mark(
-    cells: Sequence[str], hint: str | None, delimiter: str, at: Locate, notes: list[str]
-) -> str:
+def _decimal_mark(cells: Sequence[str], hint: str | None, delimiter: str, at: Locate, notes: list[str]) -> str:
     """Judge the decimal mark from the column, then from the rest of the file."""
     if mark := decimal_evidence(cells) or hint:
         return mark

@@ -42,7 +42,8 @@ def exact_posterior(
         joint = Prior(prior)
         if joint.discrete or not joint.moving:
             raise InputError("NUTS needs continuous parameters, of which at least one is not fixed.")
-        start_key, chain_key = jax.random.split(jax.random.wrap_key_data(streams.stream(seed), impl="threefry2x32"))
+        words = jax.numpy.asarray(streams.stream(seed))
+        start_key, chain_key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
         best = _most_likely(start_key, joint, lambda theta: log_likelihood(theta, observed))
 
         def model() -> None:

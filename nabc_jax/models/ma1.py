@@ -85,7 +85,7 @@ class _UniformCorrelation(dist.Distribution):
         self.low, self.high = low, high
         super().__init__()
 
-    @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportCallIssue]
+    @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return constraints.interval(self.low, self.high)
 

@@ -65,6 +65,7 @@ class Model:
     read: Callable[[Columns], Any] | None = None
     write: Callable[[Any], Mapping[str, np.ndarray]] = as_columns
     count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
+    closed: bool = False  # whether `--set` may give the ends of a range
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
     sampler: str = "rejection"  # unless `--sampler` names another
     draws: int = 4000  # unless `--draws` gives others

@@ -116,9 +116,7 @@ def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int)
 
     @batched.def_vmap
     def _(size: int, mapped: list[bool], *values: Array) -> tuple[Array, bool]:
-        full = [
-            v if m else jnp.broadcast_to(v, (size, *v.shape)) for v, m in zip(values, mapped, strict=True)
-        ]
+        full = [v if m else jnp.broadcast_to(v, (size, *v.shape)) for v, m in zip(values, mapped, strict=True)]
         out = differentiable(*full)
         return jnp.moveaxis(out, out.ndim - full[0].ndim, 0), True
 

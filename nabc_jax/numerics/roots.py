@@ -22,9 +22,7 @@ class Root(NamedTuple):
     at_lower: Array
 
 
-def _advance(
-    state: Array, value: Array, slope: Array, floor: Any, tolerance: float, max_move: float
-) -> Array:
+def _advance(state: Array, value: Array, slope: Array, floor: Any, tolerance: float, max_move: float) -> Array:
     """One safeguarded step. `below` and `above` are the nearest points seen either side of the root.
 
     The state is one vector because XLA compiles a kernel for each array that a loop carries.

@@ -62,7 +62,8 @@ def mcmc(
 
 def _result(run: Run, state: State, reason: str) -> Result:
     info: dict[str, Any] = {"schedule": schedule(state)}
-    rows, rates = draws_of(run, state["chains"]) if "chains" in state else ({"step": np.zeros(0)}, np.zeros(0))
+    empty: dict[str, Any] = {"step": np.zeros(0)}
+    rows, rates = draws_of(run, state["chains"]) if "chains" in state else (empty, np.zeros(0))
     count = len(rows["step"])
     if not count:
         # The pilot's draws are all there is, and they form no chains.

@@ -39,3 +39,10 @@ def test_a_fit_recovers_the_reporting_rate_of_simulated_data(nabc):
 def test_bad_files_get_a_plain_error(nabc, text, options, cause):
     Path("flu.csv").write_text(text)
     nabc(f"fit influenza flu.csv {options}").assert_refused(cause)
+
+
+def test_the_ends_of_a_range_can_be_set(nabc):
+    assert nabc(f"{SIMULATE} --set reporting=0").status == 0
+    rows = np.genfromtxt("flu.csv", delimiter=",", names=True)
+    assert rows["ili_cases"].sum() == 0 < rows["infections"].sum()
+    nabc(f"{SIMULATE} --set reporting=1.01").assert_refused("between 0 and 1")

@@ -219,6 +219,10 @@ def test_round_trip(tmp_path_factory, values, marks, encoding, ending, title):
     assert read_table(path, decimal=decimal).numbers("flow_rate").tolist() == values
 
 
+def test_a_year_in_the_title_does_not_choose_the_separator(read):
+    assert read("Flow, 2024\nstep;flow\n0;1\n").numbers("flow").tolist() == [1]
+
+
 def test_an_empty_cell_is_not_taken_for_a_decimal_comma(read):
     table = read("year,volume\n1871,\n1872,1160\n")
     np.testing.assert_array_equal(table.numbers("volume", allow_missing=True), [np.nan, 1160])

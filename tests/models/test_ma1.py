@@ -88,7 +88,7 @@ def test_nuts_reproduces_the_authors_moments(authors):
 def test_abc_star_is_near_the_exact_posterior_and_smooth_acceptance_nearer(authors):
     x, row = authors
     problem = nabc.Problem(ma1.uniform_on_rho(), ma1.simulate, x, ma1.summaries())
-    runs = (nabc.rejection(0, problem, draws=30_000, acceptance=rule) for rule in ("test", "smooth"))
+    runs = (nabc.smc(0, problem, draws=30_000, acceptance=rule) for rule in ("test", "smooth"))
     test, smooth = (kl_divergence(run, partial(exact_log_density, x, row["u0"])) for run in runs)
     print(test, smooth)
     assert smooth.forward < test.forward <= 0.07

@@ -45,9 +45,7 @@ def test_far_and_narrow_intervals_match_mpmath(shape):
 def test_stirling_error_and_moments_match_mpmath():
     with mpmath.workdps(40):
         shapes = [mpmath.mpf(x) for x in SHAPES]
-        errors = [
-            mpmath.loggamma(x) - (x - 0.5) * mpmath.log(x) + x - mpmath.log(2 * mpmath.pi) / 2 for x in shapes
-        ]
+        errors = [mpmath.loggamma(x) - (x - 0.5) * mpmath.log(x) + x - mpmath.log(2 * mpmath.pi) / 2 for x in shapes]
         moments = [mpmath.loggamma(x + 2.5) - mpmath.loggamma(x) - 2.5 * mpmath.log(x) for x in shapes]
     assert in_float64(stirling_error, SHAPES) == pytest.approx(np.array(errors, float), abs=1e-13)
     assert in_float64(log_gamma_moment, SHAPES, 2.5) == pytest.approx(np.array(moments, float), abs=1e-12)

@@ -134,7 +134,8 @@ port, rank, folder = sys.argv[1:4]
 sys.path[:0] = sys.argv[4:]
 jax.config.update("jax_num_cpu_devices", 1)
 address = f"127.0.0.1:{port}"
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate")
+options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+jax.distributed.initialize(address, 2, int(rank), **options)
 import problems
 assert jax.device_count() == 2 and jax.local_device_count() == 1
 for name, sampler in problems.SAMPLERS.items():

@@ -108,6 +108,7 @@ def _model(tables: Mapping[str, Columns]) -> Model:
         write=setting.write,
         count=lambda observed: len(observed["ili_cases"]),
         defaults={name: (THETA0 | DEFAULTS)[name] for name in names},
+        closed=True,
         sampler="smc",
         draws=1000,
         configure=_model,
