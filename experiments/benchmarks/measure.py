@@ -1,10 +1,12 @@
 """What the benchmarks report, and how they time it."""
 
 import os
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +46,11 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     """Call a module's function in a new process, whose peak memory is then its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), use_every_core) as pool:
         return pool.submit(function, *args).result()
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory, on Linux. `getrusage` would report its parent's, if that was higher."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def seconds(function: Callable[[], Any]) -> float:

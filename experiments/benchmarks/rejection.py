@@ -1,7 +1,5 @@
 """`rejection` on the normal-variance example, against a bare JAX loop and tuned NumPy, and its memory."""
 
-import resource
-import sys
 from functools import partial
 from typing import Any
 
@@ -14,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 import nabc_jax as nabc
 
 from ..examples import LOWER, UPPER, N, simulate_normal, unit_sample, variance_problem
-from .measure import Measurement, best_time, best_times, in_fresh_process
+from .measure import Measurement, best_time, best_times, in_fresh_process, peak_megabytes
 
 
 def _numpy_sampler(calibration: nabc.Calibration, simulations: int, batch: int) -> np.ndarray:
@@ -47,13 +45,12 @@ def _bare_loop(calibration: nabc.Calibration, simulations: int, batch: int) -> A
     return lambda: np.asarray(loop(keys)).sum()
 
 
-def peak_memory(width: float) -> tuple[int, int]:
+def peak_memory(width: float) -> tuple[int, float]:
     """The simulations and the peak resident memory of a run for 20,000 draws from a prior of this width."""
     prior = {"sigma2": dist.Uniform(LOWER, LOWER + width)}
     problem = nabc.Problem(prior, simulate_normal, unit_sample(), {"spread": nabc.Variance()})
     result = nabc.rejection(jax.random.key(0), problem, draws=20_000, max_simulations=10**9)
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1024 if sys.platform == "darwin" else 1)
-    return result.simulations, kilobytes
+    return result.simulations, peak_megabytes()
 
 
 def run(quick: bool = False) -> list[Measurement]:
@@ -76,6 +73,6 @@ def run(quick: bool = False) -> list[Measurement]:
             "peak memory, ten times the simulations",
             large / small,
             1.1,
-            f"{large / 1024:.0f} MB for {many:,} simulations, {small / 1024:.0f} MB for {few:,}",
+            f"{large:.0f} MB for {many:,} simulations, {small:.0f} MB for {few:,}",
         ),
     ]

@@ -1,7 +1,5 @@
 """`smc` against rejection on a tight posterior, its growth with the particles, and a host simulator on two workers."""
 
-import resource
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +15,7 @@ import numpyro.distributions as dist
 import nabc_jax as nabc
 
 from ..examples import LOWER, UPPER, unit_sample
-from .measure import Measurement, best_time, best_times, in_fresh_process
+from .measure import Measurement, best_time, best_times, in_fresh_process, peak_megabytes
 
 _REACH = 40.0
 
@@ -57,7 +55,7 @@ def smc_cost(particles: int) -> tuple[float, float]:
     """The warm time of a run with this many particles in every stage, and the process's peak memory in MB."""
     fit = partial(nabc.smc, jax.random.key(0), tight_problem(), draws=particles, population=particles)
     took = best_time(fit, 2)
-    return took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return took, peak_megabytes()
 
 
 def _growth(quick: bool) -> list[Measurement]:

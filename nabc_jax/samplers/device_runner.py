@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from ..numerics.threefry import unrolled
 from ..prior import Theta
 from ..target import Target, Values
 from . import streams
@@ -33,6 +34,18 @@ def device_runner(target: Target, block: int, capacity: int) -> "DeviceRunner":
     return target.compiled[which]
 
 
+def _suits_unrolled_keys(target: Target) -> bool:
+    """`jax.random.poisson` refuses them, and gamma draws would be made one by one."""
+
+    def simulate(theta: Theta) -> Any:
+        return target.simulate(unrolled(jax.random.key(0, impl="threefry2x32")), theta, target.size)
+
+    try:
+        return "random_gamma" not in str(jax.make_jaxpr(simulate)(dict(target.prior.example)))
+    except Exception:  # the default key has traced, so the fault is this one's
+        return False
+
+
 class DeviceRunner(Runner):
     """Each device loops over up to `blocks` blocks. That count is an argument, so no shape ever changes."""
 
@@ -44,6 +57,7 @@ class DeviceRunner(Runner):
         self.smallest = self.devices * block
         self.largest = self.smallest * blocks
         self._shown = min(block, max(self.examples_wanted // self.devices, 1))
+        self._unrolled = jax.default_backend() == "cpu" and _suits_unrolled_keys(target)
         self._simulate_block = jax.jit(jax.vmap(self._simulate, (None, 0, 0)))
         self._score_block = jax.jit(jax.vmap(lambda data, seen: target.score(target.values(data), seen), (0, None)))
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
@@ -56,7 +70,8 @@ class DeviceRunner(Runner):
         target, row = self.target, {}
         if theta is None:
             row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
-        data = target.simulate(streams.key_of(stream, index, streams.SIMULATE), dict(theta), target.size)
+        key = streams.key_of(stream, index, streams.SIMULATE)
+        data = target.simulate(unrolled(key) if self._unrolled else key, dict(theta), target.size)
         if target.smooth:
             row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
         return row, jax.tree.map(jnp.asarray, data)
