@@ -39,7 +39,7 @@ def _against_rejection(quick: bool) -> Measurement:
     filled = np.prod([(s["upper"] - s["lower"]) / (2 * _REACH) for s in ours.statistics(0.99).values()])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nabc.NabcWarning)  # so few draws suffice only to count simulations
-        rival = nabc.rejection(jax.random.key(1), problem, draws=3 if quick else 50, max_simulations=10**9)
+        rival = nabc.rejection(jax.random.key(1), problem, draws=1 if quick else 5, max_simulations=10**9)
     costs = [run.simulations / run.ess for run in (ours, rival)]
     detail = (
         f"{costs[0]:,.0f} against {costs[1]:,.0f} (± {rival.ess**-0.5:.0%}) simulations an effective draw; "
