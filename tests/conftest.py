@@ -24,6 +24,7 @@ def pytest_configure(config):
             JAX_COMPILATION_CACHE_DIR=os.path.join(folder, "jax"),
             JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
             NABC_CACHE_DIR=os.path.join(folder, "nabc"),
+            XLA_FLAGS=f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel_codegen_split_count=1",  # no core is spare
             OMP_NUM_THREADS="1",
             MPLBACKEND="agg",
         )

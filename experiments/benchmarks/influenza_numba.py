@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit  # pyright: ignore[reportMissingImports]
 
 _compiled: Any = njit(fastmath=True, error_model="numpy")
 _RECIPROCALS = 1 / np.maximum(np.arange(256), 1)
