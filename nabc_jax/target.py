@@ -33,9 +33,9 @@ def _about(name: str) -> Iterator[None]:
 
 
 def _finite(leaf: Any) -> Any:
-    """Zero times NaN or infinity is NaN. On a CPU a sum is far faster than `all`, and pairs need not be stacked."""
+    """Values whose sum overflows count as infinite. Most tests need that sum anyway, and pairs need not be stacked."""
     columns = [leaf[:, 0], leaf[:, 1]] if leaf.ndim == 2 and leaf.shape[1] == 2 else [leaf]
-    return sum(jnp.sum(0.0 * column) for column in columns) == 0
+    return jnp.isfinite(sum(jnp.sum(column) for column in columns))
 
 
 def _untraceable(error: Exception, theta: Theta) -> str:

@@ -8,6 +8,7 @@ from ..result import Result, SummaryRecord
 from ..target import Target
 
 _ENOUGH = 50  # effective draws, below which the shape of a posterior says little
+_PLENTY = 5000  # effective draws, which fix its quartiles well enough
 
 
 def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np.ndarray]]) -> Iterator[str]:
@@ -96,10 +97,11 @@ def _direction(test: SummaryRecord) -> str:
 
 
 def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+    few = slice(None, None, max(int(1 / np.sum(weights**2)) // _PLENTY, 1))
     for position in np.ndindex(draws.shape[1:]):
         column = (slice(None), *position)
         x, label = draws[column].astype(float), f"{name}{list(position) or ''}"
-        first, third = np.quantile(x, [0.25, 0.75], weights=weights, method="inverted_cdf")
+        first, third = np.quantile(x[few], [0.25, 0.75], weights=weights[few], method="inverted_cdf")
         spread = (third - first) / 1.349
         if not np.ptp(x):
             continue

@@ -44,8 +44,9 @@ def weighted_result(
 def _examples(run: Run, state: State, stage: State, chosen: Rows) -> dict[str, Any]:
     values = join(stage["examples"]) if stage["examples"] else None
     if values is None and length(chosen):
-        first = np.sort(np.unique(chosen["index"], return_index=True)[1])
-        chosen = take(chosen, first[: run.runner.examples_wanted])
+        wanted, index = run.runner.examples_wanted, chosen["index"]
+        moves = np.flatnonzero(np.diff(index, prepend=-1))[: 20 * wanted]
+        chosen = take(chosen, moves[np.sort(np.unique(index[moves], return_index=True)[1])[:wanted]])
         theta = None if run.sampler == "rejection" else chosen["theta"]
         stream = streams.stream(run.seed, stage["number"])
         values = run.runner.replay(stream, chosen["index"], theta, run.references(state))

@@ -37,7 +37,7 @@ def fit_mixture(rows: Rows, rng: np.random.Generator) -> Mixture:
     pool = rng.permutation(points)[:_NEIGHBOUR_POOL]
     count = min(max(4 * dimension + 8, len(pool) // 8), len(pool))
     gaps = sum((centres[:, None, axis] - pool[None, :, axis]) ** 2 for axis in range(dimension))
-    near = pool[np.argsort(gaps, axis=1, kind="stable")[:, :count]]
+    near = pool[np.sort(np.argpartition(gaps, count - 1, axis=1)[:, :count], axis=1)]
     near -= near.mean(axis=1, keepdims=True)
     # With few neighbours, or neighbours in a plane, a covariance needs a floor.
     covariances = np.einsum("cni,cnj->cij", near, near) / count
@@ -78,14 +78,16 @@ class MixtureSource:
         self.run, self.number, self.mixture = run, number, mixture
         self._chunk = lru_cache(maxsize=2)(self._draw)
         heights = mixture["shares"] / np.diagonal(mixture["factors"], axis1=1, axis2=2).prod(axis=1)
-        self._kernels = _quadratic_forms(mixture), heights
+        with jax.enable_x64(True):
+            self._kernels = jnp.asarray(_quadratic_forms(mixture)), jnp.asarray(heights)
 
     def _draw(self, chunk: int) -> Rows:
         rng, mixture = streams.generator(self.run.seed, self.number, chunk), self.mixture
-        kernel = rng.choice(len(mixture["shares"]), _CHUNK, p=mixture["shares"])
+        shares = mixture["shares"]  # the wide kernel's, then equal ones
+        kernel = np.clip((rng.random(_CHUNK) - shares[0]) / shares[1] + 1, 0, len(shares) - 1).astype(int)
         steps = rng.standard_normal((_CHUNK, len(mixture["origin"])))
         steps *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (_CHUNK, 1)))
-        points = mixture["centres"][kernel] + np.einsum("nij,nj->ni", mixture["factors"][kernel], steps)
+        points = mixture["centres"].take(kernel, 0) + np.einsum("nij,nj->ni", mixture["factors"].take(kernel, 0), steps)
         free = mixture["origin"] + np.einsum("ij,nj->ni", mixture["factor"], points)
         return {"point": points, "free": free}
 
@@ -99,5 +101,5 @@ class MixtureSource:
 
     def log_weight(self, rows: Rows) -> np.ndarray:
         with jax.enable_x64(True):
-            log_proposal = in_chunks(lambda points: _log_density(points, *self._kernels), rows["point"], 256)
+            log_proposal = in_chunks(lambda points: _log_density(points, *self._kernels), rows["point"], 1024)
         return np.minimum(rows["log_prior"] - self.mixture["log_prior"] - log_proposal, 300.0)

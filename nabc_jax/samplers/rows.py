@@ -21,7 +21,7 @@ def length(rows: Any) -> int:
 
 def take(rows: Any, which: Any) -> Any:
     """The rows at a slice or at some positions, copied so that they do not keep a whole batch alive."""
-    return jax.tree.map(lambda leaf: leaf[which].copy() if isinstance(which, slice) else leaf[which], rows)
+    return jax.tree.map(lambda leaf: leaf[which].copy() if isinstance(which, slice) else leaf.take(which, 0), rows)
 
 
 def join(parts: list[Any]) -> Any:

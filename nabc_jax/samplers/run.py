@@ -73,7 +73,7 @@ class Run:
         if executor is not None:
             raise InputError("executor is for a HostSimulator; a JAX simulator is sharded over jax.devices().")
         block = self.batch_size or natural_block(self.target)
-        return device_runner(self.target, block, 2**15 if self.sampler == "rejection" else 2**12)
+        return device_runner(self.target, block, 2**15 if self.sampler == "rejection" else 2**14)
 
     def references(self, state: State) -> dict[str, Any]:
         """What each test compares simulations with."""
