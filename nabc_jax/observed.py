@@ -10,7 +10,9 @@ import numpy as np
 from .equivalence.protocol import Summary
 from .errors import InputError, PrecisionError, describe
 
-ONE_ARRAY = "The data are one array."
+
+class OneArrayError(InputError):
+    """An extractor indexed one array as if it had named columns."""
 
 
 def _is_numbers(node: Any) -> bool:
@@ -47,8 +49,10 @@ def summary_values(summary: Summary, data: Any, host: bool) -> Any:
         except InputError:
             raise
         except Exception as error:
-            form = f" {ONE_ARRAY}" if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError) else ""
-            raise InputError(f"the extractor failed on the observed data with {describe(error)}{form}") from error
+            message = f"the extractor failed on the observed data with {describe(error)}"
+            if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError):
+                raise OneArrayError(f"{message} The data are one array.") from error
+            raise InputError(message) from error
     return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
 
 

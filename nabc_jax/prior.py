@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -53,7 +54,11 @@ class Prior:
     def law(self, name: str, theta: Theta) -> dist.Distribution:
         """The distribution of one parameter, given those before it."""
         entry = self.entries[name]
-        return entry if isinstance(entry, dist.Distribution) else entry(dict(theta))
+        return entry if isinstance(entry, dist.Distribution) else entry(self.in_order(theta, name))
+
+    def in_order(self, theta: Theta, before: str | None = None) -> Theta:
+        """The parameters, or those before one, as the prior lists them. JAX sorts every dict that it passes on."""
+        return {name: theta[name] for name in takewhile(lambda name: name != before, self.entries)}
 
     def sample(self, key_for: Callable[[int], Array]) -> Theta:
         """One draw. `key_for` gives the key of the parameter at each position."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -20,6 +20,9 @@ from .sizing import least_size
 
 Values = dict[str, list[Any]]
 """The leaves of each summary's values."""
+
+_Shapes = tuple[dict[str, Any], int, Callable[[], bool]]
+"""Values or their shapes; the largest array on the way to them; and a check of whether the key goes unused."""
 
 _PROBES = 8
 
@@ -75,8 +78,11 @@ class Target:
                     require_float32(summary, observed, values)
         self.references = {name: rule.reference for name, rule in self.rules.items()}
         self._observed = {name: jax.tree.leaves(rule.observed) for name, rule in self.rules.items()}
-        self.ignores_key, self.footprint = False, 1
-        self.size = self._find_size(observed, size)
+        self.size, self.footprint, self.ignores_key = self._find_size(observed, size)
+
+    def data(self, key: Any, theta: Theta, size: int) -> Any:
+        """One data set from a JAX simulator. Traced."""
+        return jax.tree.map(jnp.asarray, self.simulate(key, self.prior.in_order(theta), size))
 
     def _pairs(self, name: str, values: Any) -> Iterator[tuple[Any, int]]:
         """Each simulated leaf with the length that it needs, or with 0 if it is a scalar."""
@@ -134,7 +140,8 @@ class Target:
         sound += [~jnp.any(jnp.isnan(score["statistic"])) for score in scores.values()]
         return {"scores": scores, "finite": jnp.all(jnp.stack(sound))}
 
-    def _find_size(self, observed: Any, size: int | None) -> int:
+    def _find_size(self, observed: Any, size: int | None) -> tuple[int, int, bool]:
+        """The size, the largest array of a simulation, and whether its source of randomness goes unused."""
         shapes = cache(self._host_shapes if self.host else self._traced_shapes)
 
         def scarcest(size: int) -> tuple[float, str, int, int]:
@@ -152,17 +159,14 @@ class Target:
             size, _ = least_size(lambda size: scarcest(size)[0], max(math.ceil(length * max(growth) - 1e-9), 1))
         if scarcest(size)[0] < 1:
             raise InputError(self._too_few(*scarcest(size)[1:]))
-        _, self.footprint, self.ignores_key = shapes(size)
-        if self.host:
-            self.ignores_key = self._repeats(size)
-        return size
+        _, footprint, ignores_key = shapes(size)
+        return size, footprint, ignores_key()
 
-    def _traced_shapes(self, size: int) -> tuple[dict[str, Any], int, bool]:
-        """The shapes of the values, the largest array on the way to them, and whether the key goes unused."""
+    def _traced_shapes(self, size: int) -> _Shapes:
 
         def run(key: Any, theta: Theta) -> dict[str, Any]:
             try:
-                data = jax.tree.map(jnp.asarray, self.simulate(key, theta, size))
+                data = self.data(key, theta, size)
             except Exception as error:
                 raise InputError(_untraceable(error, theta)) from error
             if data is None:
@@ -173,14 +177,10 @@ class Target:
         program, shapes = jax.make_jaxpr(run, return_shape=True)(key, self.prior.example)
         steps = program.jaxpr.eqns
         largest = max((getattr(out.aval, "size", 1) for step in steps for out in step.outvars), default=1)
-        return (
-            shapes,
-            largest,
-            not any(arg is program.jaxpr.invars[0] for step in steps for arg in step.invars),
-        )
+        return shapes, largest, lambda: not any(arg is program.jaxpr.invars[0] for step in steps for arg in step.invars)
 
-    def _host_shapes(self, size: int) -> tuple[dict[str, Any], int, bool]:
-        """As `_traced_shapes`, from a real simulation at the first of a few prior draws that does not fail."""
+    def _host_shapes(self, size: int) -> _Shapes:
+        """From a real simulation at the first of a few prior draws that does not fail."""
         failures = []
         for probe in range(_PROBES):
             (data,) = self.probe(probe, size)
@@ -191,12 +191,13 @@ class Target:
             else:
                 with jax.enable_x64(True):
                     values = self._extract(as_arrays(data))
-                return values, sum(leaf.size for leaf in jax.tree.leaves(values)), False
+                footprint = sum(leaf.size for leaf in jax.tree.leaves(values))
+                return values, footprint, partial(self._repeats, data, probe, size)
         raise failures[0].error()
 
-    def _repeats(self, size: int) -> bool:
-        """Whether a host simulator gives the same data on two streams. Data with few distinct values may by chance."""
-        runs = [self.probe(0, size, stream)[0] for stream in (0, 1)]
+    def _repeats(self, data: Any, number: int, size: int) -> bool:
+        """Whether a probe gives the same data on another stream. Data with few distinct values may by chance."""
+        runs = [data, *self.probe(number, size, stream=1)]
         if any(data is None or isinstance(data, Failure) for data in runs):
             return False
         first, second = (np.concatenate([np.ravel(x) for x in jax.tree.leaves(as_arrays(data))]) for data in runs)

@@ -1,11 +1,14 @@
 """Mistakes that a newcomer makes: each is named, and none gives a wrong posterior in silence."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from problems import exponential
+from scipy.stats import invgamma
 
 import nabc_jax as nabc
 
@@ -42,3 +45,22 @@ def test_ordered_or_seeded_simulations_are_warned_of(simulate, words):
 def test_the_error_names_the_cure(arguments, words):
     with pytest.raises(nabc.InputError, match=words):
         problem(**arguments)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_parameters_come_in_the_priors_order(host, tmp_path):
+    def simulate(random, theta, size):
+        scale, (factor, _) = theta.values()
+        return scale * factor * (random.exponential(size=size) if host else jax.random.exponential(random, (size,)))
+
+    def factors(earlier):
+        assert list(earlier) == ["scale"]
+        return dist.Delta(jnp.ones(2), event_dim=1)
+
+    prior = {"scale": dist.Uniform(0.2, 4.0), "factors": factors}
+    ordered = nabc.Problem(prior, nabc.HostSimulator(simulate) if host else simulate, WAITS, {"rate": nabc.Rate()})
+    exact = invgamma(len(WAITS) - 1, scale=WAITS.sum())
+    with ThreadPoolExecutor(2) as pool:
+        options = {"executor": pool if host else None, "checkpoint": tmp_path / "run.npz", "population": 50}
+        result = nabc.smc(0, ordered, draws=200, acceptance="smooth", **options)
+    assert abs(result.weights @ result.particles["scale"] - exact.mean()) < 5 * exact.std() / np.sqrt(result.ess)

@@ -31,7 +31,9 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
 
     theta = choose_values(settings, model)
     if None in model.parameters.values():  # a user's model, whose prior shows each parameter's shape and type
-        for name, example in Prior(model.prior(None)).example.items():
+        prior = Prior(model.prior(None))
+        theta = prior.in_order(theta) | theta
+        for name, example in prior.example.items():
             if theta[name].shape != example.shape:
                 raise InputError(f"{name} has shape {example.shape}; write a vector as --set {name}=[1,2].")
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
@@ -41,7 +43,7 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
         plain = plain_theta({name: value[None] for name, value in theta.items()}, 0)
         data = model.simulate(np.random.default_rng(seed), plain, size)
     else:
-        data = model.simulate(jax.random.key(seed), jax.device_put(theta), size)
+        data = model.simulate(jax.random.key(seed), {name: jax.device_put(x) for name, x in theta.items()}, size)
     columns = model.write(data)
     jax.effects_barrier()
     for name, column in columns.items():

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
@@ -19,8 +18,7 @@ from ..target import Target, Values
 
 def _one(target: Target, stream: Any, index: Any, theta: Theta | None) -> tuple[Theta, Values]:
     theta = streams.draw_prior(target.prior, stream, index) if theta is None else theta
-    data = target.simulate(streams.key_of(stream, index, streams.SIMULATE), dict(theta), target.size)
-    return theta, target.values(jax.tree.map(jnp.asarray, data))
+    return theta, target.values(target.data(streams.key_of(stream, index, streams.SIMULATE), theta, target.size))
 
 
 class Simulation:

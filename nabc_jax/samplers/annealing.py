@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import streams
-from .device_runner import DeviceRunner, device_runner
 from .free import with_free
 from .mixture import MixtureSource, fit_mixture
 from .rows import Rows, distance, join, length, take
@@ -18,7 +17,6 @@ _PATIENCE = 12  # stages that together must narrow the tolerances by a tenth
 _MOST_STAGES = 300
 _EARLIER_PROPOSALS = 256  # kept of each stage, to show the link function away from the posterior too
 _UNEVEN, _MOST_RETRIES = 8, 3  # draws for each effective one wanted, past which a last stage starts again
-_LANES, _LANE_ELEMENTS = 64, 2**21
 
 
 def default_population(run_draws: int, dimension: int) -> int:
@@ -82,19 +80,11 @@ def _given_up(run: Run, state: State, source: MixtureSource) -> State | None:
     return state | {"stage": stage | cut, "simulations": state["simulations"] - stage["simulations"] + used}
 
 
-def _fill_lanes(run: Run) -> None:
-    """A long time series is made step by step, and a block sized for its whole length leaves vector units idle."""
-    runner, fits = run.runner, _LANES * run.target.footprint <= _LANE_ELEMENTS
-    if isinstance(runner, DeviceRunner) and run.batch_size is None and runner.block < _LANES and fits:
-        run.runner = device_runner(run.target, _LANES, runner.block * runner.blocks)
-
-
 def anneal(run: Run, state: State, population: int, goal: int) -> Iterator[State]:
     """Run stages of `population` effective draws, then one of `goal` at the calibrated tolerances.
 
     Only that last stage uses the smooth rule; the others widen the test's region under either rule.
     """
-    _fill_lanes(run)
     if state["stage"] is None:
         first = new_stage(PILOT + 1, np.inf, 3 * population)
         state = state | {"stage": first, "mixture": None, "previous": None, "stages": [], "earlier": []}

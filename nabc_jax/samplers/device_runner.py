@@ -1,5 +1,7 @@
 """JAX simulators: one compiled step, vmapped over a block of proposals and sharded over the devices."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from ..numerics.inverse_erf import with_quick_normals
 from ..numerics.threefry import unrolled
 from ..prior import Theta
 from ..target import Target, Values
@@ -17,12 +20,19 @@ from .runner import Outcome, Runner
 
 _CACHE_ELEMENTS = 2**17  # a block's largest array stays within a CPU core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**25
+_LANES, _LANE_ELEMENTS = 64, 2**21
 
 
-def natural_block(target: Target) -> int:
-    """The proposals that one device simulates at once: a power of two."""
+def natural_block(target: Target, fill_lanes: bool = False) -> int:
+    """The proposals that one device simulates at once: a power of two.
+
+    A long time series is made step by step, and a block sized for its whole length leaves vector units idle.
+    `fill_lanes` widens the block for that.
+    """
     on_cpu = jax.default_backend() == "cpu"
     fitting = (_CACHE_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // target.footprint
+    if fill_lanes and _LANES * target.footprint <= _LANE_ELEMENTS:
+        fitting = max(fitting, _LANES)
     return min(1 << (max(fitting, 1).bit_length() - 1), 2**12 if on_cpu else 2**18)
 
 
@@ -34,16 +44,25 @@ def device_runner(target: Target, block: int, capacity: int) -> "DeviceRunner":
     return target.compiled[which]
 
 
-def _suits_unrolled_keys(target: Target) -> bool:
-    """`jax.random.poisson` refuses them, and gamma draws would be made one by one."""
+def _simulator(target: Target) -> Callable[[Array, Theta], Any]:
+    """The simulator at its size, with the quicker random numbers of a CPU wherever it takes them."""
 
-    def simulate(theta: Theta) -> Any:
-        return target.simulate(unrolled(jax.random.key(0, impl="threefry2x32")), theta, target.size)
+    def plain(key: Array, theta: Theta) -> Any:
+        return target.data(key, theta, target.size)
 
-    try:
-        return "random_gamma" not in str(jax.make_jaxpr(simulate)(dict(target.prior.example)))
-    except Exception:  # the default key has traced, so the fault is this one's
-        return False
+    if jax.default_backend() != "cpu":
+        return plain
+    quick = with_quick_normals(lambda key, theta: plain(unrolled(key), theta))
+    # `jax.random.poisson` refuses an unrolled key, and gamma draws would be made one by one.
+    with suppress(Exception):  # the plain simulator has traced, so the fault is not the user's
+        program = jax.make_jaxpr(quick)(jax.random.key(0, impl="threefry2x32"), target.prior.example)
+        if "random_gamma" not in str(program):
+            return quick
+    return plain
+
+
+def _parts(index: np.ndarray, theta: Theta | None, most: int) -> Iterator[tuple[np.ndarray, Theta | None]]:
+    return (take((index, theta), slice(at, at + most)) for at in range(0, len(index), most))
 
 
 class DeviceRunner(Runner):
@@ -57,7 +76,8 @@ class DeviceRunner(Runner):
         self.smallest = self.devices * block
         self.largest = self.smallest * blocks
         self._shown = min(block, max(self.examples_wanted // self.devices, 1))
-        self._unrolled = jax.default_backend() == "cpu" and _suits_unrolled_keys(target)
+        if "simulator" not in target.compiled:
+            target.compiled["simulator"] = _simulator(target)
         self._simulate_block = jax.jit(jax.vmap(self._simulate, (None, 0, 0)))
         self._score_block = jax.jit(jax.vmap(lambda data, seen: target.score(target.values(data), seen), (0, None)))
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
@@ -70,11 +90,10 @@ class DeviceRunner(Runner):
         target, row = self.target, {}
         if theta is None:
             row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
-        key = streams.key_of(stream, index, streams.SIMULATE)
-        data = target.simulate(unrolled(key) if self._unrolled else key, dict(theta), target.size)
+        data = target.compiled["simulator"](streams.key_of(stream, index, streams.SIMULATE), theta)
         if target.smooth:
             row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
-        return row, jax.tree.map(jnp.asarray, data)
+        return row, data
 
     def _device(self, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
         def simulate(number: Any) -> tuple[dict, Any]:
@@ -104,8 +123,8 @@ class DeviceRunner(Runner):
 
     def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
         if len(index) > self.largest:
-            cuts = (slice(at, at + self.largest) for at in range(0, len(index), self.largest))
-            return Outcome(join([self._run(stream, index[c], take(theta, c), references).rows for c in cuts]))
+            parts = _parts(index, theta, self.largest)
+            return Outcome(join([self._run(stream, *part, references).rows for part in parts]))
         blocks = -(-len(index) // self.smallest)
 
         def filled(buffer: Array) -> np.ndarray:
@@ -118,8 +137,7 @@ class DeviceRunner(Runner):
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values:
         # The step also returns the values of the first few rows of each device's last block.
         if len(index) > (most := self.devices * self._shown):
-            cuts = (slice(at, at + most) for at in range(0, len(index), most))
-            return join([self.replay(stream, index[cut], take(theta, cut), references) for cut in cuts])
+            return join([self.replay(stream, *part, references) for part in _parts(index, theta, most)])
         lanes = np.arange(self.smallest)
         which = np.minimum(lanes // self.block * self._shown + lanes % self.block, len(index) - 1)
         values = self._call(stream, index[which], take(theta, which), references)[1]

@@ -30,10 +30,15 @@ def _simulated(target: Target, draws: dict[str, Any]) -> list[np.ndarray | None]
         values = target.values(data)
         return values, [score["distance"] for score in target.score(values, target.references)["scores"].values()]
 
+    def run(key: Any, theta: dict[str, Any]) -> Any:
+        try:  # stored fingerprints were taken with the parameters sorted by name
+            return outcome(target.simulate(key, dict(theta), target.size))
+        except Exception:
+            return outcome(target.data(key, theta, target.size))
+
     if not target.host:
         if "probe" not in target.compiled:
-            run = jax.vmap(lambda key, theta: outcome(target.simulate(key, theta, target.size)))
-            target.compiled["probe"] = jax.jit(run)(jax.random.split(jax.random.key(0), _PROBES), draws)
+            target.compiled["probe"] = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), _PROBES), draws)
         values = jax.tree.map(np.asarray, target.compiled["probe"])
         return [_ends(jax.tree.map(lambda x, row=row: x[row], values)) for row in range(_PROBES)]
     out: list[np.ndarray | None] = []

@@ -88,9 +88,6 @@ def assemble(
         for name, rule in target.rules.items()
     }
 
-    def in_order(theta: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: theta[name] for name in target.prior.entries}
-
     covering = join([proposals["theta"], rows["theta"]])
     ends = {name: target.prior.bounds(name, covering) for name in target.prior.entries}
     fixed = [name for name in target.prior.entries if name not in (*target.prior.moving, *target.prior.discrete)]
@@ -100,15 +97,15 @@ def assemble(
         acceptance=target.acceptance,
         stop_reason=reason,
         calibrated=stage["scale"] == 1,
-        samples=in_order(chosen["theta"]),
-        particles=in_order(rows["theta"]),
+        samples=target.prior.in_order(chosen["theta"]),
+        particles=target.prior.in_order(rows["theta"]),
         weights=weights,
         ess=float(ess),
         simulations=state["simulations"],
         non_finite=state["non_finite"],
         acceptance_rate=stage["accepted"] / tried,
         tests=tests,
-        proposals=in_order(proposals["theta"]),
+        proposals=target.prior.in_order(proposals["theta"]),
         bounds={name: _hull(*pair) for name, pair in ends.items()},
         info={"size": target.size, "key": run.seed, "tolerance_scale": float(stage["scale"])} | run.settings | info,
     )

@@ -78,7 +78,8 @@ class HostRunner(Runner):
         futures = []
         try:
             for part in parts:
-                task = (self._function, stream, self.target.size, index[part], take(theta, part))
+                draws = self.target.prior.in_order(take(theta, part))
+                task = (self._function, stream, self.target.size, index[part], draws)
                 futures.append(self.executor.submit(simulate_many, *task, **options))
             for future in futures:
                 yield from future.result()
@@ -91,8 +92,7 @@ class HostRunner(Runner):
                     future.cancel()
 
     def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
-        theta = self.draw_prior(stream, index) if theta is None else theta
-        theta = {name: theta[name] for name in self.target.prior.entries}
+        theta = self.target.prior.in_order(self.draw_prior(stream, index) if theta is None else theta)
         simulations: list[Values] = []
         error = None
         with closing(self._data(stream.tolist(), index, theta)) as results:  # pyright: ignore[reportArgumentType]

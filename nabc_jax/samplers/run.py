@@ -72,8 +72,11 @@ class Run:
             return HostRunner(self.target, executor, self.batch_size)
         if executor is not None:
             raise InputError("executor is for a HostSimulator; a JAX simulator is sharded over jax.devices().")
-        block = self.batch_size or natural_block(self.target)
-        return device_runner(self.target, block, 2**15 if self.sampler == "rejection" else 2**14)
+        if self.sampler == "rejection":
+            return device_runner(self.target, self.batch_size or natural_block(self.target), 2**15)
+        # These samplers send parameters to the devices, always a whole batch of them.
+        capacity = 2**16 // max(self.target.prior.dimension, 4)
+        return device_runner(self.target, self.batch_size or natural_block(self.target, fill_lanes=True), capacity)
 
     def references(self, state: State) -> dict[str, Any]:
         """What each test compares simulations with."""
