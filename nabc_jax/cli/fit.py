@@ -95,6 +95,9 @@ def fit(
     acceptance: Annotated[str, Option(metavar="RULE", help="test or smooth.")] = "test",
     draws: Annotated[int | None, whole("Effective draws; for mcmc, draws per chain. Default: mostly 4000.")] = None,
     chains: Annotated[int | None, whole("The chains of mcmc. Default: 4.")] = None,
+    headroom: Annotated[
+        float | None, Option(metavar="TIMES", help="The values to simulate for each Mean test, as a multiple of its m.")
+    ] = None,
     max_simulations: Annotated[int | None, whole("Stop after this many, with the draws so far.")] = None,
     checkpoint: Annotated[Path | None, Option(help="Keep the run's state in this file, and resume from it.")] = None,
     workers: Annotated[int | None, whole("Processes for a HostSimulator; cores for a JAX simulator.")] = None,
@@ -118,6 +121,8 @@ def fit(
         raise InputError("--out saves a result such as run.nc, from which `nabc report` makes the HTML page.")
     if sampler is not None:
         one_of("--sampler", sampler, SAMPLERS)
+    if headroom is not None and not 1 <= headroom < float("inf"):
+        raise InputError(f"--headroom must be a number from 1 up, not {headroom:g}.")
     if workers is not None and whole_number("--workers", workers) and scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")
     options: dict[str, Any] = {"acceptance": one_of("--acceptance", acceptance, ("test", "smooth"))}
@@ -132,7 +137,7 @@ def fit(
     table = read_table(file, encoding=encoding, decimal=decimal)
     lists = (prior or [], settings or [], tables or [])
     options["checkpoint"] = checkpoint
-    job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options)
+    job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
     start_jax(workers)
     with stdout_to_stderr():
         done = _run(job, x64)

@@ -1,5 +1,7 @@
 """The work of `nabc fit`, once its options are checked."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -38,6 +40,7 @@ class Job:
     scheduler: str | None
     exact: bool
     options: dict[str, Any]  # the sampler's
+    headroom: float | None = None
     told: set[str] = field(default_factory=set)
 
     def _tell(self, message: str) -> None:
@@ -57,12 +60,25 @@ class Job:
             for note in self.table.notes:
                 self._tell(f"Warning: {note}")
 
+    def _summaries(self, model: "Model", observed: Any) -> Any:
+        from ..equivalence.mean import Mean
+
+        tests = model.summaries(observed)
+        if self.headroom is None or not isinstance(tests, Mapping):
+            return tests
+        means = {name: copy(test) for name, test in tests.items() if isinstance(test, Mean) and test.m is None}
+        if not means:
+            raise InputError(f"--headroom is for Mean tests whose m is not fixed, and {model.name} has none.")
+        for test in means.values():
+            test.headroom = self.headroom
+        return {**tests, **means}
+
     def run(self, x64: bool) -> Fit:
         """Build the problem and run the sampler."""
         import jax
 
         from .. import api
-        from ..observed import ONE_ARRAY
+        from ..observed import OneArrayError
         from .assignments import choose_prior
         from .model_file import opened_model
         from .workers import opened_executor
@@ -78,9 +94,9 @@ class Job:
             # A simulator may follow the data, as influenza's follows the demography of their years.
             simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
             try:
-                problem = api.Problem(prior, simulate, observed, model.summaries(observed))
-            except InputError as error:
-                if model.read is not None or ONE_ARRAY not in str(error):
+                problem = api.Problem(prior, simulate, observed, self._summaries(model, observed))
+            except OneArrayError as error:
+                if model.read is not None:
                     raise
                 raise InputError(f"{error} For several columns, define observed(table).") from error
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))

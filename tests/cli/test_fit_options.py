@@ -93,3 +93,12 @@ def test_slips_of_the_command_line_are_named(nabc):
     nabc("fit exponential waits.csv --out run.html").assert_refused("nabc report")
     Path("two.py").write_text(HOST.replace("nabc.Rate()", "nabc.Rate(lambda data: data['ward'])"))
     nabc("fit two.py waits.csv").assert_refused("define observed(table)")
+
+
+def test_headroom_sets_the_values_that_a_mean_test_gets(nabc):
+    import nabc_jax
+
+    assert nabc("fit normal waits.csv --headroom 5 --draws 20 --out run.nc").status == 0
+    assert nabc_jax.load("run.nc").info["size"] == 5 * nabc_jax.calibrate(nabc_jax.Mean, len(WAITS)).m
+    nabc("fit exponential waits.csv --headroom 5").assert_refused("has none")
+    nabc("fit normal waits.csv --headroom nan").assert_refused("from 1 up")
