@@ -50,8 +50,10 @@ def _quantiles(figure: SubFigure, data: dict[str, np.ndarray]) -> None:
 
 def _level_sets(figure: SubFigure, sets: dict[str, np.ndarray]) -> None:
     truth, colours = np.array(list(THETA0.values())), {"aILI": BLUE, "fdILI": VERMILION, "aINC": GREEN}
-    every = np.concatenate([sets[f"{name}_odd"] for name in colours] + [truth[None]])
-    limits = np.quantile(every, [0.01, 0.99], axis=0)
+    # Each set has a few stray points far from the posterior, which must not set the scale.
+    lower, upper = np.transpose([np.quantile(sets[f"{name}_odd"], [0.1, 0.9], axis=0) for name in colours], (1, 0, 2))
+    lower, upper = np.minimum(lower.min(axis=0), truth), np.maximum(upper.max(axis=0), truth)
+    limits = np.array([lower, upper]) + np.outer([-0.2, 0.2], upper - lower)
     views = [("odd", ("aILI", "fdILI")), ("odd", tuple(colours)), ("even", tuple(colours))]
     for place, (half, names) in enumerate(views):
         ax: Any = figure.add_subplot(1, 3, place + 1, projection="3d", computed_zorder=False)

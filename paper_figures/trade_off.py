@@ -14,8 +14,9 @@ def draw(output: Output) -> None:
         ax.plot(x[0], column(ours, "kl"), "o-", ms=3, color=BLUE, label="ABC*, as its peak power varies")
         for at, row in zip(x[0], ours, strict=True):
             if row["setting"] in (0.3, 0.5, 0.9, 0.999):
-                shift = (-26, 0) if share and row["setting"] > 0.8 else (5, -8)
-                ax.annotate(f"{row['setting']:g}", (at, row["kl"]), shift, textcoords="offset points", color=BLUE)
+                shift, side = ((-5, -3), "right") if share and row["setting"] > 0.8 else ((5, -8), "left")
+                text = f"{row['setting']:g}"
+                ax.annotate(text, (at, row["kl"]), shift, textcoords="offset points", color=BLUE, ha=side)
         ax.set(yscale="log", xlabel=label, ylabel="KL(exact ‖ ABC)", xlim=(0, 3.5 if share else 22), ylim=(1e-6, 0.5))
     axes[0].legend(loc="lower right")
     output.figure("kl_against_acceptance", figure)
