@@ -43,6 +43,18 @@ _CALIBRATIONS = {
     "ma1 correlation": ("MA(1), correlation", "278", "-0.239, 0.239", ""),
 }
 _ONE_SERIES = {"variance_only": "1.08", "thinned": "0.41", "five_tests": "0.07", "ignore_autocorrelation": "0.07"}
+SEIIRS = {
+    "standard ABC": ("3.74 ± 0.39 [3.01, 4.37]", "11.1 ± 1.58 [8.15, 13.76]", "0.092 ± 0.02 [0.058, 0.133]"),
+    "ABC*": ("3.51 ± 0.02 [3.47, 3.54]", "9.93 ± 0.07 [9.79, 10.07]", "0.0799 ± 0.0004 [0.0791, 0.0808]"),
+}
+"""The supplement's posteriors of R0, the years of immunity and the reporting rate."""
+
+
+def posterior_cell(row: dict[str, Any]) -> str:
+    """Mean ± sd [95% interval], to the second digit of the sd."""
+    places = 1 - math.floor(math.log10(row["sd"]))
+    numbers = (f"{round(row[name], places):.{max(places, 0)}f}" for name in ("mean", "sd", "lower", "upper"))
+    return "{} ± {} [{}, {}]".format(*numbers)
 
 
 def estimate(value: float | None, error: float | None, factor: float = 1.0) -> str:
@@ -104,6 +116,20 @@ def smooth(tables: Tables) -> Grid:
     for row in (row for row in tables("normal_example", "rules") if row["rule"] != "standard"):
         out.append([row["rule"], _measured(row, "forward"), f"{row['kolmogorov']:.4f}", f"{row['efficiency']:.3f}"])
     return out
+
+
+def seiirs(tables: Tables) -> Grid:
+    """The influenza fits to one data set, beside the supplement's."""
+    posterior, out = tables("influenza_fit", "posterior"), []
+    for method, printed in SEIIRS.items():
+        for run in (run for run in tables("influenza_fit", "runs") if run["method"] == method):
+            rows = [row for row in posterior if (row["method"], row["sampler"]) == (method, run["sampler"])]
+            error, r_hat = max(row["mean_se"] / row["sd"] for row in rows), max(row["r_hat"] or 0 for row in rows)
+            cost = [f"{error:.2f} sd", f"{run['simulations']:,.0f}", f"{r_hat:.3f}" if r_hat else ""]
+            out.append([f"{method}, `{run['sampler']}`", *map(posterior_cell, rows), *cost])
+        out.append([f"{method}, the paper", *printed, "", "", ""])
+    names = dict.fromkeys(f"`{row['parameter']}`, {row['true']:g}" for row in posterior)
+    return [["Fit", *names, "Monte Carlo error of a mean", "Simulations", "Largest R-hat"], *out]
 
 
 def coverage(tables: Tables) -> Grid:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from . import comparison
+from . import comparison, manual
 from .study import RESULTS, read_table
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -38,7 +38,8 @@ def filled(text: str) -> str:
         name, *arguments = match[2].split()
         if name == "benchmarks":
             return match[1] + _benchmarks(*arguments) + match[3]
-        return match[1] + _markdown(getattr(comparison, name)(_committed, *arguments)) + match[3]
+        grid = getattr(manual if hasattr(manual, name) else comparison, name)(_committed, *arguments)
+        return match[1] + _markdown(grid) + match[3]
 
     return _TABLE.sub(table, text)
 

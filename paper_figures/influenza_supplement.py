@@ -2,8 +2,9 @@
 
 from typing import Any
 
-import numpy as np
+from matplotlib.ticker import MaxNLocator
 
+from experiments.comparison import SEIIRS, posterior_cell
 from experiments.influenza_fit import saved
 from nabc_jax.models import influenza
 from nabc_jax.plots.style import new_figure
@@ -25,16 +26,6 @@ _MEANINGS = {
     "travellers": "visitors to the sink a year",
     "reseeding": "share re-seeding the source",
 }
-_PAPER = {
-    "standard ABC": ("3.74 ± 0.39 [3.01, 4.37]", "11.1 ± 1.58 [8.15, 13.76]", "0.092 ± 0.02 [0.058, 0.133]"),
-    "ABC*": ("3.51 ± 0.02 [3.47, 3.54]", "9.93 ± 0.07 [9.79, 10.07]", "0.0799 ± 0.0004 [0.0791, 0.0808]"),
-}
-"""As printed in the paper's supplement."""
-
-
-def _cell(row: dict[str, Any]) -> str:
-    digits = max(1 - int(np.floor(np.log10(row["sd"]))), 0)
-    return "{:.{d}f} ± {:.{d}f} [{:.{d}f}, {:.{d}f}]".format(*map(row.get, ("mean", "sd", "lower", "upper")), d=digits)
 
 
 def _table(output: Output) -> None:
@@ -43,13 +34,13 @@ def _table(output: Output) -> None:
     for place, (name, meaning) in enumerate(_MEANINGS.items()):
         law: Any = laws.get(name)
         start = [name, meaning, f"{influenza.MODEL.defaults[name]:g}", f"U({law.low:g}, {law.high:g})" if law else ""]
-        cells = {(row["method"], row["sampler"]): _cell(row) for row in found if row["parameter"] == name}
+        cells = {(row["method"], row["sampler"]): posterior_cell(row) for row in found if row["parameter"] == name}
         if not cells:
             rows.append([*start, "", "fixed", "fixed"])
             continue
         rows.append([*start, "ours, smc", cells["standard ABC", "smc"], cells["ABC*", "smc"]])
         rows.append([*[""] * 4, "ours, mcmc", "", cells["ABC*", "mcmc"]])
-        rows.append([*[""] * 4, "the paper", *(printed[place] for printed in _PAPER.values())])
+        rows.append([*[""] * 4, "the paper", *(printed[place] for printed in SEIIRS.values())])
     note = "Posterior mean ± sd [95% interval], on one pseudo data set of 15 seasons. The paper's data set is another."
     output.table("seiirs_table", "SEIIRS model: parameters, priors and posteriors", rows, note)
 
@@ -64,6 +55,7 @@ def _calibrations(output: Output) -> None:
             for chain, values in enumerate(test.scores[score].reshape(result.info["chains"], -1), 1):
                 ax.plot(values, drawstyle="steps-post", linewidth=0.5, alpha=0.8, label=f"chain {chain}")
             ax.set(title=f"{name.replace('_', ', ')} (n = {len(test.observed)})", ylabel="m" if score == "m" else "τ⁺")
+            ax.yaxis.set_major_locator(MaxNLocator(5, integer=score == "m"))
         for ax in axes[-1]:
             ax.set_xlabel("iteration after warm-up")
         for line in part.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", ncols=4).get_lines():

@@ -1,0 +1,76 @@
+"""The manual's tables of measured figures that have no counterpart in the paper."""
+
+from .comparison import Grid, Tables, posterior_cell
+
+_NAMES = {"exact_draws": "Exact draws", "half_step": "Half the step"}
+
+
+def nile(tables: Tables) -> Grid:
+    """ABC* and the exact posterior on the Nile's flows."""
+    rows = {(row["method"], row["parameter"]): row for row in tables("nile", "posterior")}
+    out = [["Posterior", "a: mean ± sd [95% interval]", "σ²"]]
+    for method in dict.fromkeys(method for method, _ in rows):
+        out.append([method, *(posterior_cell(rows[method, name]) for name in ("a", "sigma2"))])
+    return out
+
+
+def false_alarms(tables: Tables) -> Grid:
+    """How often `diagnose` fails a sound problem."""
+    out = [["Sound problem", "n", "Runs with any alarm"]]
+    for row in tables("false_alarms", "sound"):
+        count = f"{row['any alarm']:.0f} of {row['runs']:.0f} ({row['any alarm'] / row['runs']:.1%})"
+        out.append([row["problem"], f"{row['n']:.0f}" if row["n"] else "", count])
+    return out
+
+
+def faults(tables: Tables) -> Grid:
+    """How often the right check names a planted fault."""
+    out = [["Planted fault", "n", "Check", "Runs that fail it"]]
+    for row in tables("false_alarms", "faults"):
+        out.append(
+            [row["fault"], f"{row['n']:.0f}", f"`{row['check']}`", f"{row[row['check']]:.0f} of {row['runs']:.0f}"]
+        )
+    return out
+
+
+def variates(tables: Tables) -> Grid:
+    """The worst error of the Poisson and binomial draws, in each class of means."""
+    rows = tables("influenza_checks", "variates")
+    out = [["Mean", "Largest gap between the distribution functions", "Error of the mean, in sd"]]
+    out[0].append("Relative error of the variance")
+    for means in dict.fromkeys(row["means"] for row in rows):
+        names = ("kolmogorov", "mean_error_in_sd", "relative_variance_error")
+        out.append([means, *(f"{max(row[name] for row in rows if row['means'] == means):.1e}" for name in names)])
+    return out
+
+
+def biennial(tables: Tables) -> Grid:
+    """The share of people that the influenza model infects in a season, at the paper's parameters."""
+    out = [["Seasons", "Mean attack rate", "Least", "Most", "By the differential equations"]]
+    for row in tables("influenza_checks", "biennial"):
+        out.append([row["seasons"], *(f"{row[name]:.2%}" for name in ("mean", "least", "most", "equations"))])
+    return out
+
+
+def simulator_checks(tables: Tables) -> Grid:
+    """The worst of the six sets of summary values, against each other way to simulate them."""
+    out = [["Against", "Setting", "Shift of a mean, in sd", "in standard errors", "Shift of an sd, in standard errors"]]
+    for name, label in _NAMES.items():
+        rows = [row for row in tables("influenza_checks", name) if row["values"] != "empty_weeks"]
+        for setting in dict.fromkeys(row["setting"] for row in rows):
+            own = [row for row in rows if row["setting"] == setting]
+            shift, mean, sd = (max(abs(row[part]) for row in own) for part in ("shift_in_sd", "z_mean", "z_sd"))
+            out.append([label, setting.replace("theta0", "θ₀"), f"{shift:.2f}", f"{mean:.1f}", f"{sd:.1f}"])
+    return out
+
+
+def level_sets(tables: Tables) -> Grid:
+    """Where the influenza model's six level sets meet."""
+    out = [
+        ["Parameter", "θ₀", "Meeting point", "Its distance from θ₀, in posterior sd", "Range of the searches, in sd"]
+    ]
+    for row in tables("influenza_fit", "meeting"):
+        point, sd = (row["least"] + row["most"]) / 2, row["posterior_sd"]
+        gaps = f"{abs(point - row['true']) / sd:.2f}", f"{(row['most'] - row['least']) / sd:.3f}"
+        out.append([f"`{row['parameter']}`", f"{row['true']:g}", f"{point:.4g}", *gaps])
+    return out
