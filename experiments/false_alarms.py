@@ -123,9 +123,11 @@ def run(study: Study) -> None:
         )
     sound = {name: part for name, part in parts.items() if not every[name].check}
     failed, method = (np.concatenate([part[key] for part in sound.values()]) for key in ("failed", "method"))
-    groups = {name: part["failed"] for name, part in sound.items()} | {"all": failed}
-    study.table("sound", ({"problem": name} | _row(flags) for name, flags in groups.items()))
+    sizes = {name: {"n": len(case.data(study.rng(name)))} for name, case in every.items()}
+    rows = [{"problem": name} | sizes[name] | _row(part["failed"]) for name, part in sound.items()]
+    study.table("sound", [*rows, {"problem": "all"} | _row(failed)])
     methods = ({"sampler": s, "acceptance": a} | _row(failed[method == i]) for i, (s, a) in enumerate(METHODS))
     study.table("methods", methods)
     faults = {name: part["failed"] for name, part in parts.items() if every[name].check}
-    study.table("faults", ({"fault": name, "check": every[name].check} | _row(x) for name, x in faults.items()))
+    rows = [{"fault": name, "check": every[name].check} | sizes[name] | _row(x) for name, x in faults.items()]
+    study.table("faults", rows)
