@@ -99,17 +99,42 @@ def _posterior(theta: np.ndarray, volumes: np.ndarray) -> Arrays:
     return found | {"ess": ess, "acceptance": np.array(_chain_acceptance(theta, volumes))}
 
 
-def _estimate(name: str, values: np.ndarray) -> dict[str, float]:
-    return {name: values.mean(), f"{name}_se": values.std(ddof=1) / np.sqrt(len(values))}
+def _estimate(name: str, values: np.ndarray, shared: float = 0.0) -> dict[str, float]:
+    return {name: values.mean(), f"{name}_se": np.hypot(values.std(ddof=1) / np.sqrt(len(values)), shared)}
 
 
-def _summary(method: str, pool: Arrays) -> dict[str, Any]:
-    """Errors are summed over the three parameters."""
+def _measures(found: Arrays) -> Arrays:
+    """For each data set. Errors are summed over the three parameters."""
+    errors = {
+        "map_mse": np.square(found["map"] - _TRUTH),
+        "map_mae": np.abs(found["map"] - _TRUTH),
+        "mean_mse": np.square(found["mean"] - _TRUTH),
+    }
+    return {name: error.sum(axis=1) for name, error in errors.items()} | {"acceptance": found["acceptance"]}
+
+
+def _posteriors(theta: np.ndarray, volumes: np.ndarray, accepted: np.ndarray) -> Arrays:
+    served = accepted.sum(axis=0) >= 5  # fewer draws have no covariance; `left_out` counts those data sets
+    found = [_posterior(theta[own], volumes[own]) for own in accepted.T[served]]
+    return {"served": served} | {name: np.array([one[name] for one in found]) for name in found[0]}
+
+
+def _pool_errors(pool: Arrays, rng: np.random.Generator, count: int) -> Arrays:
+    """The error of each mean that all data sets share. Random halves of a pool vary as much as whole pools would."""
+    means = []
+    for _ in range(count):
+        half = rng.random(len(pool["theta"])) < 0.5
+        found = _posteriors(pool["theta"][half], 2 * pool["volumes"][half], pool["accepted"][half])
+        means.append({name: values.mean() for name, values in _measures(found).items()})
+    return {name: np.array(np.std([one[name] for one in means], ddof=1)) for name in means[0]}
+
+
+def _summary(method: str, pool: Arrays, shared: Arrays) -> dict[str, Any]:
+    """A standard error counts both the choice of data sets and the noise of their one pool."""
     row = {"method": method, "data_sets": len(pool["ess"]), "left_out": np.sum(~pool["served"])}
-    row |= _estimate("map_mse", np.sum((pool["map"] - _TRUTH) ** 2, axis=1))
-    row |= _estimate("map_mae", np.sum(np.abs(pool["map"] - _TRUTH), axis=1))
-    row |= _estimate("mean_mse", np.sum((pool["mean"] - _TRUTH) ** 2, axis=1))
-    row |= _estimate("acceptance", pool["acceptance"]) | {"pool_acceptance": pool["accepted"].mean()}
+    for name, values in _measures(pool).items():
+        row |= _estimate(name, values, float(shared[name]))
+    row["pool_acceptance"] = pool["accepted"].mean()
     return row | {"pool": len(pool["theta"]), "least_ess": pool["ess"].min(), "median_ess": np.median(pool["ess"])}
 
 
@@ -128,14 +153,15 @@ def run(study: Study) -> None:
     def posteriors(method: str, source: str) -> Arrays:
         data = pseudo_data(study.key("data"), count)
         theta, volumes, accepted = _pool(study, method, saved(fit, source).samples, data)
-        served = accepted.sum(axis=0) >= 5  # fewer draws have no covariance; `left_out` counts those data sets
-        found = [_posterior(theta[own], volumes[own]) for own in accepted.T[served]]
-        pool = {"theta": theta, "volumes": volumes, "accepted": accepted, "served": served}
-        return pool | {name: np.array([one[name] for one in found]) for name in found[0]}
+        return {"theta": theta, "volumes": volumes, "accepted": accepted} | _posteriors(theta, volumes, accepted)
 
     pools = {
         method: study.part(f"posteriors_{k}", partial(posteriors, method, source))
         for k, (method, source) in enumerate(zip(METHODS, ("smc", "standard"), strict=True))
     }
-    study.table("summary", (_summary(method, pool) for method, pool in pools.items()))
+    shared = [
+        study.part(f"pool_errors_{k}", partial(_pool_errors, pool, study.rng("halves"), study.pick(2, 6, 12)))
+        for k, pool in enumerate(pools.values())
+    ]
+    study.table("summary", map(_summary, pools, pools.values(), shared))
     study.table("coverage", (row for method, pool in pools.items() for row in _coverage(method, pool)))
