@@ -12,10 +12,10 @@ import numpyro.distributions as dist
 import nabc_jax as nabc
 from nabc_jax import plots
 from nabc_jax.cli.runtime import start_jax
-from nabc_jax.cli.table import read_table
 from nabc_jax.models import exponential
 from nabc_jax.plots.style import new_figure, save_figure
-from nabc_jax.result_text import aligned, statistics_rows
+from nabc_jax.results.text import aligned, statistics_rows
+from nabc_jax.tables.table import read_table
 
 PRIOR = (10.0, 300.0)
 

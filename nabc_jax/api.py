@@ -9,15 +9,15 @@ from .equivalence.mean import Mean
 from .equivalence.multivariate_mean import MultivariateMean
 from .equivalence.protocol import EquivalenceTest
 from .equivalence.rate import Rate
-from .equivalence.standard import StandardABC
 from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
 from .host import HostSimulator
-from .problem import Problem
-from .result import Result, load
+from .problem.problem import Problem
+from .results.result import Result, load
 from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
 from .samplers.smc import smc
+from .summaries.standard import StandardABC
 
 __all__ = [
     "Calibration",

@@ -2,7 +2,7 @@ import pytest
 from scipy import stats
 
 from experiments import demo
-from nabc_jax.result import load
+from nabc_jax.results.result import load
 
 
 def test_the_demo_prints_both_posteriors_and_saves_a_plot(tmp_path, capsys):

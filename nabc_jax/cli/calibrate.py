@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ..checks import one_of
 from ..errors import InputError
-from ..result_text import aligned
+from ..results.text import aligned
 from .options import Json, whole
 from .output import print_json, require_output
 from .runtime import start_jax

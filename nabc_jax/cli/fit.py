@@ -8,14 +8,14 @@ from typer import Argument, Exit, Option
 
 from ..checks import one_of, whole_number
 from ..errors import InputError, PrecisionError
-from ..result_text import aligned, describe, statistics_rows
+from ..results.text import aligned, describe, statistics_rows
 from .job import Fit, Job
 from .options import Json, ModelName, Seed, Tables, input_files, whole
 from .output import print_json, require_output, stdout_to_stderr, tell
 from .runtime import start_jax
 
 if TYPE_CHECKING:
-    from ..result import Result
+    from ..results.result import Result
 
 SAMPLERS = ("rejection", "mcmc", "smc")
 
@@ -113,7 +113,7 @@ def fit(
     json: Json = False,
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
-    from .table import read_table
+    from ..tables.table import read_table
 
     if file.suffix.lower() == ".py":
         raise InputError(f"FILE must be a table, and {file} is Python: the order is nabc fit MODEL FILE.")

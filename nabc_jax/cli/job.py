@@ -11,8 +11,8 @@ from .runtime import precision
 
 if TYPE_CHECKING:
     from ..models.model import Model
-    from ..result import Result
-    from .table import Table
+    from ..results.result import Result
+    from ..tables.table import Table
 
 
 class Fit(NamedTuple):
@@ -78,7 +78,7 @@ class Job:
         import jax
 
         from .. import api
-        from ..observed import OneArrayError
+        from ..problem.observed import OneArrayError
         from .assignments import choose_prior
         from .model_file import opened_model
         from .workers import opened_executor

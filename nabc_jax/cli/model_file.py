@@ -12,8 +12,8 @@ from types import ModuleType
 from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
+from ..tables.table import read_table
 from .output import tell
-from .table import read_table
 
 _MODULE = "nabc_user_model"
 

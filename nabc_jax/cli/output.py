@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..result_text import printable
+from ..results.text import printable
 from ..storage.atomic import require_writable
 
 

@@ -24,8 +24,8 @@ def report(
     start_jax()
     from ..diagnostics import diagnose
     from ..diagnostics.verdict import headline
-    from ..result import load
-    from ..result_text import printable
+    from ..results.result import load
+    from ..results.text import printable
 
     result, out = load(run), out or run.with_suffix(".html")
     require_output(out, run)

@@ -26,7 +26,7 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
     import numpy as np
 
     from ..host import HostSimulator, plain_theta
-    from ..prior import Prior
+    from ..problem.prior import Prior
     from .assignments import choose_values
 
     theta = choose_values(settings, model)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..equivalence.gamma_law import GammaLaw
-from ..result import Result, SummaryRecord
+from ..results.result import Result, SummaryRecord
 from .values import family_of
 
 

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..result import Result
+from ..results.result import Result
 from .p_values import unit_ranks
 from .regression import Regression
 from .values import family_of

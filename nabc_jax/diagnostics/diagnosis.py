@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..errors import InputError
-from ..result import Result
+from ..results.result import Result
 from .bijectivity import check_link
 from .dependence import check_dependence
 from .region import check_prior, check_true_positives, misses_data, prior_warnings, reaches

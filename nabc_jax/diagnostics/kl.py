@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, NabcWarning
-from ..result import Result
+from ..results.result import Result
 from .density_ratio import Sample, estimate, whitening
 
 Draws = Result | Mapping[str, Any] | Any

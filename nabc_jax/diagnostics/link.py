@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checks import one_of, whole_number
 from ..errors import InputError
-from ..result import Arrays, Result, labelled_columns
+from ..results.result import Arrays, Result, labelled_columns
 from .bijectivity import check_link
 from .diagnosis import require_result
 from .region import misses_data, reaches

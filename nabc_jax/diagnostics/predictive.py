@@ -9,10 +9,10 @@ import numpy as np
 
 from ..checks import whole_number
 from ..errors import InputError, describe
-from ..problem import Problem
-from ..result import Arrays, Result
-from ..samplers import streams
-from ..samplers.rows import take
+from ..numerics.rows import take
+from ..problem.problem import Problem
+from ..results.result import Arrays, Result
+from ..simulation import streams
 from .diagnosis import require_result
 from .p_values import FEWEST
 from .simulation import Simulation

@@ -10,12 +10,12 @@ import numpy as np
 from ..checks import whole_number
 from ..equivalence.calibration import require
 from ..errors import InputError
-from ..observed import require_finite
-from ..problem import Problem
-from ..result import Arrays, labelled_columns
-from ..samplers import streams
-from ..samplers.rows import in_chunks
-from ..target import Target, Values
+from ..numerics.rows import in_chunks
+from ..problem.observed import require_finite
+from ..problem.problem import Problem
+from ..problem.target import Target, Values
+from ..results.result import Arrays, labelled_columns
+from ..simulation import streams
 from .p_values import uniformity_p_value
 from .simulation import Simulation
 from .verdict import Verdict

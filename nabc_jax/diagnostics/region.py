@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..result import Result
+from ..results.result import Result
 from .components import Component
 from .regression import Regression
 from .values import family_of

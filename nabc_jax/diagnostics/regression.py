@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..result import Result, is_discrete, labelled_columns
+from ..results.result import Result, is_discrete, labelled_columns
 from .components import components_of
 
 _LEAST_RADIUS = 2.5  # in posterior standard deviations

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..prior import Theta
-from ..problem import Problem
-from ..samplers import streams
-from ..samplers.device_runner import natural_block
-from ..samplers.host_runner import HostRunner
-from ..samplers.rows import in_chunks, take
-from ..target import Target, Values
+from ..numerics.rows import in_chunks, take
+from ..problem.prior import Theta
+from ..problem.problem import Problem
+from ..problem.target import Target, Values
+from ..simulation import streams
+from ..simulation.device import natural_block
+from ..simulation.host import HostRunner
 
 
 def _one(target: Target, stream: Any, index: Any, theta: Theta | None) -> tuple[Theta, Values]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..result import Result, SummaryRecord
+from ..results.result import Result, SummaryRecord
 from . import p_values as p
 from .verdict import Verdict, listed
 

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..result_text import printable
+from ..results.text import printable
 
 
 @dataclass(frozen=True)

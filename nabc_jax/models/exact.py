@@ -13,10 +13,10 @@ from numpyro.infer import MCMC, NUTS
 
 from ..checks import whole_number
 from ..errors import InputError, NabcWarning
-from ..observed import as_arrays, require_finite
-from ..prior import Entry, Prior, Theta
-from ..result import Result
-from ..samplers import streams
+from ..problem.observed import as_arrays, require_finite
+from ..problem.prior import Entry, Prior, Theta
+from ..results.result import Result
+from ..simulation import streams
 
 _CANDIDATES = 4096
 

@@ -17,7 +17,7 @@ from ..equivalence.protocol import Summary
 from ..equivalence.variance import Variance
 from ..errors import InputError
 from ..extract import even, lagged_pairs, odd
-from ..prior import Entry, Theta
+from ..problem.prior import Entry, Theta
 from .model import Model, Range, rounded_outwards, variance_range
 
 CONFIGURATIONS = ("variance_only", "thinned", "five_tests", "ignore_autocorrelation")

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from ..diagnostics.link import Link
 from ..errors import InputError
-from ..result_text import printable
+from ..results.text import printable
 from .style import GREY, PALETTE, axes, choose, label_axes
 
 _STYLES = ("-", "--", "-.", ":")

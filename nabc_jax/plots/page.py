@@ -19,8 +19,8 @@ from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
 from ..diagnostics.verdict import headline
 from ..errors import InputError
-from ..result import Result, labelled_columns
-from ..result_text import describe, printable
+from ..results.result import Result, labelled_columns
+from ..results.text import describe, printable
 from ..storage.atomic import atomic_path
 from .calibration import power_and_likelihood
 from .link import level_sets

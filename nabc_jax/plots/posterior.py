@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
-from ..result import Arrays, Result, is_discrete, labelled_columns
+from ..results.result import Arrays, Result, is_discrete, labelled_columns
 from .style import BLUE, PALETTE, VERMILION, axes, choose, label_axes, legend_above
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..checks import one_of
 from ..errors import InputError
-from ..result_text import printable
+from ..results.text import printable
 from ..storage.atomic import atomic_path
 
 # Okabe and Ito's colours, which stay apart under colour blindness.

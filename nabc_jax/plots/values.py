@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from ..diagnostics.p_values import normal_scores
 from ..diagnostics.values import CHECKS, Series, series_of
 from ..errors import InputError
-from ..result import Result
+from ..results.result import Result
 from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes
 
 _MOST = 300  # points

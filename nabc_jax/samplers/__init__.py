@@ -1,1 +1,1 @@
-"""Rejection, MCMC and SMC, over one shared step that simulates a batch and scores it."""
+"""The inference algorithms."""

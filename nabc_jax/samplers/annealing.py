@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from . import streams
+from ..numerics.rows import Rows, distance, join, length, take
+from ..runs.run import Run, State
+from ..simulation import streams
 from .free import with_free
 from .mixture import MixtureSource, fit_mixture
-from .rows import Rows, distance, join, length, take
-from .run import Run, State
 from .stage import PILOT, PriorSource, collect, effective, new_stage
 
 _SURVIVAL = 0.3  # the share of a population that the next tolerances would keep

@@ -12,12 +12,12 @@ from functools import lru_cache, partial
 import jax
 import numpy as np
 
-from . import streams
+from ..numerics.rows import Rows, append, join, log_acceptance, take
+from ..runs.run import Run, State
+from ..simulation import streams
+from ..simulation.device import DeviceRunner, device_runner
 from .annealing import stage_record
-from .device_runner import DeviceRunner, device_runner
 from .free import from_free, mean_and_factor
-from .rows import Rows, append, join, log_acceptance, take
-from .run import Run, State
 from .stage import new_stage, resample, tallied
 
 _STEPS = 256  # whose random numbers are drawn together

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from ..target import Target
+from ..problem.target import Target
 
 Arrays = dict[str, np.ndarray]
 

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from ..numerics.precision import default_float
-from ..prior import Theta
-from ..target import Target
-from .rows import Rows, in_chunks
+from ..numerics.rows import Rows, in_chunks
+from ..problem.prior import Theta
+from ..problem.target import Target
 
 _CHUNK = 2048
 

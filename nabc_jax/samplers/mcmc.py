@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..checks import whole_number
-from ..problem import Problem
-from ..result import Result
+from ..problem.problem import Problem
+from ..results.result import Result
+from ..runs.finish import assemble, weighted_result
+from ..runs.run import Path, Run, State
 from .annealing import anneal, best_stage, default_population, schedule
 from .chains import draws_of, walk
 from .convergence import chain_warnings, convergence
-from .finish import assemble, weighted_result
-from .run import Path, Run, State
 from .stage import tune
 
 

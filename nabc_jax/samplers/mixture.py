@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import streams
+from ..numerics.rows import Rows, in_chunks, join, take
+from ..runs.run import Run
+from ..simulation import streams
 from .free import from_free, mean_and_factor
-from .rows import Rows, in_chunks, join, take
-from .run import Run
 from .stage import resample
 
 Mixture = dict[str, Any]

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from ..problem import Problem
-from ..result import Result
-from .finish import weighted_result
-from .run import Path, Run, State
+from ..problem.problem import Problem
+from ..results.result import Result
+from ..runs.finish import weighted_result
+from ..runs.run import Path, Run, State
 from .stage import PILOT, PriorSource, collect, new_stage, tune
 
 

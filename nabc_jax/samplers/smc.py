@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 from ..checks import whole_number
-from ..problem import Problem
-from ..result import Result
+from ..problem.problem import Problem
+from ..results.result import Result
+from ..runs.finish import weighted_result
+from ..runs.run import Path, Run
 from .annealing import anneal, best_stage, default_population, schedule
-from .finish import weighted_result
-from .run import Path, Run
 from .stage import tune
 
 

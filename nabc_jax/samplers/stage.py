@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from . import streams
-from .rows import Rows, append, distance, join, length, log_acceptance, log_kernel, take
-from .run import Run, State
+from ..numerics.rows import Rows, append, distance, join, length, log_acceptance, log_kernel, take
+from ..runs.run import Run, State
+from ..simulation import streams
 
 PILOT = 0
 """The number of the stage that tunes standard ABC. The samplers' own stages follow it."""

@@ -1,1 +1,1 @@
-"""Result files and checkpoints."""
+"""What every file that we write shares: atomic replacement, and trees of arrays without pickle."""

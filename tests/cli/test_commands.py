@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from nabc_jax.cli import runtime
-from nabc_jax.result import load
+from nabc_jax.results.result import load
 
 COAL = np.loadtxt(files("nabc_jax") / "data/coal_intervals.csv", delimiter=",", skiprows=1)[:, 2]
 MODEL = """import os, jax, numpyro.distributions as dist, nabc_jax as nabc

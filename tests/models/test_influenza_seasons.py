@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from nabc_jax import InputError, NabcWarning
-from nabc_jax.cli.table import read_table
 from nabc_jax.models import influenza
 from nabc_jax.models.influenza.demography import sink_by_season
+from nabc_jax.tables.table import read_table
 
 DAYS = [datetime.date.fromisocalendar(2001, 27, 1) + datetime.timedelta(weeks=k) for k in range(470)]
 """Nine seasons, of which 2004/05 and 2009/10 have 53 weeks."""

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import erfinv
 
 import nabc_jax as nabc
-from nabc_jax.numerics.inverse_erf import with_quick_normals
+from nabc_jax.numerics.unstable.inverse_erf import with_quick_normals
 
 QUICK = jax.jit(with_quick_normals(jax.lax.erf_inv))
 

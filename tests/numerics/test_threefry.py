@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import nabc_jax as nabc
-from nabc_jax.numerics.threefry import unrolled
+from nabc_jax.numerics.unstable.threefry import unrolled
 
 
 @pytest.mark.parametrize("partitionable", [True, False])

@@ -43,7 +43,7 @@ KILLED = """
 import os, signal, sys
 sys.path[:0] = sys.argv[4:]
 import numpy as np, problems
-from nabc_jax.samplers.checkpoint import Checkpoint
+from nabc_jax.runs.checkpoint import Checkpoint
 
 sampler, path, moment = sys.argv[1:4]
 Checkpoint.write_if_due = Checkpoint.write

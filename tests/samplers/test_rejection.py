@@ -11,7 +11,7 @@ from scipy import stats
 
 import nabc_jax as nabc
 from experiments.examples import LOWER, UPPER, N, variance_problem
-from nabc_jax.samplers.progress import Progress
+from nabc_jax.runs.progress import Progress
 
 KEY = jax.random.key(0)
 

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ...equivalence.mean import Mean
-from ...equivalence.standard import StandardABC
 from ...errors import InputError
 from ...numerics.precision import is_traced
+from ...summaries.standard import StandardABC
 
 Data = Mapping[str, Any]
 

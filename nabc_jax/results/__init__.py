@@ -1,0 +1,1 @@
+"""What a run returns: the record, its text and its file."""

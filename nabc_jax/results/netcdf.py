@@ -1,0 +1,150 @@
+"""The result file: netCDF-4, with groups for ArviZ and one that holds the whole result for `load`.
+
+docs/file-formats.md describes the layout. A change that older readers would misread needs a new `VERSION`.
+"""
+
+import io
+import json
+import math
+import os
+import re
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import h5netcdf
+import h5py
+import jax
+import numpy as np
+
+from .. import __version__
+from ..errors import InputError
+from ..storage.atomic import PathLike, atomic_path
+from ..storage.tree import pack, unpack
+
+FORMAT = "nabc_jax result"
+VERSION = 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def _free_name(wanted: str, taken: set[str]) -> str:
+    """A name like `wanted` that netCDF allows and that is not yet taken. It is then taken."""
+    name = re.sub(r"[^\w.+@-]|^[\W_]", "_", wanted)[:60]
+    name = f"x{name}" if name[:1] in ("", "_") else name
+    candidates = (f"{name}_{i}" if i else name for i in range(len(taken) + 1))
+    name = next(candidate for candidate in candidates if candidate not in taken)
+    taken.add(name)
+    return name
+
+
+def _netcdf_type(array: Any) -> np.ndarray:
+    """netCDF has no booleans, small floats or complex numbers. The last gain an axis: real, imaginary."""
+    if array.dtype.kind == "c":
+        return np.stack([array.real, array.imag], axis=-1)
+    if array.dtype.kind in "iu" or array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.int8 if array.dtype.kind == "b" else np.float64)
+
+
+def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int]) -> None:
+    group.attrs.update(inference_library="nabc_jax", inference_library_version=__version__)
+    taken = set(leading)
+    for dimension, size in leading.items():
+        group.dimensions[dimension] = size
+        group.create_variable(dimension, (dimension,), data=np.arange(size))
+    # Names that are legal as they stand go first, so that a changed one never displaces them.
+    order = sorted(range(len(arrays)), key=lambda i: _free_name(arrays[i][0], set(leading)) != arrays[i][0])
+    names = {i: _free_name(arrays[i][0], taken) for i in order}
+    for i, (label, array) in enumerate(arrays):
+        array = _netcdf_type(array)
+        own = {_free_name(f"{names[i]}_dim_{k}", taken): n for k, n in enumerate(array.shape[len(leading) :])}
+        for dimension, size in own.items():
+            group.dimensions[dimension] = size
+        variable = group.create_variable(names[i], (*leading, *own), data=array)
+        if label and names[i] != label:
+            variable.attrs["long_name"] = label if label.isprintable() else ascii(label)
+
+
+def _write_content(group: Any, content: Any) -> None:
+    tree, arrays = pack(content)
+    arrays = [array.astype(array.dtype.newbyteorder("<"), copy=False) for array in arrays]
+    layout = [{"dtype": array.dtype.str, "shape": array.shape} for array in arrays]
+    manifest = json.dumps({"tree": tree, "arrays": layout}, allow_nan=False).encode()
+    for name, data in (("manifest", manifest), ("arrays", b"".join(array.tobytes() for array in arrays))):
+        group.dimensions[f"{name}_byte"] = len(data)
+        variable = group.create_variable(name, (f"{name}_byte",), data=np.frombuffer(data, np.uint8))
+        variable.attrs["crc32"] = np.int64(zlib.crc32(data))
+
+
+def write(
+    path: PathLike, content: Any, samples: Mapping[str, np.ndarray], chains: int, observed: Mapping[str, Any]
+) -> None:
+    """Save `content` for `read`, and beside it `samples` and `observed` for other programs."""
+    total = len(next(iter(samples.values()), ()))
+    chains = chains if chains > 0 and total % chains == 0 else 1
+    leading = {"chain": chains, "draw": total // chains}
+    posterior = [(name, np.reshape(x, (*leading.values(), *x.shape[1:]))) for name, x in samples.items()]
+    leaves = [
+        (jax.tree_util.keystr(keys, simple=True, separator="."), np.asarray(leaf))
+        for keys, leaf in jax.tree_util.tree_leaves_with_path(dict(observed))
+        if not isinstance(leaf, str)
+    ]
+    # HDF5 cannot recover from a failed write, such as to a full disk, so it writes to memory.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, nabc_jax_version=__version__)
+        _write_group(file.create_group("posterior"), posterior, leading)
+        _write_content(file.create_group("nabc_jax"), content)
+        _write_group(file.create_group("observed_data"), leaves, {})
+    try:
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(image.getbuffer())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
+
+
+def _checked_bytes(variable: Any) -> bytes:
+    data = variable[...].tobytes()
+    if zlib.crc32(data) != np.asarray(variable.attrs["crc32"]).item():
+        raise ValueError("wrong checksum")
+    return data
+
+
+def _read_content(group: Any) -> Any:
+    manifest, data = json.loads(_checked_bytes(group["manifest"])), _checked_bytes(group["arrays"])
+    arrays, offset = [], 0
+    for entry in manifest["arrays"]:
+        dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
+        if dtype.kind not in "biufc":
+            raise ValueError("not an array of numbers")
+        array = np.frombuffer(data, dtype, math.prod(shape), offset)
+        arrays.append(array.reshape(shape).astype(dtype.newbyteorder("=")))
+        offset += array.nbytes
+    return unpack(manifest["tree"], arrays)
+
+
+def read(path: PathLike) -> Any:
+    """The `content` that `write` was given. A truncated, foreign or newer file is an `InputError`."""
+    foreign = InputError(f"{path} is not a result file of nabc_jax.")
+    try:
+        with open(os.path.expanduser(path), "rb") as stream:
+            start = stream.read(len(_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {(error.strerror or str(error)).lower()}.") from None
+    if not _SIGNATURE.startswith(start):
+        raise foreign
+    try:
+        with h5py.File(os.path.expanduser(path), "r", locking=False) as file:
+            name = file.attrs.get("format")
+            if not isinstance(name, str | bytes) or name not in (FORMAT, FORMAT.encode()):
+                raise foreign
+            version = np.asarray(file.attrs["format_version"]).item()
+            if version > VERSION:
+                raise InputError(
+                    f"{path} has format {version}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax."
+                )
+            return _read_content(file["nabc_jax"])
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is truncated or damaged.") from error

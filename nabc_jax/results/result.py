@@ -1,0 +1,177 @@
+"""What a sampler returns."""
+
+import os
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..equivalence.calibration import Calibration, require
+from ..errors import InputError
+from ..numerics.density import find_mode, most_likely, weighted_quantile
+from .text import Text, describe
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SummaryRecord:
+    """What a run learnt about one entry of the problem's `summaries`.
+
+    `scores` and `proposal_scores` hold `statistic`, `distance` (at most 1 where the test accepts), `rho`
+    (an estimate), `log_kernel` under smooth acceptance, and whatever else the test records.
+    """
+
+    kind: str  # the test's class name
+    observed: Any  # the observed summary values: an array or, in standard ABC, any tree of arrays
+    calibration: Calibration | None  # None in standard ABC
+    reference: Any  # the numbers that stood for the observed values; standard ABC keeps its tolerance here
+    acceptance_rate: float  # of this test alone, in the last stage
+    scores: Arrays  # a row for each of `Result.particles`
+    proposal_scores: Arrays  # a row for each of `Result.proposals`
+    examples: Any  # up to 200 simulated sets of summary values from the posterior, along the leading axis
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Posterior draws, and how they were reached. Draws lie along the leading axis, and may number 0."""
+
+    sampler: str  # "rejection", "mcmc" or "smc"; "nuts" for an exact posterior
+    acceptance: str  # "test" or "smooth"; "exact" with "nuts"
+    stop_reason: str  # "completed", "max_simulations", "interrupted" or "stalled"
+    calibrated: bool  # False if the run stopped while its tolerances were still wider than the final ones
+    samples: Arrays  # equally weighted, so always safe to average; chains lie end to end
+    particles: Arrays  # the draws before resampling
+    weights: np.ndarray  # of the particles; they sum to 1
+    ess: float  # the effective number of draws
+    simulations: int
+    non_finite: int  # simulations that were rejected for NaN or infinite values
+    acceptance_rate: float  # in the last stage; the mean weight under smooth acceptance
+    tests: dict[str, SummaryRecord]
+    proposals: Arrays  # a bounded sample of all proposals, accepted or not
+    bounds: dict[str, tuple[np.ndarray, np.ndarray]]  # of each prior's support; infinite where it has none
+    warnings: tuple[str, ...] = ()
+    info: dict[str, Any] = field(default_factory=dict)  # the sampler's own record, as a tree of plain values
+
+    @property
+    def kl(self) -> float | None:
+        """The predicted KL(summary likelihood || power): the sum over the tests.
+
+        None where no prediction holds: in standard ABC, under smooth acceptance, and before the final tolerances.
+        """
+        calibrations = [test.calibration for test in self.tests.values() if test.calibration is not None]
+        if len(calibrations) < len(self.tests) or self.acceptance != "test" or not self.calibrated:
+            return None
+        return float(sum(calibration.kl for calibration in calibrations))
+
+    @cached_property
+    def map(self) -> Arrays:
+        """The posterior mode, in the shape of each parameter. NaN if there are no draws.
+
+        Continuous parameters take their joint mode, and each discrete one its most likely value.
+        """
+        columns, modes = _columns(self.particles), {}
+        smooth = [label for label, values in columns.items() if not is_discrete(values)]
+        if smooth:
+            sides = ({}, {})
+            for name, draws in self.particles.items():
+                for side, bound in zip(sides, self.bounds.get(name, (-np.inf, np.inf)), strict=True):
+                    side[name] = np.broadcast_to(bound, (1, *draws.shape[1:]))
+            draws, lower, upper = (
+                np.stack([table[label] for label in smooth], axis=-1) for table in (columns, *map(_columns, sides))
+            )
+            modes = dict(zip(smooth, find_mode(draws, self.weights, lower[0], upper[0], self.ess), strict=True))
+        flat = (modes[key] if key in modes else most_likely(columns[key], self.weights) for key in columns)
+        shapes = {name: draws.shape[1:] for name, draws in self.particles.items()}
+        return {name: np.reshape([next(flat) for _ in np.ndindex(shape)], shape)[()] for name, shape in shapes.items()}
+
+    def statistics(self, level: float = 0.95) -> dict[str, dict[str, float]]:
+        """Each parameter's `mean`, `sd`, `map`, and the `lower` and `upper` ends of its central interval.
+
+        They come from the weighted particles, and are NaN where there are too few. The components of a vector
+        are labelled `name[i]`.
+        """
+        require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        modes = labelled_columns({name: np.asarray(mode)[None] for name, mode in self.map.items()})
+        return {
+            key: _statistics(values, self.weights, float(modes[key][0]), level)
+            for key, values in labelled_columns(self.particles).items()
+        }
+
+    def summary(self) -> Text:
+        """The posterior, the calibrations and any warnings, as text for `print` or a notebook."""
+        return describe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF-4 file, whole or not at all. `load` restores it, and ArviZ opens it."""
+        from . import laws, netcdf
+
+        tests = {
+            name: _fields(test) | {"calibration": laws.to_plain(test.calibration)} for name, test in self.tests.items()
+        }
+        observed = {name: test.observed for name, test in self.tests.items()}
+        content = _fields(self) | {"tests": tests}
+        netcdf.write(path, content, self.samples, int(self.info.get("chains", 1)), observed)
+
+    def __repr__(self) -> str:
+        draws = len(next(iter(self.samples.values()), ()))
+        return f"<Result of {self.sampler}: {draws:,} draws of {list(self.samples)}, {self.stop_reason}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Restore a result that `Result.save` wrote. Nothing in the file is run or imported."""
+    from . import laws, netcdf
+
+    content = netcdf.read(path)
+    try:
+        tests = {
+            name: SummaryRecord(**test | {"calibration": laws.from_plain(test["calibration"])})
+            for name, test in content["tests"].items()
+        }
+        return Result(**content | {"tests": tests})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: its fields are not those of a result.") from error
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {entry.name: getattr(record, entry.name) for entry in fields(record)}
+
+
+def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:
+    """The draws of each scalar component, by name and index."""
+    return {
+        (name, index): np.asarray(draws)[:, *index]
+        for name, draws in arrays.items()
+        for index in np.ndindex(draws.shape[1:])
+    }
+
+
+def labelled_columns(arrays: Arrays) -> Arrays:
+    """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime."""
+    labelled = {}
+    for (name, index), values in _columns(arrays).items():
+        label = f"{name}[{','.join(map(str, index))}]" if index else name
+        while label in labelled:
+            label += "'"
+        labelled[label] = values
+    return labelled
+
+
+def is_discrete(values: np.ndarray) -> bool:
+    """Floats count too if all are whole, unless they are so large that rounding may have made them so."""
+    return values.dtype.kind in "biu" or bool(np.all((values == np.round(values)) & (np.abs(values) < 2**20)))
+
+
+def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: float) -> dict[str, float]:
+    mean = sd = lower = upper = np.nan
+    if np.any(weights > 0):
+        values, weights = values.astype(float), weights / np.sum(weights, dtype=float)
+        mean, unit, freedom = weights @ values, np.ptp(values) or 1.0, 1 - weights @ weights
+        if freedom > 1e-9:
+            sd = unit * np.sqrt(weights @ ((values - mean) / unit) ** 2 / freedom)
+        lower, upper = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2])
+    return {"mean": float(mean), "sd": float(sd), "map": mode, "lower": float(lower), "upper": float(upper)}

@@ -1,0 +1,117 @@
+"""The warnings of a finished run, each with what to do about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..problem.target import Target
+from ..results.result import Result, SummaryRecord
+
+_ENOUGH = 50  # effective draws, below which the shape of a posterior says little
+_PLENTY = 5000  # effective draws, which fix its quartiles well enough
+
+
+def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np.ndarray]]) -> Iterator[str]:
+    """`edges` are the ends of each parameter's support, at each particle."""
+    drawn = len(result.weights) > 0
+    if result.stop_reason != "completed":
+        yield _stopped(result)
+    if drawn and not result.calibrated:
+        scale = result.info["tolerance_scale"]
+        how = f"{scale:.3g} times as wide as the final ones" if np.isfinite(scale) else "still infinite"
+        yield f"NOT CALIBRATED: the tolerances were {how}, so these draws are not the posterior."
+    if result.non_finite:
+        yield (
+            f"{result.non_finite:,} of {result.simulations:,} simulations gave NaN or infinite values and were "
+            "rejected, so the posterior leaves out the parameters at which the simulator or an extractor (such as the "
+            "log of 0) fails."
+        )
+    if drawn and target.ignores_key and target.host:
+        yield (
+            "The simulator gave the same data from two generators, so every simulation has the same noise and the "
+            "posterior is wrong: draw from the rng that it is given, and set no seed inside it."
+        )
+    elif drawn and target.ignores_key:
+        yield (
+            "The simulator never uses its key, so every simulation has the same noise and the posterior is wrong: "
+            "draw with jax.random, or wrap NumPy code in HostSimulator."
+        )
+    for name, test in result.tests.items():
+        if result.calibrated and _ordered(test):
+            yield (
+                f"The simulated values of {name!r} differ between their first and second halves. The test takes as "
+                "many as it needs from the start, so the posterior is biased: return them in random order, not sorted "
+                "or by group, or give each group its own test."
+            )
+        share = result.weights @ test.scores["short"] if drawn and "short" in test.scores else 0.0
+        if share > 0.05 and result.calibrated:
+            yield (
+                f"Test {name!r} wanted more values than were simulated for {share:.0%} of the posterior, whose wide "
+                "simulations are then accepted too rarely: raise its headroom."
+            )
+    if result.calibrated and result.ess >= _ENOUGH:
+        for name, draws in result.particles.items():
+            if name not in target.prior.discrete:
+                yield from _shape(name, draws, result.weights, *edges[name])
+
+
+def _ordered(test: SummaryRecord) -> bool:
+    """Whether the halves' means differ beyond chance, and by more than 1.5 standard errors of the observed mean."""
+    if test.calibration is None or len(test.examples) < 20:
+        return False
+    values = np.asarray(test.examples, float)
+    half, spread = values.shape[1] // 2, values.std(axis=1)
+    gaps = (values[:, half:].mean(axis=1) - values[:, :half].mean(axis=1)) / np.where(spread > 0, spread, 1)
+    least = np.maximum(6 * gaps.std(axis=0) / np.sqrt(len(gaps)), 1.5 / np.sqrt(test.calibration.n))
+    return bool(np.any(np.abs(gaps.mean(axis=0)) > least))
+
+
+def _stopped(result: Result) -> str:
+    held = f"{result.ess:,.0f} effective draws after {result.simulations:,} simulations"
+    if result.stop_reason == "interrupted":
+        return f"The run was interrupted, with {held}."
+    start = "The run stalled" if result.stop_reason == "stalled" else "The run reached max_simulations"
+    if result.non_finite >= result.simulations:
+        return f"{start} with no draws, because every simulation gave NaN or infinite values."
+    name, test = min(result.tests.items(), key=lambda item: (item[1].acceptance_rate, -_nearest(item[1])))
+    if test.acceptance_rate < 1e-4:
+        remedy = f"{_direction(test)}Check that the prior covers the data."
+    else:
+        remedy = "Raise max_simulations" + (", or use smc." if result.sampler == "rejection" else ".")
+    return f"{start} with {held}. Test {name!r} rejects most: it accepts {100 * test.acceptance_rate:.3g}%. {remedy}"
+
+
+def _nearest(test: SummaryRecord) -> float:
+    distances = test.proposal_scores["distance"]
+    return float(np.min(distances[~np.isnan(distances)], initial=np.inf))
+
+
+def _direction(test: SummaryRecord) -> str:
+    rho = test.proposal_scores["rho"]
+    if test.calibration is None or test.calibration.law.one_sided or rho.ndim > 1 or np.isnan(rho).all():
+        return ""
+    above = np.mean(rho[~np.isnan(rho)] > test.calibration.law.equality)
+    if 0.02 < above < 0.98:
+        return ""
+    return f"Its simulated {test.kind.lower()} statistic is nearly always too {'high' if above > 0.5 else 'low'}. "
+
+
+def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+    few = slice(None, None, max(int(1 / np.sum(weights**2)) // _PLENTY, 1))
+    for position in np.ndindex(draws.shape[1:]):
+        column = (slice(None), *position)
+        x, label = draws[column].astype(float), f"{name}{list(position) or ''}"
+        first, third = np.quantile(x[few], [0.25, 0.75], weights=weights[few], method="inverted_cdf")
+        spread = (third - first) / 1.349
+        if not np.ptp(x):
+            continue
+        if spread < 4 * np.spacing(np.abs(draws[column]).mean()) and draws.dtype == np.float32:
+            yield f"float32 is too coarse for the posterior of {label!r}: centre it, or turn on jax_enable_x64."
+        # A normal posterior that is cut 1.5 sd from its mean has 4% of its mass this near the cut.
+        for side, gap in (("lower", x - lower[column]), ("upper", upper[column] - x)):
+            share = weights @ (gap < 0.25 * spread)
+            if share > 0.04 + np.sqrt(0.04 * np.sum(weights**2)):
+                yield (
+                    f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior, or add a "
+                    "test if none responds to this parameter."
+                )

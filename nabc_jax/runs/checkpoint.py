@@ -1,0 +1,84 @@
+"""A run's whole state in one file: an .npz archive of arrays with a JSON manifest. Nothing is pickled."""
+
+import json
+import time
+from os import PathLike
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+from ..problem.target import Target
+from ..storage.atomic import atomic_path, require_writable
+from ..storage.tree import pack, unpack
+from .fingerprint import difference, fingerprint
+
+FORMAT = "nabc_jax checkpoint"
+VERSION = 1
+_LONGEST_GAP = 30.0
+
+
+class Checkpoint:
+    """Writes after the first batch, then at growing gaps of up to 30 s, and whenever the run ends."""
+
+    def __init__(self, path: str | PathLike[str], target: Target, identity: dict[str, Any]) -> None:
+        self.path = require_writable(path)
+        self.target, self.identity = target, identity | {"acceptance": target.acceptance}
+        self.fingerprint = fingerprint(target)
+        self._due, self._gap = 0.0, 0.1
+        self._written: Any = None
+
+    def read(self) -> dict[str, Any] | None:
+        """The stored state, or None if there is no file. Refuses any file but this run's."""
+        state = self._written = self._read() if self.path.exists() else None
+        if jax.process_count() > 1:
+            from jax.experimental.multihost_utils import process_allgather
+
+            if np.ptp(process_allgather(np.int32(state["simulations"] % 2**31 if state else -1))):
+                raise InputError(f"The processes see different files at {self.path}: put it on a shared disk.")
+        return state
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                head = json.loads(archive["manifest"].tobytes())
+                if head["format"] != FORMAT:
+                    raise ValueError(head["format"])
+                newer = head["version"] > VERSION
+                stored = {} if newer else unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])])
+        except Exception as error:
+            raise InputError(
+                f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so give another path."
+            ) from error
+        if newer:
+            raise InputError(f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax.")
+        changed = next((name for name in self.identity if stored["identity"].get(name) != self.identity[name]), None)
+        if changed is not None:
+            changed = f"{changed} ({stored['identity'].get(changed)}, not {self.identity[changed]})"
+        changed = changed or difference(self.target, stored["fingerprint"], self.fingerprint)
+        if changed:
+            raise InputError(
+                f"{self.path} is the checkpoint of another problem or run, which differs in its {changed}; "
+                "it was left as it is, so give another path."
+            )
+        return stored["state"]
+
+    def write_if_due(self, state: dict[str, Any]) -> None:
+        """Write, unless the last write was recent. Writing takes at most about a twentieth of the time."""
+        start = time.monotonic()
+        if start >= self._due:
+            self.write(state)
+            self._gap = min(1.3 * self._gap, _LONGEST_GAP)
+            self._due = start + max(self._gap, 20 * (time.monotonic() - start))
+
+    def write(self, state: dict[str, Any]) -> None:
+        """Replace the file atomically. Under `jax.distributed`, process 0 writes for all."""
+        if state is self._written or not state["simulations"] or jax.process_index() != 0:
+            return
+        tree, arrays = pack({"identity": self.identity, "fingerprint": self.fingerprint, "state": state})
+        head = json.dumps({"format": FORMAT, "version": VERSION, "arrays": len(arrays), "tree": tree})
+        members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
+        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+            np.savez(file, manifest=np.frombuffer(head.encode(), np.uint8), **members)
+        self._written = state

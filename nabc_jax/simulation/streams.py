@@ -1,0 +1,51 @@
+"""Random streams. Each proposal's numbers depend on the key, its stage and its index, and on nothing else."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from ..errors import InputError
+from ..problem.prior import Prior, Theta
+
+SIMULATE, UNIFORM, _PRIOR = 0, 1, 2
+
+
+def seed_of(key: Any) -> list[int]:
+    """The words of a JAX key, new style or old. A whole number stands for `jax.random.key` of it."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return list(divmod(int(key), 2**32))
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
+        return np.asarray(key).tolist()
+    raise InputError("The first argument must be one JAX key, such as jax.random.key(0).")
+
+
+def stream(seed: list[int], *path: int) -> np.ndarray:
+    """Two words that name the stream at `path`."""
+    return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
+
+
+def generator(seed: list[int], *path: int) -> np.random.Generator:
+    """A NumPy generator for the stream at `path`."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def words(index: np.ndarray) -> UInt32[np.ndarray, "rows 2"]:
+    """64-bit indices as low and high words, which JAX keeps whole with x64 off."""
+    return np.ascontiguousarray(index, "<i8").view("<u4").reshape(-1, 2)
+
+
+def key_of(stream: UInt32[Array, "2"], index: UInt32[Array, "2"], purpose: int) -> Array:
+    """The key of one proposal for one purpose, at the cost of one hash."""
+    base = jax.random.wrap_key_data(stream + jnp.stack([index[1], jnp.uint32(purpose)]), impl="threefry2x32")
+    return jax.random.fold_in(base, index[0])
+
+
+def draw_prior(prior: Prior, stream: UInt32[Array, "2"], index: UInt32[Array, "2"]) -> Theta:
+    """One proposal from the prior."""
+    return prior.sample(lambda position: key_of(stream, index, _PRIOR + position))

@@ -1,0 +1,111 @@
+"""Standard ABC, the baseline: a statistic, a distance and a tolerance that the user chooses."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..checks import one_of, whole_number
+from ..equivalence.calibration import require
+from ..equivalence.protocol import Rule, Score, Summary
+from ..errors import InputError, describe
+
+
+class StandardABC(Summary):
+    """Accept a simulation, as long as the data, whose `statistic` is near the observed one. Nothing is calibrated.
+
+    `statistic(values)` gives a number or an array, and `distance(simulated, observed)` takes two of those to
+    one or more discrepancies; by default it subtracts them. Both are traced by JAX. With `combine="intersection"`
+    every discrepancy must lie within `tolerance`, a number or one for each. With "mahalanobis" their Mahalanobis
+    length must, under their covariance over `pilot` simulations from the prior. In place of a tolerance, give the
+    `acceptance_rate` wanted under the prior; the pilot then sets it, and scales the discrepancies alike.
+    """
+
+    def __init__(
+        self,
+        statistic: Callable[[Any], Any],
+        *,
+        tolerance: Any = None,
+        acceptance_rate: float | None = None,
+        combine: str = "intersection",
+        distance: Callable[[Any, Any], Any] | None = None,
+        extract: Callable[[Any], Any] | None = None,
+        pilot: int | None = None,
+    ) -> None:
+        super().__init__(extract)
+        if not callable(statistic) or not (distance is None or callable(distance)):
+            raise InputError("The statistic and the distance of StandardABC must be functions.")
+        if (tolerance is None) == (acceptance_rate is None):
+            raise InputError("StandardABC needs either a tolerance or an acceptance_rate, and not both.")
+        if acceptance_rate is None:
+            require("tolerance", tolerance, lambda x: x >= 0, "zero or more")
+        else:
+            require("acceptance_rate", acceptance_rate, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        self.statistic, self.distance = statistic, distance or jnp.subtract
+        self.tolerance, self.acceptance_rate = tolerance, acceptance_rate
+        self.combine = one_of("combine", combine, ("intersection", "mahalanobis"))
+        # 400 simulations within the tolerance fix the acceptance rate to about 5% of itself.
+        usual = max(2000, math.ceil(400 / (acceptance_rate or 1)))
+        self.pilot = usual if pilot is None else whole_number("pilot", pilot, math.ceil(2 / (acceptance_rate or 0.1)))
+
+    def _statistic(self, values: Any) -> Array:
+        return jnp.asarray(self.statistic(values), float)
+
+    def _discrepancies(self, statistic: Array, observed: Array) -> Array:
+        return jnp.ravel(jnp.asarray(self.distance(statistic, observed), float))
+
+    def bind(self, observed: Any, smooth: bool) -> Rule:
+        """The rule is a plain threshold under smooth acceptance too."""
+        with jax.enable_x64(True):
+            try:
+                seen = np.asarray(jax.jit(self._statistic)(observed))
+                count = jax.eval_shape(self._discrepancies, seen, seen).size
+            except Exception as error:
+                raise InputError(f"JAX cannot trace the statistic or the distance: {describe(error)}") from error
+        if not np.all(np.isfinite(seen)):
+            raise InputError("the statistic of the observed data is NaN or infinite.")
+        tolerance = np.asarray(1.0 if self.tolerance is None else self.tolerance, float).ravel()
+        if tolerance.size != 1 and (tolerance.size != count or self.combine == "mahalanobis"):
+            raise InputError(f"{tolerance.size} tolerances do not fit the {self.combine} of {count} discrepancies.")
+        reference = {"observed": seen, "tolerance": tolerance, "acceptance_rate": self.acceptance_rate}
+        reference["scaling"] = np.eye(count) if self.combine == "mahalanobis" else np.ones(count)
+        if self.acceptance_rate is None and self.combine == "intersection":
+            return Rule(observed, 0, reference, self._score)
+        return Rule(observed, 0, reference, self._score, pilot=self.pilot, tune=lambda d: self._tuned(reference, d))
+
+    def _lengths(self, discrepancies: Any, scaling: Any) -> Any:
+        """What the tolerance bounds, along the last axis. Serves NumPy and JAX alike."""
+        if self.combine == "intersection":
+            return abs(discrepancies * scaling)
+        return ((discrepancies[..., None, :] * scaling).sum(-1) ** 2).sum(-1, keepdims=True) ** 0.5
+
+    def _score(self, simulated: Any, reference: Any) -> Score:
+        statistic = self._statistic(simulated)
+        discrepancies = self._discrepancies(statistic, reference["observed"])
+        lengths = self._lengths(discrepancies, reference["scaling"])
+        ratios = jnp.where(lengths == 0, 0.0, lengths / reference["tolerance"])
+        # A division may round a ratio of exactly 1 upwards, and whole-number statistics often have that ratio.
+        ratios = jnp.where(lengths <= reference["tolerance"], jnp.minimum(ratios, 1.0), ratios)
+        return {"statistic": statistic, "distance": jnp.max(ratios), "rho": discrepancies}
+
+    def _tuned(self, reference: dict[str, Any], discrepancies: np.ndarray) -> dict[str, Any]:
+        sound = discrepancies[np.isfinite(discrepancies).all(axis=1)]
+        if len(sound) < 2 or not np.all(np.ptp(sound, axis=0)):
+            raise InputError("A statistic of StandardABC is the same, or not finite, in every pilot simulation.")
+        if self.combine == "mahalanobis":
+            correlation = np.atleast_2d(np.corrcoef(sound.T))
+            if np.linalg.eigvalsh(correlation)[0] < 1e-9:
+                raise InputError("The statistics of StandardABC are collinear, so their covariance is singular.")
+            scaling = np.linalg.inv(np.linalg.cholesky(correlation)) / sound.std(axis=0)
+        else:
+            deviation = np.median(np.abs(sound - np.median(sound, axis=0)), axis=0)
+            scaling = 1 / np.where(deviation > 0, deviation, sound.std(axis=0))
+        if self.acceptance_rate is None:
+            return reference | {"scaling": scaling}
+        worst = self._lengths(sound, scaling).max(axis=1)
+        tolerance = np.quantile(worst, [self.acceptance_rate], method="inverted_cdf") * (1 + 1e-6)
+        return reference | {"scaling": scaling, "tolerance": tolerance}
