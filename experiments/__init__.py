@@ -1,1 +1,1 @@
-"""The studies behind the paper's figures, and the benchmarks."""
+"""Studies, in `paper`, `validation` and `cases`; `benchmarks`; and here at the top, what they share."""

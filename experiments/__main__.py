@@ -3,12 +3,13 @@
 from nabc_jax.cli.runtime import start_jax
 
 from .command import add_study_options, parser_for
+from .discovery import studies
 from .study import Study
 
 
 def main() -> None:
     """Run each study, and say where its output is."""
-    parser = parser_for("experiments", "run", "Run the studies. An interrupted one resumes.")
+    parser = parser_for("experiments", list(studies()), "Run the studies. An interrupted one resumes.")
     add_study_options(parser)
     parser.add_argument("--fresh", action="store_true", help="discard saved output first, as after a change of code")
     options = parser.parse_args()

@@ -1,4 +1,7 @@
-"""A study's scale and its saved output. A study is a module of this package that defines `run(study)`."""
+"""A study's scale and its saved output.
+
+A study is a module of `paper`, `validation` or `cases` that defines `run(study)`.
+"""
 
 import csv
 import shutil
@@ -15,6 +18,8 @@ import jax
 import numpy as np
 
 from nabc_jax.storage.atomic import atomic_path
+
+from .discovery import studies
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
@@ -80,7 +85,7 @@ class Study:
             shutil.rmtree(self.folder)
         if not (self.folder / "finished").exists():
             self.folder.mkdir(parents=True, exist_ok=True)
-            import_module(f".{self.name}", __package__).run(self)
+            import_module(studies()[self.name]).run(self)
             if self.scale == "full" and self.root == OUTPUT:
                 (RESULTS / self.name).mkdir(parents=True, exist_ok=True)
                 for path in self.folder.glob("*.csv"):

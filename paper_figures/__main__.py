@@ -6,6 +6,7 @@ from pathlib import Path
 import matplotlib
 
 from experiments.command import add_study_options, parser_for
+from experiments.discovery import modules_with
 from nabc_jax.cli.runtime import start_jax
 
 from .output import STYLE, Output
@@ -13,7 +14,7 @@ from .output import STYLE, Output
 
 def main() -> None:
     """Draw each one as PNG and PDF."""
-    parser = parser_for("paper_figures", "draw", "Draw the paper's tables and figures.")
+    parser = parser_for("paper_figures", modules_with("paper_figures", "draw"), "Draw the paper's tables and figures.")
     add_study_options(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to draw into")
     options = parser.parse_args()

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.normal_example import EDGES, GRID, exact_density
-from experiments.power_curves import FIXED_TAU, RHO
+from experiments.paper.normal_example import EDGES, GRID, exact_density
+from experiments.paper.power_curves import FIXED_TAU, RHO
 from experiments.study import Study
 
 from .output import BLUE, GREY, VERMILION, Output, column, map_errors, panels

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments import ma1_example
-from experiments.ma1_example import A_EDGES, SIGMA2, SIGMA2_EDGES, A
+from experiments.paper import ma1_example
+from experiments.paper.ma1_example import A_EDGES, SIGMA2, SIGMA2_EDGES, A
 from experiments.study import Arrays
 
 from .output import BLUE, GREEN, GREY, VERMILION, Output, column, panels

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.ticker import MaxNLocator
 
 from experiments.comparison import SEIIRS, posterior_cell
-from experiments.influenza_fit import saved
+from experiments.paper.influenza_fit import saved
 from nabc_jax.models import influenza
 from nabc_jax.plots.style import new_figure
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from experiments import ma1_example
 from experiments.ma1_grid import A_EDGE, THETA0
+from experiments.paper import ma1_example
 from nabc_jax.models import ma1
 
 from .figure_3 import posterior

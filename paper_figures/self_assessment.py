@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.lines import Line2D
 
-from experiments.self_assessment import CHECKS, SUBSETS
+from experiments.paper.self_assessment import CHECKS, SUBSETS
 
 from .output import GREY, VERMILION, Output, panels
 

@@ -4,7 +4,7 @@ import numpy as np
 
 import nabc_jax as nabc
 from experiments.examples import N
-from experiments.normal_example import EDGES, GRID, exact_density
+from experiments.paper.normal_example import EDGES, GRID, exact_density
 
 from .output import BLUE, GREEN, GREY, Output, panels
 

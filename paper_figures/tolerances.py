@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.power_curves import FIXED_TAU
+from experiments.paper.power_curves import FIXED_TAU
 
 from .output import VERMILION, Output, panels
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from ..command import parser_for
+from ..discovery import modules_with
 from ..study import RESULTS, write_table
 from .measure import cores, use_every_core
 
@@ -24,7 +25,8 @@ def machine() -> str:
 
 def main() -> None:
     """Print each figure beside its target."""
-    parser = parser_for("experiments.benchmarks", "run", "Run the benchmarks. The peers' environments are made once.")
+    known = modules_with("experiments.benchmarks", "run")
+    parser = parser_for("experiments.benchmarks", known, "Run the benchmarks. The peers' environments are made once.")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="smaller runs, whose figures are rough")
     size.add_argument("--record", action="store_true", help="save the figures in experiments/results")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.influenza_exact import SETTINGS, exact_chain, run_values, settings, z_score
+from experiments.validation.influenza_exact import SETTINGS, exact_chain, run_values, settings, z_score
 from nabc_jax import InputError
 from nabc_jax.models import influenza
 from nabc_jax.models.influenza.stochastic import trajectory

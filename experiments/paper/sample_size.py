@@ -10,11 +10,11 @@ import nabc_jax as nabc
 from nabc_jax.models import ma1
 from nabc_jax.numerics.density import find_mode
 
-from . import ma1_grid as grid
-from . import pools
-from .examples import LOWER, UPPER, simulate_normal
+from .. import ma1_grid as grid
+from .. import pools
+from ..examples import LOWER, UPPER, simulate_normal
+from ..study import Arrays, Study
 from .power_curves import FIXED_TAU, centred
-from .study import Arrays, Study
 
 _MOST_DRAWS = 4000  # of each posterior, so that a wide tolerance gains nothing from its higher acceptance
 

@@ -10,9 +10,9 @@ import numpy as np
 import nabc_jax as nabc
 from nabc_jax.models import ma1
 
-from . import ma1_grid as grid
-from . import pools
-from .study import Arrays, Study
+from .. import ma1_grid as grid
+from .. import pools
+from ..study import Arrays, Study
 
 TOLERANCES = ((0.89, 0.18), (0.71, 0.13), (0.59, 0.09), (0.39, 0.03))
 RATES = (0.2, 0.1, 0.05, 0.005)

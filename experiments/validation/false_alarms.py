@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 import nabc_jax as nabc
 from nabc_jax.models import exponential, ma1, normal
 
-from .study import Study
+from ..study import Study
 
 METHODS = list(product(("rejection", "smc", "mcmc"), ("test", "smooth")))
 CHECKS = (

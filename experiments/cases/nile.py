@@ -7,7 +7,7 @@ import numpy as np
 import nabc_jax as nabc
 from nabc_jax.models import exact_posterior, ma1
 
-from .study import Study
+from ..study import Study
 
 
 def run(study: Study) -> None:

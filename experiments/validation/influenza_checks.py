@@ -9,9 +9,9 @@ import numpy as np
 from nabc_jax.models import influenza
 from nabc_jax.models.influenza.parameters import BURN_IN
 
-from .influenza_data import SEASONS, simulator
+from ..influenza_data import SEASONS, simulator
+from ..study import Arrays, Study
 from .influenza_exact import SETTINGS, exact_chain, run_values, settings, variate_errors, z_score
-from .study import Arrays, Study
 
 _MEANS = {"under 4": (0.01, 0.3, 1, 2, 3, 3.5), "4 to 10": (4, 4.3, 4.6, 5, 6, 8), "10 to 30": (10, 14, 20)}
 _MEANS |= {"30 to 1e8": (30, 100, 1e3, 1e5, 1e8)}

@@ -10,8 +10,8 @@ from nabc_jax import diagnostics
 from nabc_jax.extract import odd
 from nabc_jax.models import ma1
 
-from . import ma1_grid as grid
-from .study import Arrays, Study
+from .. import ma1_grid as grid
+from ..study import Arrays, Study
 
 CHECKS = {"normality": diagnostics.normality_p_value, "autocorrelation": diagnostics.partial_autocorrelation_p_value}
 SUBSETS = {"whole": lambda y: y, "thinned": odd}

@@ -10,8 +10,8 @@ import nabc_jax as nabc
 from nabc_jax.diagnostics import kl_divergence
 from nabc_jax.models import ma1
 
-from . import ma1_grid as grid
-from .study import Arrays, Study
+from .. import ma1_grid as grid
+from ..study import Arrays, Study
 
 A_EDGES, SIGMA2_EDGES = np.linspace(-grid.A_EDGE, grid.A_EDGE, 46), np.linspace(0.5, 1.7, 49)
 A, SIGMA2 = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in (A_EDGES, SIGMA2_EDGES)), indexing="ij")

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 
 import nabc_jax as nabc
 
-from . import pools
-from .examples import LOWER, TOLERANCES, UPPER, N, log_likelihood, log_probability, simulate_normal
-from .study import Arrays, Study
+from .. import pools
+from ..examples import LOWER, TOLERANCES, UPPER, N, log_likelihood, log_probability, simulate_normal
+from ..study import Arrays, Study
 
 _CELLS, _DEGREE = 380, 8
 _CENTRES = LOWER + (UPPER - LOWER) * (np.arange(_CELLS) + 0.5) / _CELLS

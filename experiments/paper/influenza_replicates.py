@@ -16,9 +16,9 @@ from nabc_jax.models.influenza import THETA0
 from nabc_jax.numerics.density import find_mode, weighted_quantile
 from nabc_jax.samplers.mixture import fit_mixture
 
-from .influenza_data import METHODS, batched, problem, pseudo_data
+from ..influenza_data import METHODS, batched, problem, pseudo_data
+from ..study import Arrays, Study
 from .influenza_fit import saved
-from .study import Arrays, Study
 
 _FREEDOM, _CHUNK = 5, 4096
 _WIDENING: dict[str, float] = dict(zip(METHODS, (1.6, 1.0), strict=True))

@@ -11,8 +11,8 @@ import nabc_jax as nabc
 from nabc_jax.diagnostics.link import link_function
 from nabc_jax.models.influenza import THETA0
 
-from .influenza_data import problem, pseudo_data
-from .study import Arrays, Study
+from ..influenza_data import problem, pseudo_data
+from ..study import Arrays, Study
 
 FITS = {"smc": ("ABC*", "smc"), "mcmc": ("ABC*", "mcmc"), "standard": ("standard ABC", "smc")}
 """Each fit's method and sampler."""

@@ -9,8 +9,8 @@ import numpy as np
 import nabc_jax as nabc
 from nabc_jax.diagnostics import kl_divergence
 
-from .examples import LOWER, TOLERANCES, UPPER, N, log_likelihood, standard_variance, variance_problem
-from .study import Arrays, Study
+from ..examples import LOWER, TOLERANCES, UPPER, N, log_likelihood, standard_variance, variance_problem
+from ..study import Arrays, Study
 
 GRID = np.linspace(LOWER, UPPER, 20_001)
 EDGES = np.linspace(LOWER, UPPER, 153)

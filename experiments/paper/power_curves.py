@@ -8,9 +8,9 @@ from scipy import stats
 
 import nabc_jax as nabc
 
-from . import pools
-from .examples import LOWER, UPPER, N, log_likelihood, log_probability
-from .study import Arrays, Study
+from .. import pools
+from ..examples import LOWER, UPPER, N, log_likelihood, log_probability
+from ..study import Arrays, Study
 
 RHO = np.linspace(0.02, 3.2, 400)
 FIXED_TAU = 2.2

@@ -1,0 +1,1 @@
+"""Studies of whether our own simulators, samplers and checks are right."""
