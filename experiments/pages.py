@@ -8,7 +8,9 @@ from . import comparison, manual
 from .study import RESULTS, read_table
 
 DOCS = Path(__file__).parents[1] / "docs"
-_TABLE = re.compile(r"(<!-- table: ([^>]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_TABLE = re.compile(r"(<!-- table: ([^>]+) -->\n)(?:(?!<!--).)*(<!-- end -->)", re.DOTALL)
+_NOT_RUN = re.compile(r"<!-- not run: [^\n]+ -->(?=\s*```)")
+_CODE = re.compile(r"```.*?```|`[^`\n]*`", re.DOTALL)
 
 
 def _committed(study: str, name: str) -> list[dict[str, Any]]:
@@ -31,15 +33,24 @@ def _benchmarks(*names: str) -> str:
     return f"{_markdown(grid)}\n`python -m experiments.benchmarks {' '.join(names)}`, with {machines}.\n"
 
 
+def require_sound_markers(text: str) -> None:
+    """Refuse any comment but a table's pair of markers and `not run`, since a mistyped one would be passed over."""
+    if stray := re.search(r"<!--.*", _CODE.sub("", _NOT_RUN.sub("", _TABLE.sub("", text)))):
+        raise ValueError(f"The marker {stray[0]} is mistyped, or lacks its partner.")
+
+
 def filled(text: str) -> str:
     """A page with what lies between each `<!-- table: NAME ARGUMENTS -->` and `<!-- end -->` made afresh."""
+    require_sound_markers(text)
 
     def table(match: re.Match[str]) -> str:
         name, *arguments = match[2].split()
         if name == "benchmarks":
             return match[1] + _benchmarks(*arguments) + match[3]
-        grid = getattr(manual if hasattr(manual, name) else comparison, name)(_committed, *arguments)
-        return match[1] + _markdown(grid) + match[3]
+        make = getattr(manual, name, None) or getattr(comparison, name, None)
+        if make is None:
+            raise ValueError(f"The marker {match[1].strip()} names no table of manual.py or comparison.py.")
+        return match[1] + _markdown(make(_committed, *arguments)) + match[3]
 
     return _TABLE.sub(table, text)
 

@@ -6,25 +6,82 @@ import pytest
 
 from experiments import comparison, pages
 
-PAGES = [pages.DOCS.parent / "README.md", *sorted(pages.DOCS.glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+README = pages.DOCS.parent / "README.md"
+PAGES = [README, *sorted(pages.DOCS.glob("*.md"))]
+WITH_TABLES = {"benchmarks.md", "comparison.md", "diagnostics.md", "influenza.md", "nile.md", "random.md"}
 
 
-@every_page
+def prose(page):
+    return re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def links(page):
+    """The file and the anchor of each link or picture in the repository, in Markdown or HTML."""
+    found = re.findall(r"""\]\(([^)\s]*)|\b(?:src|href)=["']([^"']*)|^\[[^\]]+\]: +(\S+)""", prose(page), re.MULTILINE)
+    parts = [link.partition("#") for link in map("".join, found) if not link.startswith(("https:", "http:"))]
+    return [((page.parent / file if file else page).resolve(), anchor) for file, _, anchor in parts]
+
+
+def anchors(page):
+    text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    return [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)]
+
+
+def broken_links(page):
+    return [
+        (target.name, anchor)
+        for target, anchor in links(page)
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.name in WITH_TABLES or "<!-- table" in prose(p)], ids=lambda page: page.name
+)
 def test_the_tables_are_up_to_date(page):
     text = page.read_text("utf-8")
-    assert pages.filled(text) == text, "run python -m experiments.pages"
+    emptied = re.sub(r"(<!-- table: [^>]+ -->\n).*?(<!-- end -->)", r"\1\2", text, flags=re.DOTALL)
+    assert emptied != text, "the page has lost its tables"
+    assert pages.filled(emptied) == text, "run python -m experiments.pages"
 
 
-@every_page
-def test_links_and_pictures_exist(page):
-    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
-    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / file if file else page
-        assert target.exists(), file
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+def test_every_marker_is_understood():
+    for page in PAGES:
+        pages.require_sound_markers(page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<!-- tabel: nile -->\n<!-- end -->",
+        "<!--table: nile -->\n<!-- end -->",
+        "<!-- table: nile --> \n<!-- end -->",
+        "<!-- table: nile -->\n",
+        "<!-- table: nile -->\nProse that would be lost.\n<!-- table: faults -->\n<!-- end -->",
+        "<!-- table: nlie -->\n<!-- end -->",
+        "<!-- not-run: slow -->\n```sh\n```",
+        "<!-- not run: slow -->\nProse.",
+    ],
+)
+def test_a_mistyped_marker_is_refused(text):
+    with pytest.raises(ValueError, match="marker"):
+        pages.filled(text)
+
+
+def test_links_and_pictures_exist():
+    assert {page.name: broken for page in PAGES if (broken := broken_links(page))} == {}
+
+
+def test_the_readme_links_to_every_page_and_every_picture_is_shown():
+    assert {page.resolve() for page in PAGES[1:]} <= {target for target, _ in links(README)}
+    shown = {target for page in PAGES for target, _ in links(page)}
+    assert {picture.resolve() for picture in (pages.DOCS / "images").iterdir()} <= shown
+
+
+def test_each_kind_of_broken_link_is_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text('# A `b`\n[x](#a-b) [x](#c) [x](d.md) ![x](e.png) <img src="f.png"> [x](https://g.org)\n[x]: h.md')
+    assert broken_links(page) == [("page.md", "c"), ("d.md", ""), ("e.png", ""), ("f.png", ""), ("h.md", "")]
 
 
 @pytest.mark.parametrize(
