@@ -3,10 +3,15 @@
 Names load on first use, so that `nabc --help` and the workers of a host simulator need not import JAX.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import Moved
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(Moved())
 
 if TYPE_CHECKING:
     from .api import *  # noqa: F403

@@ -31,14 +31,14 @@ def _proposals(rng: np.random.Generator, draws: Arrays, widening: float, count: 
     """Those of `count` proposals that the prior allows, and each one's share of the volume: 1 / (count x density)."""
     logs = np.log([draws[name] for name in THETA0], dtype=float).T
     mixture = fit_mixture({"free": logs, "weight": np.ones(len(logs)), "log_prior": np.zeros(1)}, rng)
-    frame = widening * mixture["factor"]
-    centres, factors = mixture["origin"] + mixture["centres"] @ frame.T, frame @ mixture["factors"]
-    kernels = rng.choice(len(centres), count, p=mixture["shares"])
+    frame = widening * mixture.factor
+    centres, factors = mixture.origin + mixture.centres @ frame.T, frame @ mixture.factors
+    kernels = rng.choice(len(centres), count, p=mixture.shares)
     steps = rng.standard_normal((count, 3)) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
     points = centres[kernels] + np.einsum("nij,nj->ni", factors[kernels], steps)
     points = points[np.all((np.exp(points) > _BOX[0]) & (np.exp(points) < _BOX[1]), axis=1)]
     peak, density = 8 / (np.pi**2 * _FREEDOM**1.5), np.zeros(len(points))  # of Student's t in three dimensions
-    for centre, factor, share in zip(centres, factors, mixture["shares"], strict=True):
+    for centre, factor, share in zip(centres, factors, mixture.shares, strict=True):
         squares = np.sum(((points - centre) @ np.linalg.inv(factor).T) ** 2, axis=1)
         density += share * peak / np.linalg.det(factor) * (1 + squares / _FREEDOM) ** -4
     return np.exp(points), np.exp(points.sum(axis=1)) / (count * density)

@@ -101,7 +101,7 @@ class Job:
                 raise InputError(f"{error} For several columns, define observed(table).") from error
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
             key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
-            with opened_executor(problem.target().host, self.workers, self.scheduler) as executor:
+            with opened_executor(not problem.target().simulator.traced, self.workers, self.scheduler) as executor:
                 result = getattr(api, sampler)(key, problem, executor=executor, **options)
             jax.effects_barrier()
             about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}

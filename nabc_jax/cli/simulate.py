@@ -25,8 +25,8 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
     import jax
     import numpy as np
 
-    from ..host import HostSimulator, plain_theta
     from ..problem.prior import Prior
+    from ..problem.simulator import simulator_of
     from .assignments import choose_values
 
     theta = choose_values(settings, model)
@@ -39,12 +39,7 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
                 raise InputError(f"{name} is discrete, so it cannot be {theta[name]}.")
             theta[name] = theta[name].astype(example.dtype)
-    if isinstance(model.simulate, HostSimulator):
-        plain = plain_theta({name: value[None] for name, value in theta.items()}, 0)
-        data = model.simulate(np.random.default_rng(seed), plain, size)
-    else:
-        data = model.simulate(jax.random.key(seed), {name: jax.device_put(x) for name, x in theta.items()}, size)
-    columns = model.write(data)
+    columns = model.write(simulator_of(model.simulate).once(seed, theta, size))
     jax.effects_barrier()
     for name, column in columns.items():
         if column.dtype.kind == "f" and not np.isfinite(column).all():

@@ -19,7 +19,6 @@ from .simulation import Simulation
 from .verdict import Verdict, counted, listed
 
 _LEVEL = 0.05
-_PURPOSE = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,11 +112,11 @@ def posterior_predictive(
         raise InputError("There must be at least one statistic, and each must be finite for the observed values.")
     least = round(2 * len(observed) / _LEVEL)  # with fewer, no p-value could be small enough to fail
     draws = max(1000, 100 * len(observed)) if draws is None else whole_number("draws", draws, least)
-    picks = np.resize(streams.generator(simulation.seed, _PURPOSE).permutation(count), draws)
+    picks = np.resize(streams.generator(simulation.seed, streams.PREDICTION).permutation(count), draws)
     theta = {name: x[picks].astype(target.prior.example[name].dtype) for name, x in result.samples.items()}
     rows = []
     for index in np.array_split(np.arange(draws), -(-draws // simulation.block)):
-        values = simulation.run(_PURPOSE, index, take(theta, index))[1]
+        values = simulation.run(streams.PREDICTION, index, take(theta, index))[1]
         rows += [
             measure({x: simulation.as_observed(x, values, row) for x in target.rules}) for row in range(len(index))
         ]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import whole_number
-from ..equivalence.calibration import require
 from ..errors import InputError
+from ..numerics.arguments import require
 from ..numerics.rows import in_chunks
 from ..problem.observed import require_finite
 from ..problem.problem import Problem
@@ -20,7 +20,6 @@ from .p_values import uniformity_p_value
 from .simulation import Simulation
 from .verdict import Verdict
 
-_DATA, _PILOT, _TABLE, _TIES = range(4)
 _LEVEL = 0.01
 _FEWEST = 20  # replicates
 _LEAST_DRAWS = 10  # effective ones, for a replicate to count
@@ -97,8 +96,8 @@ def _tuned(simulation: Simulation, replicates: list[dict[str, Any]]) -> tuple[An
     """The replicates' references, stacked, and the size of the one pilot that tunes standard ABC for them all."""
     target = simulation.target
     references = [{name: rule.reference for name, rule in rules.items()} for rules in replicates]
-    if pilot := max(rule.pilot for rule in target.rules.values()):
-        values = simulation.run(_PILOT, np.arange(pilot))[1]
+    if pilot := target.pilot:
+        values = simulation.run(streams.RANK_PILOT, np.arange(pilot))[1]
         score = jax.jit(jax.vmap(target.score, (0, None)))
         for rules, reference in zip(replicates, references, strict=True):
             scores = in_chunks(lambda part, given=reference: score(part, given), values, pilot)["scores"]
@@ -133,19 +132,20 @@ def simulation_based_calibration(
             raise InputError("Every parameter is fixed, so there is nothing to rank.")
         return labelled_columns({name: theta[name] for name in names})
 
-    theta, values = simulation.run(_DATA, np.arange(replicates))
+    theta, values = simulation.run(streams.RANK_DATA, np.arange(replicates))
     bound = {row: rules for row in range(replicates) if (rules := _bound(simulation, values, row))}
     if len(bound) < _FEWEST:
         raise InputError(f"The tests accept only {len(bound)} of {replicates} data sets from the prior as data.")
     truth = {label: x[list(bound), None] for label, x in table(theta).items()}
     below, ties = ({label: np.zeros(len(bound)) for label in truth} for _ in range(2))
     total, squares, done = np.zeros(len(bound)), np.full(len(bound), 1e-300), 0
-    weigh = target.compiled.setdefault("weights", jax.jit(lambda *given: _log_weights(target, *given)))
-    with jax.enable_x64(target.host or jax.config.read("jax_enable_x64")):
+    weigh = target.program("weights", lambda: lambda *given: _log_weights(target, *given))
+    wide = jax.tree.leaves(values)[0].dtype == np.float64
+    with jax.enable_x64(wide):
         references, pilot = _tuned(simulation, list(bound.values()))
     while done < budget and (done < _SHARING * replicates or np.quantile(total**2 / squares, 0.1) < draws):
-        theta, values = simulation.run(_TABLE, np.arange(done, min(done + simulation.block, budget)))
-        with jax.enable_x64(target.host or jax.config.read("jax_enable_x64")):
+        theta, values = simulation.run(streams.RANK_TABLE, np.arange(done, min(done + simulation.block, budget)))
+        with jax.enable_x64(wide):
             weights = np.exp(np.asarray(weigh(values, references), float))
         for label, x in table(theta).items():
             below[label] += np.sum(weights * (x < truth[label]), axis=1)
@@ -162,6 +162,6 @@ def simulation_based_calibration(
             "raise max_simulations, or check a narrower prior."
         )
     # The true value counts as one more draw, and takes a random place among those that equal it.
-    own, rng = squares[kept] / total[kept], streams.generator(simulation.seed, 2**31 + 1, _TIES)
+    own, rng = squares[kept] / total[kept], streams.generator(simulation.seed, streams.CHECKS, streams.RANK_TIES)
     ranks = {x: (below[x][kept] + rng.random(len(own)) * (ties[x][kept] + own)) / (total[kept] + own) for x in truth}
     return RankCheck(ranks, replicates, replicates + pilot + done)

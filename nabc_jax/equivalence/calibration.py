@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..errors import CalibrationError, InputError
+from ..errors import CalibrationError
+from ..numerics.arguments import require
 from ..numerics.precision import in_float64, is_traced
 from .law import Design, Law
 from .size_search import GIVEN, REAL, WHOLE, choose_m
@@ -82,18 +83,6 @@ def _log_power(law: Law, rho: Array, lower: Array, upper: Array, *design: Array)
 
 def _log_likelihood(law: Law, rho: Array, n: Array) -> Array:
     return law.log_likelihood(rho, Design(n, n, jnp.ones_like(n)))
-
-
-def require(name: str, value: Any, holds: Any, demand: str) -> None:
-    """Refuse a concrete argument for which `holds` is false. Traced ones are judged inside the search."""
-    if is_traced(value):
-        return
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    bad = ~(np.isfinite(array) & holds(array))
-    if bad.any():
-        raise InputError(f"{name} must be {demand}, not {np.broadcast_to(array, bad.shape)[bad][0]:g}.")
 
 
 def require_levels(alpha: Any, peak_power: Any = None) -> None:

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import CalibrationError, InputError
+from ..numerics.arguments import require
 from ..numerics.precision import in_float64, is_traced
 from .calibration import (
     Calibration,
     calibrate_law,
     exp,
     log_power_of,
-    require,
     require_design,
     require_levels,
 )

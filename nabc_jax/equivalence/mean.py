@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError
-from .calibration import MAX_VALUES, require
+from ..numerics.arguments import require
+from .calibration import MAX_VALUES
 from .mean_law import LEAST_RATIO, MeanLaw
 from .mean_table import mean_table
 from .normal_family import KERNEL_FLOOR, location_and_scale, log_normal_kernel, or_infinite

@@ -1,8 +1,7 @@
-"""What a test must give in order to take part in a `Problem`."""
+"""The base of every calibrated test."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,57 +10,9 @@ from jaxtyping import Array
 
 from ..checks import whole_number
 from ..errors import InputError
+from ..summaries.protocol import Rule, Score, Summary
 from .calibration import Calibration, calibrate_law, require_levels
 from .law import Law
-
-Score = dict[str, Array]
-"""One simulation's outcome for one test.
-
-`statistic` is T. `distance` is at most 1 exactly when the test accepts. `rho` estimates rho. `log_kernel`,
-the log of the smooth weight, is there under smooth acceptance. Any other entry is recorded with each draw.
-"""
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A test bound to its observed values: all that a sampler needs of it."""
-
-    observed: Any
-    count: int  # how many simulated values `score` takes
-    reference: Any  # a pytree of numbers that stands for the observed values
-    score: Callable[[Any, Any], Score]  # (simulated values, reference), traced
-    calibration: Calibration | None = None
-    log_peak: float = 0.0  # `log_kernel` for a typical simulation that matches the data
-    pilot: int = 0  # how many prior simulations `tune` needs
-    tune: Callable[[np.ndarray], Any] | None = None  # their `rho` -> a new reference
-
-
-class Summary(ABC):
-    """One entry of a problem's `summaries`: a way to take values from data, and to compare them."""
-
-    def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
-        if extract is not None and not callable(extract):
-            raise InputError(
-                f"The extractor of {self.kind} must be a function of the data, not a {type(extract).__name__}."
-            )
-        self.extract = extract
-
-    @property
-    def kind(self) -> str:
-        """The name of the test."""
-        return type(self).__name__
-
-    def values(self, data: Any) -> Any:
-        """The summary values of a data set."""
-        return data if self.extract is None else self.extract(data)
-
-    @abstractmethod
-    def bind(self, observed: Any, smooth: bool) -> Rule:
-        """Check the observed values, and calibrate for them."""
-
-    def spread(self, observed: Any) -> Any:
-        """The finest detail in the values that matters, per column. Rounding must stay far below it."""
-        return np.std(observed, axis=0)
 
 
 class EquivalenceTest(Summary):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .calibration import require
 from .gamma_family import GammaTest
 from .gamma_law import GammaLaw
 from .protocol import require_variation

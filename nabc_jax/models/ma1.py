@@ -13,11 +13,11 @@ from numpyro.distributions import constraints
 
 from ..checks import one_of
 from ..equivalence.correlation import Correlation
-from ..equivalence.protocol import Summary
 from ..equivalence.variance import Variance
 from ..errors import InputError
 from ..extract import even, lagged_pairs, odd
 from ..problem.prior import Entry, Theta
+from ..summaries.protocol import Summary
 from .model import Model, Range, rounded_outwards, variance_range
 
 CONFIGURATIONS = ("variance_only", "thinned", "five_tests", "ignore_autocorrelation")

@@ -1,8 +1,4 @@
-"""Trees of NumPy arrays that share a leading axis: the form in which samplers hold simulations.
-
-A batch of simulations has `index`, `theta`, `scores` (by test) and `finite`; `uniform` under smooth acceptance;
-and `values` from a host simulator.
-"""
+"""Trees of NumPy arrays that share a leading axis."""
 
 from collections.abc import Callable
 from operator import itemgetter
@@ -56,19 +52,8 @@ def in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def distance(rows: Rows) -> np.ndarray:
-    """The factor by which every tolerance would have to widen to accept each row; inf if none would do."""
-    worst = np.maximum.reduce([score["distance"] for score in rows["scores"].values()])
-    return np.where(rows["finite"] & ~np.isnan(worst), worst, np.inf)
-
-
-def log_kernel(score: dict[str, np.ndarray]) -> np.ndarray:
-    """One test's log probability of accepting each row, under the rule that scored it."""
-    if "log_kernel" in score:
-        return np.where(np.isnan(score["log_kernel"]), -np.inf, score["log_kernel"]).astype(float)
-    return np.where(score["distance"] <= 1, 0.0, -np.inf)
-
-
-def log_acceptance(rows: Rows) -> np.ndarray:
-    """The log probability that all tests accept each row, at the calibrated tolerances."""
-    return np.where(rows["finite"], sum(log_kernel(score) for score in rows["scores"].values()), -np.inf)
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Positions of `count` equally weighted draws, by systematic resampling, in random order."""
+    edges = np.cumsum(weights)
+    picks = np.searchsorted(edges, (np.arange(count) + rng.random()) / max(count, 1) * weights.sum())
+    return rng.permutation(np.minimum(picks, len(weights) - 1))

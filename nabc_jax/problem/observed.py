@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..equivalence.protocol import Summary
 from ..errors import InputError, PrecisionError, describe
+from ..summaries.protocol import Summary
 
 
 class OneArrayError(InputError):
@@ -41,11 +41,11 @@ def as_arrays(data: Any) -> Any:
     return jax.tree.map(_as_array, data, is_leaf=_is_numbers)
 
 
-def summary_values(summary: Summary, data: Any, host: bool) -> Any:
+def summary_values(summary: Summary, data: Any, traced: bool) -> Any:
     """One summary's values of concrete data, worked out in float64."""
     with jax.enable_x64(True):
         try:
-            values = summary.values(data if host or summary.extract is None else jax.tree.map(jnp.asarray, data))
+            values = summary.values(jax.tree.map(jnp.asarray, data) if traced and summary.extract else data)
         except InputError:
             raise
         except Exception as error:
@@ -74,7 +74,7 @@ def require_float32(summary: Summary, data: Any, values: Any) -> None:
     """Refuse data that float32 simulations could not be compared with, for their scale or their rounding."""
     with np.errstate(over="ignore"):
         rounded = jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
-    coarse = jax.tree.leaves(summary_values(summary, rounded, host=False))
+    coarse = jax.tree.leaves(summary_values(summary, rounded, traced=True))
     for leaf, other in zip(jax.tree.leaves(values), coarse, strict=True):
         if leaf.ndim == 0 or leaf.size == 0:
             continue

@@ -6,9 +6,9 @@ from typing import Any
 
 from ..checks import one_of, whole_number
 from ..equivalence.calibration import Calibration
-from ..equivalence.protocol import Summary
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
+from ..summaries.protocol import Summary
 from .observed import as_arrays
 from .prior import Entry
 from .target import Target
@@ -81,3 +81,10 @@ class Problem:
     def __repr__(self) -> str:
         tests = ", ".join(f"{name}: {summary.kind}" for name, summary in self.summaries.items())
         return f"Problem({', '.join(self.prior)} | {tests})"
+
+
+def target_of(problem: Any, acceptance: str) -> Target:
+    """The target of what a user passed as a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"The second argument must be a nabc.Problem, not a {type(problem).__name__}.")
+    return problem.target(acceptance)

@@ -1,30 +1,25 @@
-"""A problem bound to an acceptance rule: the one definition of "simulate and score"."""
+"""A problem bound to an acceptance rule: the one definition of a simulation's values and its score."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..equivalence.protocol import Rule, Summary
 from ..errors import InputError, describe
-from ..host import Failure, HostSimulator, simulate_many
 from ..numerics.precision import default_float
-from .observed import as_arrays, require_finite, require_float32, summary_values
+from ..summaries.protocol import Rule, Summary
+from .observed import require_finite, require_float32, summary_values
 from .prior import Entry, Prior, Theta
+from .simulator import simulator_of
 from .sizing import least_size
 
 Values = dict[str, list[Any]]
 """The leaves of each summary's values."""
-
-_Shapes = tuple[dict[str, Any], int, Callable[[], bool]]
-"""Values or their shapes; the largest array on the way to them; and a check of whether the key goes unused."""
-
-_PROBES = 8
 
 
 @contextmanager
@@ -41,17 +36,6 @@ def _finite(leaf: Any) -> Any:
     return jnp.isfinite(sum(jnp.sum(column) for column in columns))
 
 
-def _untraceable(error: Exception, theta: Theta) -> str:
-    if isinstance(error, KeyError):
-        return f"The simulator raised {describe(error)} The prior's parameters are {', '.join(map(repr, theta))}."
-    branch = isinstance(error, jax.errors.TracerBoolConversionError)
-    how = "jnp.where in place of `if`" if branch else "jax.numpy and jax.random"
-    return (
-        f"JAX cannot trace the simulator, which raised {describe(error)} Write simulate(key, theta, size) with {how}, "
-        "or wrap NumPy code in HostSimulator."
-    )
-
-
 class Target:
     """`rules` are the calibrated tests, and `size` is what the simulator is asked for."""
 
@@ -64,25 +48,31 @@ class Target:
         acceptance: str,
         size: int | None,
     ) -> None:
-        self.prior, self.simulate, self.summaries = Prior(prior), simulate, summaries
+        self.prior, self.simulator, self.summaries = Prior(prior), simulator_of(simulate), summaries
         self.acceptance, self.smooth = acceptance, acceptance == "smooth"
-        self.host = isinstance(simulate, HostSimulator)
         self.compiled: dict[Any, Any] = {}  # the samplers' programs, so that a second run compiles nothing
         self.rules: dict[str, Rule] = {}
         for name, summary in summaries.items():
             with _about(name):
-                values = summary_values(summary, observed, self.host)
+                values = summary_values(summary, observed, self.simulator.traced)
                 require_finite(values, observed)
                 self.rules[name] = summary.bind(values, self.smooth)
-                if not self.host and default_float() == np.float32:
+                if self.simulator.traced and default_float() == np.float32:
                     require_float32(summary, observed, values)
         self.references = {name: rule.reference for name, rule in self.rules.items()}
+        self.pilot = max(rule.pilot for rule in self.rules.values())
         self._observed = {name: jax.tree.leaves(rule.observed) for name, rule in self.rules.items()}
         self.size, self.footprint, self.ignores_key = self._find_size(observed, size)
 
-    def data(self, key: Any, theta: Theta, size: int) -> Any:
+    def program(self, name: Any, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+        """The function that `build` gives, compiled once for this problem."""
+        if name not in self.compiled:
+            self.compiled[name] = jax.jit(build())
+        return self.compiled[name]
+
+    def data(self, key: Any, theta: Theta) -> Any:
         """One data set from a JAX simulator. Traced."""
-        return jax.tree.map(jnp.asarray, self.simulate(key, self.prior.in_order(theta), size))
+        return self.simulator.arrays(self.simulator.function(key, self.prior.in_order(theta), self.size))
 
     def _pairs(self, name: str, values: Any) -> Iterator[tuple[Any, int]]:
         """Each simulated leaf with the length that it needs, or with 0 if it is a scalar."""
@@ -103,9 +93,9 @@ class Target:
         out = {}
         for name, summary in self.summaries.items():
             try:
-                out[name] = as_arrays(summary.values(data)) if self.host else summary.values(data)
+                out[name] = self.simulator.arrays(summary.values(data))
             except Exception as error:
-                how = "on simulated data" if self.host else "when JAX traced it (use jax.numpy in it)"
+                how = self.simulator.extracting
                 raise InputError(f"Summary {name!r}: the extractor failed {how} with {describe(error)}") from error
         return out
 
@@ -140,14 +130,18 @@ class Target:
         sound += [~jnp.any(jnp.isnan(score["statistic"])) for score in scores.values()]
         return {"scores": scores, "finite": jnp.all(jnp.stack(sound))}
 
+    def distances(self, values: Values) -> list[Any]:
+        """Each test's distance for one simulation, before any pilot. Traced."""
+        return [score["distance"] for score in self.score(values, self.references)["scores"].values()]
+
     def _find_size(self, observed: Any, size: int | None) -> tuple[int, int, bool]:
         """The size, the largest array of a simulation, and whether its source of randomness goes unused."""
-        shapes = cache(self._host_shapes if self.host else self._traced_shapes)
+        shapes = cache(lambda size: self.simulator.shapes(self.prior, size, self._extract))
 
         def scarcest(size: int) -> tuple[float, str, int, int]:
             counts = [
                 (np.shape(leaf)[0] / needed, name, np.shape(leaf)[0], needed)
-                for name, values in shapes(size)[0].items()
+                for name, values in shapes(size).values.items()
                 for leaf, needed in self._pairs(name, values)
                 if needed
             ]
@@ -161,50 +155,3 @@ class Target:
             raise InputError(self._too_few(*scarcest(size)[1:]))
         _, footprint, ignores_key = shapes(size)
         return size, footprint, ignores_key()
-
-    def _traced_shapes(self, size: int) -> _Shapes:
-
-        def run(key: Any, theta: Theta) -> dict[str, Any]:
-            try:
-                data = self.data(key, theta, size)
-            except Exception as error:
-                raise InputError(_untraceable(error, theta)) from error
-            if data is None:
-                raise InputError("The simulator returned None, not data.")
-            return self._extract(data)
-
-        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-        program, shapes = jax.make_jaxpr(run, return_shape=True)(key, self.prior.example)
-        steps = program.jaxpr.eqns
-        largest = max((getattr(out.aval, "size", 1) for step in steps for out in step.outvars), default=1)
-        return shapes, largest, lambda: not any(arg is program.jaxpr.invars[0] for step in steps for arg in step.invars)
-
-    def _host_shapes(self, size: int) -> _Shapes:
-        """From a real simulation at the first of a few prior draws that does not fail."""
-        failures = []
-        for probe in range(_PROBES):
-            (data,) = self.probe(probe, size)
-            if isinstance(data, Failure):
-                failures.append(data)
-            elif data is None:
-                raise InputError("The simulator returned None, not data.")
-            else:
-                with jax.enable_x64(True):
-                    values = self._extract(as_arrays(data))
-                footprint = sum(leaf.size for leaf in jax.tree.leaves(values))
-                return values, footprint, partial(self._repeats, data, probe, size)
-        raise failures[0].error()
-
-    def _repeats(self, data: Any, number: int, size: int) -> bool:
-        """Whether a probe gives the same data on another stream. Data with few distinct values may by chance."""
-        runs = [data, *self.probe(number, size, stream=1)]
-        if any(data is None or isinstance(data, Failure) for data in runs):
-            return False
-        first, second = (np.concatenate([np.ravel(x) for x in jax.tree.leaves(as_arrays(data))]) for data in runs)
-        return np.array_equal(first, second) and len(np.unique(first)) > 4
-
-    def probe(self, number: int, size: int, stream: int = 0) -> list[Any]:
-        """Run a host simulator once, at a fixed prior draw and on a fixed stream."""
-        theta = self.prior.sample(lambda position: jax.random.key(_PROBES * position + number))
-        draws = {name: np.asarray(value)[None] for name, value in theta.items()}
-        return simulate_many(self.simulate, [stream], size, np.array([number]), draws)

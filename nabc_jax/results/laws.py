@@ -1,22 +1,32 @@
 """Calibrations as plain values. A file can name only the package's own laws; any other is kept as a table."""
 
-import inspect
-import pkgutil
 from dataclasses import dataclass, field, fields
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import equivalence
 from ..equivalence.calibration import Calibration
+from ..equivalence.correlation import CorrelationLaw
 from ..equivalence.law import Design, Law, Pair
+from ..equivalence.mean_law import MeanLaw
+from ..equivalence.multivariate_mean import MultivariateMeanLaw
+from ..equivalence.rate import RateLaw
+from ..equivalence.variance import VarianceLaw
 from ..errors import InputError
 from ..numerics.precision import in_float64
 
+LAWS: dict[str, type[Law]] = {
+    "CorrelationLaw": CorrelationLaw,
+    "MeanLaw": MeanLaw,
+    "MultivariateMeanLaw": MultivariateMeanLaw,
+    "RateLaw": RateLaw,
+    "VarianceLaw": VarianceLaw,
+}
+"""The laws that a file may name. The keys are stored, so they stay when a class moves or is renamed."""
+
+_CALIBRATION = ("n", "m", "sd_ratio", "alpha", "peak_power", "tau", "critical", "kl", "converged")
 _FLOOR = -1e300  # stands for log 0, across which interpolation would give NaN
 
 
@@ -51,17 +61,6 @@ class TabulatedLaw(Law):
         return jnp.interp(z, np.array(self.curves[0]), np.array(self.curves[1]))
 
 
-@cache
-def _own_laws() -> dict[str, type[Law]]:
-    names = [f"{equivalence.__name__}.{module.name}" for module in pkgutil.iter_modules(equivalence.__path__)]
-    return {
-        value.__name__: value
-        for name in names
-        for _, value in inspect.getmembers(import_module(name), inspect.isclass)
-        if value.__module__ == name and issubclass(value, Law) and not inspect.isabstract(value)
-    }
-
-
 def _rho_at(law: Law, z: Array, *design: Array) -> Array:
     return law.rho_at(z, Design(*design))
 
@@ -84,12 +83,12 @@ def to_plain(calibration: Calibration | None) -> dict[str, Any] | None:
     """The calibration as a tree that `pack` takes."""
     if calibration is None:
         return None
-    law, name = calibration.law, type(calibration.law).__name__
-    if _own_laws().get(name) is type(law):
+    law = calibration.law
+    if name := next((name for name, kind in LAWS.items() if type(law) is kind), None):
         plain = {"name": name, "fields": {f.name: getattr(law, f.name) for f in fields(law) if f.init}}
     else:
         plain = _tabulate(calibration)
-    return {f.name: getattr(calibration, f.name) for f in fields(calibration)} | {"law": plain}
+    return {"law": plain} | {key: getattr(calibration, key) for key in _CALIBRATION}
 
 
 def from_plain(plain: dict[str, Any] | None) -> Calibration | None:
@@ -100,8 +99,8 @@ def from_plain(plain: dict[str, Any] | None) -> Calibration | None:
     if "curves" in stored:
         curves = tuple(map(tuple, stored["curves"].tolist()))
         law = TabulatedLaw(stored["name"], stored["equality"], stored["one_sided"], curves)
-    elif stored["name"] in _own_laws():
-        law = _own_laws()[stored["name"]](**stored["fields"])
+    elif stored["name"] in LAWS:
+        law = LAWS[stored["name"]](**stored["fields"])
     else:
         raise InputError(f"The file uses {stored['name']!r}, a law that this nabc_jax lacks: upgrade it.")
-    return Calibration(law, **{name: value for name, value in plain.items() if name != "law"})
+    return Calibration(law, **{key: plain[key] for key in _CALIBRATION})

@@ -1,14 +1,15 @@
 """What a sampler returns."""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..equivalence.calibration import Calibration, require
+from ..equivalence.calibration import Calibration
 from ..errors import InputError
+from ..numerics.arguments import require
 from ..numerics.density import find_mode, most_likely, weighted_quantile
 from .text import Text, describe
 
@@ -37,7 +38,7 @@ class SummaryRecord:
 class Result:
     """Posterior draws, and how they were reached. Draws lie along the leading axis, and may number 0."""
 
-    sampler: str  # "rejection", "mcmc" or "smc"; "nuts" for an exact posterior
+    sampler: str  # the method that made it, such as "smc"; "nuts" for an exact posterior
     acceptance: str  # "test" or "smooth"; "exact" with "nuts"
     stop_reason: str  # "completed", "max_simulations", "interrupted" or "stalled"
     calibrated: bool  # False if the run stopped while its tolerances were still wider than the final ones
@@ -61,7 +62,7 @@ class Result:
         None where no prediction holds: in standard ABC, under smooth acceptance, and before the final tolerances.
         """
         calibrations = [test.calibration for test in self.tests.values() if test.calibration is not None]
-        if len(calibrations) < len(self.tests) or self.acceptance != "test" or not self.calibrated:
+        if len(calibrations) < max(len(self.tests), 1) or self.acceptance != "test" or not self.calibrated:
             return None
         return float(sum(calibration.kl for calibration in calibrations))
 
@@ -105,14 +106,10 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 file, whole or not at all. `load` restores it, and ArviZ opens it."""
-        from . import laws, netcdf
+        from . import encoding, netcdf
 
-        tests = {
-            name: _fields(test) | {"calibration": laws.to_plain(test.calibration)} for name, test in self.tests.items()
-        }
         observed = {name: test.observed for name, test in self.tests.items()}
-        content = _fields(self) | {"tests": tests}
-        netcdf.write(path, content, self.samples, int(self.info.get("chains", 1)), observed)
+        netcdf.write(path, encoding.encode(self), self.samples, int(self.info.get("chains", 1)), observed)
 
     def __repr__(self) -> str:
         draws = len(next(iter(self.samples.values()), ()))
@@ -124,21 +121,13 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Restore a result that `Result.save` wrote. Nothing in the file is run or imported."""
-    from . import laws, netcdf
+    from . import encoding, netcdf
 
     content = netcdf.read(path)
     try:
-        tests = {
-            name: SummaryRecord(**test | {"calibration": laws.from_plain(test["calibration"])})
-            for name, test in content["tests"].items()
-        }
-        return Result(**content | {"tests": tests})
+        return encoding.decode(content)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: its fields are not those of a result.") from error
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    return {entry.name: getattr(record, entry.name) for entry in fields(record)}
 
 
 def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:

@@ -95,7 +95,7 @@ def _test_row(name: str, test: "SummaryRecord", predicts: bool) -> list[str]:
 def describe(result: "Result", *, warnings: bool = True) -> Text:
     """The text of `Result.summary`."""
     draws = len(next(iter(result.samples.values()), ()))
-    if not result.tests:
+    if result.sampler == "nuts":
         head = f"Exact posterior by NUTS: {draws:,} draws ({result.ess:,.0f} effective)"
         return Text("\n".join([head, "", _posterior(result), *(f"Warning: {w}" for w in result.warnings if warnings)]))
     stop = _STOPS.get(result.stop_reason, result.stop_reason)
@@ -111,7 +111,8 @@ def describe(result: "Result", *, warnings: bool = True) -> Text:
     predicts = result.calibrated and result.acceptance != "smooth"
     header = ["summary", "test", "n", "m", "tolerances", "critical region", "acceptance", "KL"]
     tests = [_test_row(name, test, predicts) for name, test in result.tests.items()]
-    lines += ["", _posterior(result) if draws else "No draws.", "", aligned([header, *tests], left=2)]
+    lines += ["", _posterior(result) if draws else "No draws."]
+    lines += ["", aligned([header, *tests], left=2)] if tests else []
     if result.kl is not None:
         lines += ["", f"Predicted KL(summary likelihood || power): {result.kl:.3g}"]
     if warnings and result.warnings:

@@ -11,11 +11,11 @@ _ENOUGH = 50  # effective draws, below which the shape of a posterior says littl
 _PLENTY = 5000  # effective draws, which fix its quartiles well enough
 
 
-def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np.ndarray]]) -> Iterator[str]:
-    """`edges` are the ends of each parameter's support, at each particle."""
+def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np.ndarray]], more: str) -> Iterator[str]:
+    """`edges` are the ends of each parameter's support, at each particle. `more` says how to simulate more."""
     drawn = len(result.weights) > 0
     if result.stop_reason != "completed":
-        yield _stopped(result)
+        yield _stopped(result, more)
     if drawn and not result.calibrated:
         scale = result.info["tolerance_scale"]
         how = f"{scale:.3g} times as wide as the final ones" if np.isfinite(scale) else "still infinite"
@@ -26,16 +26,8 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
             "rejected, so the posterior leaves out the parameters at which the simulator or an extractor (such as the "
             "log of 0) fails."
         )
-    if drawn and target.ignores_key and target.host:
-        yield (
-            "The simulator gave the same data from two generators, so every simulation has the same noise and the "
-            "posterior is wrong: draw from the rng that it is given, and set no seed inside it."
-        )
-    elif drawn and target.ignores_key:
-        yield (
-            "The simulator never uses its key, so every simulation has the same noise and the posterior is wrong: "
-            "draw with jax.random, or wrap NumPy code in HostSimulator."
-        )
+    if drawn and target.ignores_key:
+        yield target.simulator.same_noise
     for name, test in result.tests.items():
         if result.calibrated and _ordered(test):
             yield (
@@ -66,7 +58,7 @@ def _ordered(test: SummaryRecord) -> bool:
     return bool(np.any(np.abs(gaps.mean(axis=0)) > least))
 
 
-def _stopped(result: Result) -> str:
+def _stopped(result: Result, more: str) -> str:
     held = f"{result.ess:,.0f} effective draws after {result.simulations:,} simulations"
     if result.stop_reason == "interrupted":
         return f"The run was interrupted, with {held}."
@@ -74,10 +66,9 @@ def _stopped(result: Result) -> str:
     if result.non_finite >= result.simulations:
         return f"{start} with no draws, because every simulation gave NaN or infinite values."
     name, test = min(result.tests.items(), key=lambda item: (item[1].acceptance_rate, -_nearest(item[1])))
-    if test.acceptance_rate < 1e-4:
-        remedy = f"{_direction(test)}Check that the prior covers the data."
-    else:
-        remedy = "Raise max_simulations" + (", or use smc." if result.sampler == "rejection" else ".")
+    if np.isnan(test.acceptance_rate):
+        return f"{start} with {held}. {more}"
+    remedy = f"{_direction(test)}Check that the prior covers the data." if test.acceptance_rate < 1e-4 else more
     return f"{start} with {held}. Test {name!r} rejects most: it accepts {100 * test.acceptance_rate:.3g}%. {remedy}"
 
 

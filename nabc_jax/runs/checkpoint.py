@@ -9,33 +9,36 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..problem.target import Target
+from ..simulation import Backend
 from ..storage.atomic import atomic_path, require_writable
+from ..storage.records import from_plain, to_plain
 from ..storage.tree import pack, unpack
 from .fingerprint import difference, fingerprint
+from .method import Method, S, State
 
 FORMAT = "nabc_jax checkpoint"
-VERSION = 1
+VERSION = 2
 _LONGEST_GAP = 30.0
 
 
 class Checkpoint:
     """Writes after the first batch, then at growing gaps of up to 30 s, and whenever the run ends."""
 
-    def __init__(self, path: str | PathLike[str], target: Target, identity: dict[str, Any]) -> None:
+    def __init__(self, path: str | PathLike[str], backend: Backend, method: Method[Any], seed: list[int]) -> None:
         self.path = require_writable(path)
-        self.target, self.identity = target, identity | {"acceptance": target.acceptance}
-        self.fingerprint = fingerprint(target)
+        self.backend, self.method, self.fingerprint = backend, method, fingerprint(backend)
+        self.identity = {"sampler": method.name, "key": seed} | method.settings
+        self.identity["acceptance"] = backend.target.acceptance
         self._due, self._gap = 0.0, 0.1
         self._written: Any = None
 
-    def read(self) -> dict[str, Any] | None:
-        """The stored state, or None if there is no file. Refuses any file but this run's."""
-        state = self._written = self._read() if self.path.exists() else None
+    def read(self, fresh: S) -> S:
+        """The stored state, or `fresh` if there is no file. Refuses any file but this run's."""
+        state = self._written = from_plain(type(fresh), self._read()) if self.path.exists() else fresh
         if jax.process_count() > 1:
             from jax.experimental.multihost_utils import process_allgather
 
-            if np.ptp(process_allgather(np.int32(state["simulations"] % 2**31 if state else -1))):
+            if np.ptp(process_allgather(np.int32(state.simulations % 2**31))):
                 raise InputError(f"The processes see different files at {self.path}: put it on a shared disk.")
         return state
 
@@ -56,15 +59,15 @@ class Checkpoint:
         changed = next((name for name in self.identity if stored["identity"].get(name) != self.identity[name]), None)
         if changed is not None:
             changed = f"{changed} ({stored['identity'].get(changed)}, not {self.identity[changed]})"
-        changed = changed or difference(self.target, stored["fingerprint"], self.fingerprint)
+        changed = changed or difference(self.backend, stored["fingerprint"], self.fingerprint)
         if changed:
             raise InputError(
                 f"{self.path} is the checkpoint of another problem or run, which differs in its {changed}; "
                 "it was left as it is, so give another path."
             )
-        return stored["state"]
+        return stored["state"] if head["version"] == VERSION else self.method.upgraded(head["version"], stored["state"])
 
-    def write_if_due(self, state: dict[str, Any]) -> None:
+    def write_if_due(self, state: State) -> None:
         """Write, unless the last write was recent. Writing takes at most about a twentieth of the time."""
         start = time.monotonic()
         if start >= self._due:
@@ -72,11 +75,11 @@ class Checkpoint:
             self._gap = min(1.3 * self._gap, _LONGEST_GAP)
             self._due = start + max(self._gap, 20 * (time.monotonic() - start))
 
-    def write(self, state: dict[str, Any]) -> None:
+    def write(self, state: State) -> None:
         """Replace the file atomically. Under `jax.distributed`, process 0 writes for all."""
-        if state is self._written or not state["simulations"] or jax.process_index() != 0:
+        if state is self._written or not state.simulations or jax.process_index() != 0:
             return
-        tree, arrays = pack({"identity": self.identity, "fingerprint": self.fingerprint, "state": state})
+        tree, arrays = pack({"identity": self.identity, "fingerprint": self.fingerprint, "state": to_plain(state)})
         head = json.dumps({"format": FORMAT, "version": VERSION, "arrays": len(arrays), "tree": tree})
         members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:

@@ -13,10 +13,9 @@ _CHUNK = 2048
 
 def from_free(target: Target, free: np.ndarray) -> tuple[Theta, np.ndarray]:
     """The parameters at each row of `free`, and the log prior density: -inf outside the support."""
-    if "from free" not in target.compiled:
-        target.compiled["from free"] = jax.jit(jax.vmap(target.prior.from_free))
+    program = target.program("from free", lambda: jax.vmap(target.prior.from_free))
     with np.errstate(over="ignore"):
-        theta, log_prior = in_chunks(target.compiled["from free"], free.astype(default_float()), _CHUNK)
+        theta, log_prior = in_chunks(program, free.astype(default_float()), _CHUNK)
     return theta, log_prior.astype(float)
 
 
@@ -24,9 +23,8 @@ def with_free(target: Target, rows: Rows) -> Rows:
     """The rows with `free` and `log_prior`, which draws from the prior lack."""
     if "free" in rows:
         return rows
-    if "to free" not in target.compiled:
-        target.compiled["to free"] = jax.jit(jax.vmap(target.prior.to_free))
-    free = in_chunks(target.compiled["to free"], rows["theta"], _CHUNK).astype(float)
+    program = target.program("to free", lambda: jax.vmap(target.prior.to_free))
+    free = in_chunks(program, rows["theta"], _CHUNK).astype(float)
     return rows | {"free": free, "log_prior": from_free(target, free)[1]}
 
 

@@ -1,20 +1,80 @@
 """The paper's ABC* Metropolis-Hastings sampler."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..checks import whole_number
-from ..problem.problem import Problem
+from ..numerics.rows import length
+from ..problem import Problem
 from ..results.result import Result
-from ..runs.finish import assemble, weighted_result
-from ..runs.run import Path, Run, State
-from .annealing import anneal, best_stage, default_population, schedule
-from .chains import draws_of, walk
+from ..runs.method import Draws
+from ..runs.run import Path, Run
+from ..simulation import streams
+from .chains import Chains, advanced, draws_of, noise, start_chains, trials_of
 from .convergence import chain_warnings, convergence
-from .stage import tune
+from .smc import SMC, Annealed, PastStage, population_of, schedule
+from .stage import tallied
+from .state import Phase, Stage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walking(Annealed):
+    """Once there are chains, `stage` only counts their simulations."""
+
+    chains: Chains | None = None
+
+
+class MCMC(SMC[Walking]):
+    """SMC finds the posterior, and the chains start from its draws."""
+
+    name, state_type = "mcmc", Walking
+
+    @property
+    def goal(self) -> int:
+        return self.settings["population"]
+
+    def steps(self, run: Run, state: Walking) -> Iterator[Walking]:
+        for state in super().steps(run, state):  # noqa: B020
+            yield state
+        stage, settings = state.stage, self.settings
+        chains = state.chains or start_chains(run, stage, settings["chains"])
+        if state.phase is not Phase.CHAINS:
+            state = replace(state, previous=replace(stage, proposals=[]), stages=[*state.stages, PastStage.of(stage)])
+            yield (state := replace(state, phase=Phase.CHAINS, chains=chains, stage=Stage(stage.number + 1, 1.0, 0)))
+        total, count = settings["warmup"] + settings["draws"] * settings["thin"], settings["chains"]
+        run.backend = run.backend.for_batches_of(count * chains.lookahead)
+        stream, references = streams.stream(run.seed, state.stage.number), state.references(run.target)
+        noise_of = lru_cache(maxsize=32)(partial(noise, run.seed, state.stage.number, chains))
+        while chains.step.min() < total:
+            trials, rows = trials_of(run.target, chains, total, noise_of), None
+            if len(trials.step):
+                run.allowance(state, len(trials.step))
+                rows, error = run.backend.score(stream, trials.step * count + trials.chain, trials.theta, references)
+                if error is not None:
+                    raise error
+            chains, moved = advanced(chains, total, trials, rows)
+            yield (state := replace(state if rows is None else tallied(run, state, rows, moved), chains=chains))
+            rate = (sum(len(part["step"]) for part in chains.moves) - count) / chains.step.sum()
+            run.progress.show("chains", chains.step.min(), total, rate, state.simulations)
+
+    def finish(self, run: Run, state: Walking, complete: bool) -> Draws:
+        warmup, thin = self.settings["warmup"], self.settings["thin"]
+        rows, rates = draws_of(state.chains, warmup, thin) if state.chains else ({}, [])
+        if not rows or not (count := length(rows)):
+            # The pilot's draws are all there is, and they form no chains.
+            draws = super().finish(run, state, complete)
+            return replace(draws, info=draws.info | {"chains": 1})
+        r_hat, sizes = convergence(run.target, rows["theta"], len(rates))
+        ess = min(float(np.min(size)) for size in sizes.values())
+        info = {"schedule": schedule(state), "r_hat": r_hat, "parameter_ess": sizes, "chain_acceptance": rates}
+        notes = tuple(chain_warnings(r_hat, rows["step"].reshape(len(rates), -1), ess))
+        draws = Draws(rows["theta"], np.full(count, 1 / count), ess, info=info, warnings=notes)
+        draws = self.recorded(run, state, state.stage, rows, draws, state.earlier)
+        return replace(draws, acceptance_rate=float(np.mean(rates)))
 
 
 def mcmc(
@@ -40,40 +100,7 @@ def mcmc(
     their starts, as far apart as it allows. The chains then take `warmup` steps that are dropped. `info` holds
     `r_hat`, `parameter_ess` and `chain_acceptance`. The other arguments are those of `rejection`.
     """
-    run = Run(
-        "mcmc",
-        key,
-        problem,
-        {"draws": draws, "chains": chains, "warmup": warmup, "thin": thin},
-        acceptance=acceptance,
-        max_simulations=max_simulations,
-        executor=executor,
-        batch_size=batch_size,
-        progress=progress,
-    )
-    usual = default_population(0, run.target.prior.dimension)
-    population = run.settings["population"] = (
-        usual if population is None else whole_number("population", population, 20)
-    )
-    pilot = partial(anneal, run, population=population, goal=population)
-    state, reason = run.drive([partial(tune, run, fused=False), pilot, partial(walk, run)], checkpoint)
-    return _result(run, state, reason)
-
-
-def _result(run: Run, state: State, reason: str) -> Result:
-    info: dict[str, Any] = {"schedule": schedule(state)}
-    empty: dict[str, Any] = {"step": np.zeros(0)}
-    rows, rates = draws_of(run, state["chains"]) if "chains" in state else (empty, np.zeros(0))
-    count = len(rows["step"])
-    if not count:
-        # The pilot's draws are all there is, and they form no chains.
-        stage = state["previous"] if "chains" in state else best_stage(state)
-        return weighted_result(run, state, reason, stage, info | {"chains": 1})
-    r_hat, sizes = convergence(run.target, rows["theta"], len(rates))
-    ess = min(float(np.min(size)) for size in sizes.values())
-    info |= {"r_hat": r_hat, "parameter_ess": sizes, "chain_acceptance": rates}
-    notes = tuple(chain_warnings(r_hat, rows["step"].reshape(len(rates), -1), ess))
-    result = assemble(
-        run, state, reason, state["stage"], rows, np.full(count, 1 / count), np.arange(count), ess, info, notes
-    )
-    return replace(result, acceptance_rate=float(rates.mean()))
+    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size)
+    given = {"draws": draws, "chains": chains, "warmup": warmup, "thin": thin}
+    settings = {name: whole_number(name, value, int(name != "warmup")) for name, value in given.items()}
+    return run.drive(MCMC(**settings, population=population_of(run, population, 0)))

@@ -1,14 +1,35 @@
 """Rejection sampling: proposals from the prior, kept if every test accepts."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-from ..problem.problem import Problem
+from ..checks import whole_number
+from ..problem import Problem
 from ..results.result import Result
-from ..runs.finish import weighted_result
-from ..runs.run import Path, Run, State
-from .stage import PILOT, PriorSource, collect, new_stage, tune
+from ..runs.method import Draws
+from ..runs.run import Path, Run
+from ..simulation import streams
+from .stage import PriorSource, collect
+from .staged import StagedMethod
+from .state import Stage, Staged
+
+
+class Rejection(StagedMethod[Staged]):
+    """One stage, at the calibrated tolerances."""
+
+    name, state_type, fused = "rejection", Staged, True
+    usual_simulations, more_simulations = 5 * 10**7, "Raise max_simulations, or use smc."
+
+    def first_stage(self) -> Stage:
+        return Stage(streams.PILOT + 1, 1.0, self.settings["draws"])
+
+    def steps(self, run: Run, state: Staged) -> Iterator[Staged]:
+        for state in self.pilot(run, state):  # noqa: B020
+            yield state
+        yield from collect(run, state, PriorSource(run, state.stage.number, fused=True), "rejection")
+
+    def finish(self, run: Run, state: Staged, complete: bool) -> Draws:
+        return self.weighted(run, state, state.stage, complete)
 
 
 def rejection(
@@ -31,21 +52,5 @@ def rejection(
     `executor` runs a `HostSimulator`. `progress` defaults to on in a terminal or notebook. `batch_size` is the
     number of proposals that a device simulates at once. The last four never change the draws.
     """
-    run = Run(
-        "rejection",
-        key,
-        problem,
-        {"draws": draws},
-        acceptance=acceptance,
-        max_simulations=max_simulations,
-        executor=executor,
-        batch_size=batch_size,
-        progress=progress,
-    )
-
-    def sample(state: State) -> Iterator[State]:
-        state = state | {"stage": state["stage"] or new_stage(PILOT + 1, 1.0, run.settings["draws"])}
-        return collect(run, state, PriorSource(run, PILOT + 1, fused=True), "rejection")
-
-    state, reason = run.drive([partial(tune, run, fused=True), sample], checkpoint)
-    return weighted_result(run, state, reason, state["stage"])
+    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size)
+    return run.drive(Rejection(draws=whole_number("draws", draws)))

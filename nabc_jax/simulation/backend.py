@@ -1,9 +1,10 @@
-"""What the samplers ask of whatever runs the simulations."""
+"""What every method asks of whatever runs the simulations."""
 
 import time
 from abc import ABC, abstractmethod
+from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -16,19 +17,50 @@ from . import streams
 MAX_EXAMPLES = 200
 
 
-class Outcome(NamedTuple):
-    """The simulations up to the first that failed, and its error. That is raised only if the run needs the row."""
+class Status(IntEnum):
+    """How one simulation ended."""
+
+    OK = 0
+    NOT_FINITE = 1
+
+
+class Batch(NamedTuple):
+    """Simulations, unscored, along the leading axis. They stop short of the first that raised `error`."""
+
+    index: np.ndarray
+    theta: Theta
+    values: Values
+    status: np.ndarray
+    error: BaseException | None = None
+
+    def whole(self) -> "Batch":
+        """This batch, or its error raised."""
+        if self.error is not None:
+            raise self.error
+        return self
+
+
+class Scored(NamedTuple):
+    """Scored simulations, up to the first that raised `error`. A method raises that only if it needs the row."""
 
     rows: Rows | None
-    error: Exception | None = None
+    error: BaseException | None = None
 
 
-class Runner(ABC):
-    """Simulates and scores batches, and sizes them so that the run stays responsive."""
+def status_of(values: Values) -> np.ndarray:
+    """OK for each simulation whose values are all finite."""
+    finite = [np.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(values)]
+    return np.where(np.all(finite, axis=0), Status.OK, Status.NOT_FINITE).astype(np.int8)
+
+
+class Backend(ABC):
+    """Simulates proposals, each named by a stream and an index, at `theta` or else at draws from the prior."""
 
     smallest: int  # fewer rows than this cost no less
     largest: int
-    period: float  # the seconds that a batch should take
+    period: ClassVar[float]  # the seconds that a batch should take
+    most_simulations: ClassVar[float]  # in a default budget
+    eagerness: ClassVar[float]  # how freely a method may run simulations that it may not need; 1 is neutral
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -36,31 +68,47 @@ class Runner(ABC):
         self._affordable = 0.0
 
     def batch_size(self, wanted: float) -> int:
-        """How many rows to run next, if about `wanted` are still needed."""
+        """How many rows to run next, if about `wanted` are still needed, so that the run stays responsive."""
         rows = min(wanted, self._affordable)
         return int(min(max(np.ceil(rows / self.smallest), 1) * self.smallest, self.largest))
 
-    def run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
-        """Simulate the proposals `theta`, or prior draws if that is None."""
-        start = time.perf_counter()
-        outcome = self._run(stream, index, theta, references)
+    def _pace(self, rows: int, start: float) -> None:
         if jax.process_count() > 1:  # every process must choose the same sizes, so no clock may decide
-            self._affordable = max(self._affordable, 2 * len(index))
+            self._affordable = max(self._affordable, 2 * rows)
         else:
-            rate = max(len(index), self.smallest) / (time.perf_counter() - start)
-            self._affordable = rate * self.period
-        return outcome
+            self._affordable = max(rows, self.smallest) / (time.perf_counter() - start) * self.period
+
+    def simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None = None) -> Batch:
+        """The summary values of these proposals."""
+        start, batch = time.perf_counter(), self._simulate(stream, index, theta)
+        self._pace(len(index), start)
+        return batch
+
+    def score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+        """The same simulations, scored by every test. This is the fast path: values need not leave the device."""
+        start, scored = time.perf_counter(), self._score(stream, index, theta, references)
+        self._pace(len(index), start)
+        return scored
 
     def draw_prior(self, stream: np.ndarray, index: np.ndarray) -> Theta:
         """The prior draws with these indices."""
-        compiled = self.target.compiled
-        if "prior" not in compiled:
-            compiled["prior"] = jax.jit(jax.vmap(partial(streams.draw_prior, self.target.prior), (None, 0)))
-        return in_chunks(partial(compiled["prior"], stream), streams.words(index), 1024)
+        draw = self.target.program("prior", lambda: jax.vmap(partial(streams.draw_prior, self.target.prior), (None, 0)))
+        return in_chunks(partial(draw, stream), streams.words(index), 1024)
 
-    @abstractmethod
-    def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome: ...
+    def for_batches_of(self, rows: int) -> "Backend":
+        """The backend that suits a method which never asks for more rows than these at once."""
+        return self
 
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values | None:
-        """The summary values of the first few of these simulations, if running them again is cheap."""
+        """The summary values of simulations that were scored, if running them again is cheap."""
         return None
+
+    @abstractmethod
+    def probe(self, draws: Theta) -> list[Any]:
+        """The values and distances of a fixed simulation for each of some prior draws; None where one fails."""
+
+    @abstractmethod
+    def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch: ...
+
+    @abstractmethod
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored: ...

@@ -1,7 +1,8 @@
 """JAX simulators: one compiled step, vmapped over a block of proposals and sharded over the devices."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,13 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from ..numerics.rows import join, padded, take
-from ..numerics.unstable.inverse_erf import with_quick_normals
-from ..numerics.unstable.threefry import unrolled
+from ..numerics.rows import Rows, join, length, padded, take
+from ..numerics.unstable import with_quick_draws
 from ..problem.prior import Theta
 from ..problem.target import Target, Values
 from . import streams
-from .backend import Outcome, Runner
+from .backend import Backend, Batch, Scored, status_of
 
 _CACHE_ELEMENTS = 2**17  # a block's largest array stays within a CPU core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**25
@@ -36,39 +36,28 @@ def natural_block(target: Target, fill_lanes: bool = False) -> int:
     return min(1 << (max(fitting, 1).bit_length() - 1), 2**12 if on_cpu else 2**18)
 
 
-def device_runner(target: Target, block: int, capacity: int) -> "DeviceRunner":
-    """The target's runner of this shape. It lives as long as the problem, with its programs and its pace."""
-    which = ("runner", block, capacity, jax.device_count())
+def _shaped(target: Target, block: int, capacity: int) -> "DeviceBackend":
+    which = ("backend", block, capacity, jax.device_count())
     if which not in target.compiled:
-        target.compiled[which] = DeviceRunner(target, block, max(capacity // block, 1))
+        target.compiled[which] = DeviceBackend(target, block, max(capacity // block, 1))
     return target.compiled[which]
 
 
-def _simulator(target: Target) -> Callable[[Array, Theta], Any]:
-    """The simulator at its size, with the quicker random numbers of a CPU wherever it takes them."""
-
-    def plain(key: Array, theta: Theta) -> Any:
-        return target.data(key, theta, target.size)
-
-    if jax.default_backend() != "cpu":
-        return plain
-    quick = with_quick_normals(lambda key, theta: plain(unrolled(key), theta))
-    # `jax.random.poisson` refuses an unrolled key, and gamma draws would be made one by one.
-    with suppress(Exception):  # the plain simulator has traced, so the fault is not the user's
-        program = jax.make_jaxpr(quick)(jax.random.key(0, impl="threefry2x32"), target.prior.example)
-        if "random_gamma" not in str(program):
-            return quick
-    return plain
+def device_backend(target: Target, block: int | None, fused: bool) -> "DeviceBackend":
+    """The target's backend of this shape. It lives as long as the problem, with its programs and its pace."""
+    # Unless they are drawn there, parameters are sent to the devices, always a whole batch of them.
+    capacity = 2**15 if fused else 2**16 // max(target.prior.dimension, 4)
+    return _shaped(target, block or natural_block(target, fill_lanes=not fused), capacity)
 
 
 def _parts(index: np.ndarray, theta: Theta | None, most: int) -> Iterator[tuple[np.ndarray, Theta | None]]:
     return (take((index, theta), slice(at, at + most)) for at in range(0, len(index), most))
 
 
-class DeviceRunner(Runner):
+class DeviceBackend(Backend):
     """Each device loops over up to `blocks` blocks. That count is an argument, so no shape ever changes."""
 
-    period = 0.25
+    period, most_simulations, eagerness = 0.25, math.inf, 2.0
 
     def __init__(self, target: Target, block: int, blocks: int) -> None:
         super().__init__(target)
@@ -77,16 +66,30 @@ class DeviceRunner(Runner):
         self.largest = self.smallest * blocks
         self._shown = min(block, max(self.examples_wanted // self.devices, 1))
         if "simulator" not in target.compiled:
-            target.compiled["simulator"] = _simulator(target)
-        self._simulate_block = jax.jit(jax.vmap(self._simulate, (None, 0, 0)))
-        self._score_block = jax.jit(jax.vmap(lambda data, seen: target.score(target.values(data), seen), (0, None)))
+            target.compiled["simulator"] = with_quick_draws(target.data, target.prior.example)
+        self._simulate_block = jax.jit(jax.vmap(self._one, (None, 0, 0)))
+        self._scoring = self._program(lambda data, seen: target.score(target.values(data), seen), blocks)
+        self._value_blocks = min(blocks, max(_LANE_ELEMENTS // (block * target.footprint), 1))
+
+    @cached_property
+    def _valuing(self) -> Callable[..., Any]:
+        return self._program(lambda data, _: {"values": self.target.values(data)}, self._value_blocks)
+
+    def _program(self, keep: Callable[[Any, Any], Rows], most: int) -> Callable[..., Any]:
+        """The step that keeps, of each simulation in up to `most` blocks, what `keep(data, references)` gives."""
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
         mesh = Mesh(np.array(jax.devices()), ("devices",))
-        self._step = jax.jit(
-            jax.shard_map(self._device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False)
-        )
+        device = partial(self._device, jax.jit(jax.vmap(keep, (0, None))), most)
+        step = jax.jit(jax.shard_map(device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False))
 
-    def _simulate(self, stream: Array, index: Array, theta: Theta | None) -> tuple[dict, Any]:
+        def call(stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Any:
+            blocks = -(-len(index) // self.smallest)
+            index, theta = padded((index, theta), most * self.smallest)
+            return step(stream, np.int32(blocks), (streams.words(index), theta), references)
+
+        return call
+
+    def _one(self, stream: Array, index: Array, theta: Theta | None) -> tuple[dict, Any]:
         target, row = self.target, {}
         if theta is None:
             row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
@@ -95,7 +98,7 @@ class DeviceRunner(Runner):
             row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
         return row, data
 
-    def _device(self, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
+    def _device(self, keep: Any, most: int, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
         def simulate(number: Any) -> tuple[dict, Any]:
             start = (jax.lax.axis_index("devices") * blocks + number) * self.block
             part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, self.block), proposals)
@@ -107,38 +110,57 @@ class DeviceRunner(Runner):
         def step(number: Array, state: Any) -> Any:
             # The branch is always taken. It makes XLA store the data, where it would simulate again for each use.
             rows, data = jax.lax.cond(blocks > 0, simulate, lambda _: zeros(shapes), number)
-            rows = rows | self._score_block(data, references)
+            rows = rows | keep(data, references)
             return jax.tree.map(lambda held, x: held.at[number].set(x), state[0], rows), data
 
         shapes = jax.eval_shape(simulate, blocks)
-        rows = shapes[0] | jax.eval_shape(self._score_block, shapes[1], references)
-        rows, data = jax.lax.fori_loop(0, blocks, step, (zeros(rows, self.blocks), zeros(shapes[1])))
+        rows = shapes[0] | jax.eval_shape(keep, shapes[1], references)
+        rows, data = jax.lax.fori_loop(0, blocks, step, (zeros(rows, most), zeros(shapes[1])))
         out = rows, jax.vmap(self.target.values)(jax.tree.map(lambda x: x[: self._shown], data))
         return jax.lax.all_gather(out, "devices", tiled=True) if jax.process_count() > 1 else out
 
-    def _call(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Any:
-        blocks = -(-len(index) // self.smallest)
-        index, theta = padded((index, theta), self.largest)
-        return self._step(stream, np.int32(blocks), (streams.words(index), theta), references)
-
-    def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
-        if len(index) > self.largest:
-            parts = _parts(index, theta, self.largest)
-            return Outcome(join([self._run(stream, *part, references).rows for part in parts]))
+    def _rows(self, step: Callable[..., Any], most: int, index: np.ndarray, theta: Theta | None) -> Rows:
+        if len(index) > most * self.smallest:
+            return join([self._rows(step, most, *part) for part in _parts(index, theta, most * self.smallest)])
         blocks = -(-len(index) // self.smallest)
 
         def filled(buffer: Array) -> np.ndarray:
             used = np.asarray(buffer).reshape(self.devices, -1, *buffer.shape[1:])[:, :blocks]
             return used.reshape(blocks * self.smallest, *buffer.shape[2:])[: len(index)]
 
-        rows = jax.tree.map(filled, self._call(stream, index, theta, references)[0])
-        return Outcome({"index": index, "theta": theta} | rows)
+        return {"index": index, "theta": theta} | jax.tree.map(filled, step(index, theta)[0])
+
+    def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
+        rows = self._rows(partial(self._valuing, stream, references=None), self._value_blocks, index, theta)
+        return Batch(index, rows["theta"], rows["values"], status_of(rows["values"]))
+
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+        return Scored(self._rows(partial(self._scoring, stream, references=references), self.blocks, index, theta))
+
+    def for_batches_of(self, rows: int) -> Backend:
+        block = 1 << (-(-rows // self.devices) - 1).bit_length()
+        return _shaped(self.target, block, block) if block < self.block else self
 
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values:
-        # The step also returns the values of the first few rows of each device's last block.
+        # The step also returns the values of the first few rows of each device's last block, so nothing compiles.
         if len(index) > (most := self.devices * self._shown):
             return join([self.replay(stream, *part, references) for part in _parts(index, theta, most)])
         lanes = np.arange(self.smallest)
         which = np.minimum(lanes // self.block * self._shown + lanes % self.block, len(index) - 1)
-        values = self._call(stream, index[which], take(theta, which), references)[1]
+        values = self._scoring(stream, index[which], take(theta, which), references)[1]
         return jax.tree.map(lambda x: np.asarray(x)[: len(index)], values)
+
+    def probe(self, draws: Theta) -> list[Any]:
+        """With plain JAX's draws, so that a checkpoint does not depend on whether the quick ones work."""
+        target = self.target
+
+        def run(key: Any, theta: Theta) -> Any:
+            try:  # stored fingerprints were taken with the parameters sorted by name
+                values = target.values(target.simulator.function(key, dict(theta), target.size))
+            except Exception:
+                values = target.values(target.data(key, theta))
+            return values, target.distances(values)
+
+        keys = jax.random.split(jax.random.key(0), length(draws))
+        found = target.program("probe", lambda: jax.vmap(run))(keys, draws)
+        return [take(jax.device_get(found), row) for row in range(length(draws))]

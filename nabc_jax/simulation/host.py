@@ -12,11 +12,13 @@ import numpy as np
 
 from ..errors import InputError, SimulatorError, describe
 from ..host import Failure, plain_theta, simulate_many
-from ..numerics.rows import in_chunks, take
+from ..numerics.rows import in_chunks, length, take
 from ..problem.observed import as_arrays
 from ..problem.prior import Theta
+from ..problem.simulator import probe_theta
 from ..problem.target import Target, Values
-from .backend import Outcome, Runner
+from . import streams
+from .backend import Backend, Batch, Scored, status_of
 
 _TASKS_PER_WORKER = 8  # enough that the workers finish a batch together, few enough that sending them is cheap
 
@@ -45,26 +47,24 @@ def _require_executor(executor: Any) -> None:
         )
 
 
-class HostRunner(Runner):
+class HostBackend(Backend):
     """Workers run the simulator alone. Extractors and tests run here, so no result depends on the executor."""
 
-    period = 1.5
+    period, most_simulations, eagerness = 1.5, 2e5, 0.25
 
     def __init__(self, target: Target, executor: Any, batch_size: int | None) -> None:
         super().__init__(target)
-        self.executor, self._function = executor, target.simulate
+        self.executor, self._function = executor, target.simulator.function
         if executor is not None:
             _require_executor(executor)
             if not isinstance(executor, ThreadPoolExecutor):
                 try:
-                    self._function = cloudpickle.dumps(target.simulate)
+                    self._function = cloudpickle.dumps(target.simulator.function)
                 except Exception as error:
                     raise InputError(f"The simulator cannot be sent to workers: {describe(error)}") from error
         self.smallest = _workers(executor)
         self.largest = batch_size or max(min(2**22 // target.footprint, 4096), self.smallest)
         self._chunk = min(64, max(2**16 // target.footprint, 1))
-        if "score" not in target.compiled:
-            target.compiled["score"] = jax.jit(jax.vmap(target.score, (0, None)))
 
     def _data(self, stream: list[int], index: np.ndarray, theta: Theta) -> Iterator[Any]:
         """Each simulation in order. Closing the iterator cancels the work that is left."""
@@ -91,7 +91,7 @@ class HostRunner(Runner):
                 if not future.done():
                     future.cancel()
 
-    def _run(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Outcome:
+    def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
         theta = self.target.prior.in_order(self.draw_prior(stream, index) if theta is None else theta)
         simulations: list[Values] = []
         error = None
@@ -106,13 +106,29 @@ class HostRunner(Runner):
                 except InputError as cause:
                     error = InputError(f"At {plain_theta(theta, len(simulations))}: {cause}")
                     break
-        if not simulations:
-            return Outcome(None, error)
-        values = jax.tree.map(lambda *leaves: np.stack(leaves), *simulations)
+        values = jax.tree.map(lambda *leaves: np.stack(leaves), *simulations) if simulations else {}
+        status = status_of(values) if simulations else np.zeros(0, np.int8)
+        return Batch(*take((index, theta), slice(len(simulations))), values, status, error)
+
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+        batch = self._simulate(stream, index, theta)
+        if not len(batch.index):
+            return Scored(None, batch.error)
+        score = self.target.program("score", lambda: jax.vmap(self.target.score, (0, None)))
         with jax.enable_x64(True):
-            rows = in_chunks(lambda part: self.target.compiled["score"](part, references), values, self._chunk)
-        rows |= take({"index": index, "theta": theta}, slice(len(simulations))) | {"values": values}
+            rows = in_chunks(lambda part: score(part, references), batch.values, self._chunk)
+        rows |= {"index": batch.index, "theta": batch.theta, "values": batch.values}
         if self.target.smooth:
-            own = ([*stream.tolist(), number, 0, 1] for number in rows["index"].tolist())
+            own = ([*stream.tolist(), number, *streams.HOST_UNIFORM] for number in batch.index.tolist())
             rows["uniform"] = np.array([np.random.default_rng(seed).random() for seed in own])
-        return Outcome(rows, error)
+        return Scored(rows, batch.error)
+
+    def probe(self, draws: Theta) -> list[Any]:
+        """At the problem's own first probes, where the simulator is known to end."""
+        found = []
+        for number in range(length(draws)):
+            batch = self._simulate(np.array([0]), np.array([number]), probe_theta(self.target.prior, number))
+            with jax.enable_x64(True):
+                values = take(batch.values, 0)
+                found.append((values, self.target.distances(values)) if values else None)
+        return found

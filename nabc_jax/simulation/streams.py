@@ -11,7 +11,13 @@ from jaxtyping import Array, UInt32
 from ..errors import InputError
 from ..problem.prior import Prior, Theta
 
-SIMULATE, UNIFORM, _PRIOR = 0, 1, 2
+# Every stream has its number here. None may change: stored runs, and the draws of each key, rest on them.
+SIMULATE, UNIFORM, _PRIOR = 0, 1, 2  # the purposes of one proposal's keys; each parameter takes one from the last
+HOST_UNIFORM = (0, 1)  # follows the index of a host simulator's proposal
+PILOT = 0  # the stage that tunes standard ABC. Stages follow it; (stage, chunk) draws proposals or chains' steps
+AFTER_STAGE = (0, 0)  # follows a stage's number, for choosing among its particles
+RESAMPLING, CHECKS = 2**31, 2**31 + 1  # beyond every stage
+RANK_DATA, RANK_PILOT, RANK_TABLE, RANK_TIES, PREDICTION = range(5)  # follow CHECKS
 
 
 def seed_of(key: Any) -> list[int]:

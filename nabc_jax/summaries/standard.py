@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..checks import one_of, whole_number
-from ..equivalence.calibration import require
-from ..equivalence.protocol import Rule, Score, Summary
 from ..errors import InputError, describe
+from ..numerics.arguments import require
+from .protocol import Rule, Score, Summary
 
 
 class StandardABC(Summary):

@@ -1,17 +1,17 @@
 """The paper's two-population SEIIRS model as a Markov chain on whole counts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from ...checks import whole_number
 from ...errors import InputError
+from ...numerics.unstable import in_one_kernel
 from ...numerics.variates import Chance, binomial_quantile, hashed, poisson_quantile
 from .demography import FROM_TABLE, Demography, sink_by_season
 from .parameters import BURN_IN, DAYS, DEFAULTS, WEEKS, checked, equilibrium
@@ -91,16 +91,6 @@ def _streams(key: Array, count: int) -> Words:
     return words[:count], words[count:]
 
 
-def _in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Ask XLA to compile a call as one CPU kernel, which is at least twice as fast as scheduling each operation.
-
-    XLA aborts if such a kernel has an argument that it never reads, or a large constant. So `function` must use all
-    of `args` and close over no array, and each argument gains a zero that the compiler cannot fold.
-    """
-    args = jax.tree.map(lambda x: x + jax.lax.optimization_barrier(jnp.zeros((), x.dtype)), args)
-    return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
-
-
 def _seasons(theta: Mapping[str, Array], forcing: Array, start: Pair, inputs: tuple[Words, Array, Array]) -> Any:
     def one(pair: Pair, inputs: tuple[Words, Array, Array]) -> Any:
         words, size, birth_rate = inputs
@@ -127,7 +117,7 @@ def trajectory(key: Array, theta: Mapping[str, Array], sizes: Array, birth_rates
     source = endemic(jnp.round(theta["source_size"]).astype(jnp.int32), theta["source_birth_rate"])
     inputs = _streams(key, len(sizes)), sizes, birth_rates
     used = {name: value for name, value in theta.items() if name not in ("reporting", *FROM_TABLE)}
-    return _in_one_kernel(_seasons, used, forcing, (endemic(sizes[0], birth_rates[0]), source), inputs)
+    return in_one_kernel(_seasons, used, forcing, (endemic(sizes[0], birth_rates[0]), source), inputs)
 
 
 @partial(jax.jit, static_argnames=("size", "demography", "steps", "burn_in"))

@@ -14,6 +14,8 @@ from jax.extend.core import Primitive, jaxpr_as_fun, primitives
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from .threefry import unrolled
+
 # erf_inv(x) / x as a ratio of polynomials in w = -log(1 - x^2), the variable of Giles (2011), highest power first.
 # They are a minimax fit of the relative error on 0 <= w <= 16, which covers every float32 between -1 and 1.
 _ABOVE = (2.43114409e-05, 0.000643894117, 0.00776562518, 0.0595895351, 0.306542735, 0.886226937)
@@ -69,3 +71,8 @@ def with_quick_normals(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return quick
+
+
+def with_quick_draws(simulate: Callable[..., Any]) -> Callable[..., Any]:
+    """`simulate(key, theta)` with the quicker key and the quicker normal draws."""
+    return with_quick_normals(lambda key, theta: simulate(unrolled(key), theta))

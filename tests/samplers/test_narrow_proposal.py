@@ -1,19 +1,21 @@
 """Standard ABC's influenza posterior has a long thin tail that a proposal can miss. A cheap problem stands in."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
 import nabc_jax as nabc
-from nabc_jax.samplers import annealing, mixture
+from nabc_jax.samplers import mixture, smc
 
 
 def test_smc_starts_a_last_stage_again_if_its_proposal_is_too_narrow(monkeypatch):
     def narrow_at_first(rows, rng):
         fitted = mixture.fit_mixture(rows, rng)
-        return fitted | {"factor": fitted["factor"] * (0.1 if len(rows["weight"]) < 1000 else 1)}
+        return replace(fitted, factor=fitted.factor * (0.1 if len(rows["weight"]) < 1000 else 1))
 
-    monkeypatch.setattr(annealing, "fit_mixture", narrow_at_first)
+    monkeypatch.setattr(smc, "fit_mixture", narrow_at_first)
     near = {"near": nabc.StandardABC(lambda y: y[0], tolerance=1.0)}
     prior, key = {"mu": dist.Uniform(-2.0, 2.0)}, jax.random.key(0)
     problem = nabc.Problem(prior, lambda key, theta, size: theta["mu"] + 0.01 * jax.random.normal(key, (1,)), [0], near)

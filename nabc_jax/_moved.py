@@ -1,0 +1,30 @@
+"""Modules that have moved still import under their old names, so that programs and pickles that use those work."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "result": "results.result",
+    "result_text": "results.text",
+    "equivalence.standard": "summaries.standard",
+    **{name: f"problem.{name}" for name in ("prior", "observed", "sizing", "target")},
+    **{f"storage.{name}": f"results.{name}" for name in ("laws", "netcdf")},
+    **{f"cli.{name}": f"tables.{name}" for name in ("table", "decoding", "numbers")},
+}
+
+
+class Moved:
+    """The finder and the loader of those names."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        return ModuleSpec(name, self) if package == __package__ and old in _MOVED else None  # pyright: ignore[reportArgumentType]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(f".{_MOVED[module.__name__.partition('.')[2]]}", __package__)

@@ -1,0 +1,86 @@
+"""What an inference method is to a run: a typed state, three functions of it, and the draws that they lead to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from ..numerics.rows import Rows
+from ..problem.prior import Theta
+from ..problem.target import Values
+
+if TYPE_CHECKING:
+    from .run import Run
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """All that a run needs to go on. It is replaced, never changed, so the last one is whole at any interruption.
+
+    Fields may hold numbers, text, arrays and trees of them, enumerations, and other such dataclasses.
+    """
+
+    simulations: int = 0
+    non_finite: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestRecord:
+    """What the tests made of a run's proposals, for the diagnostics. A method that applies none leaves it empty."""
+
+    scores: dict[str, Any] | None = None  # by test, with a row for each draw
+    proposals: Rows | None = None  # a bounded sample of all, with `theta` and `scores`
+    examples: Values | None = None  # of a few simulations from the posterior
+    references: dict[str, Any] | None = None  # if they are not the target's
+    rates: dict[str, float] = field(default_factory=dict)  # at which each test accepted
+
+
+@dataclass(frozen=True)
+class Draws:
+    """All that a `Result` needs from a method."""
+
+    theta: Theta | None  # None if there are no draws
+    weights: np.ndarray  # they sum to 1
+    ess: float
+    picks: np.ndarray | None = None  # positions of the equally weighted draws; by default, each once
+    acceptance_rate: float = np.nan
+    tolerance_scale: float = 1.0  # above 1 while the tolerances are wider than the final ones
+    tests: TestRecord = field(default_factory=TestRecord)
+    info: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
+    """`settings` are the arguments that decide the draws, which a checkpoint must share."""
+
+    name: ClassVar[str]
+    fused: ClassVar[bool] = False  # whether every proposal comes from the prior
+    more_simulations: ClassVar[str] = "Raise max_simulations."  # what to do when the budget runs out
+
+    def __init__(self, **settings: int) -> None:
+        self.settings = settings
+
+    def usual_budget(self, run: "Run") -> int:
+        """The default of `max_simulations`."""
+        return run.affordable(10**7)
+
+    @abstractmethod
+    def start(self, run: "Run") -> S:
+        """The state before any simulation."""
+
+    @abstractmethod
+    def steps(self, run: "Run", state: S) -> Iterator[S]:
+        """Go on from any state that was yielded, yielding after each batch. End when the draws are complete."""
+
+    @abstractmethod
+    def finish(self, run: "Run", state: S, complete: bool) -> Draws:
+        """The draws that a state holds, however early the run ended."""
+
+    def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
+        """The fields of a state from a checkpoint of an older format, as the present one has them."""
+        return stored

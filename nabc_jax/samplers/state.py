@@ -1,0 +1,62 @@
+"""The state that `rejection`, `smc` and `mcmc` share."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, TypeVar
+
+from ..numerics.rows import Rows
+from ..problem.target import Target, Values
+from ..runs.method import State
+
+
+class Phase(Enum):
+    """What a run is doing."""
+
+    PILOT = "pilot"  # finding standard ABC's scales and tolerance, from the prior
+    STAGES = "stages"
+    CHAINS = "chains"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Proposals from one source, until `goal` effective draws are accepted with every tolerance widened by `scale`."""
+
+    number: int  # which names its random stream
+    scale: float
+    goal: int
+    next: int = 0  # the index of the next proposal
+    kept: list[Rows] = field(default_factory=list)  # the accepted rows, with their `weight`
+    total: float = 0.0  # of the weights
+    squares: float = 0.0
+    done: bool = False
+    simulations: int = 0
+    accepted: float = 0.0
+    passed: dict[str, float] = field(default_factory=dict)  # by test
+    proposals: list[Rows] = field(default_factory=list)  # the first few, accepted or not
+    examples: list[Values] = field(default_factory=list)
+
+    @property
+    def effective(self) -> float:
+        """The effective number of draws."""
+        return self.total**2 / self.squares if self.squares else 0.0
+
+    @property
+    def acceptance(self) -> float:
+        """The share of the simulations that were accepted."""
+        return self.accepted / max(self.simulations, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Staged(State):
+    """`tuned` holds the references that the pilot set."""
+
+    phase: Phase
+    stage: Stage
+    tuned: dict[str, Any] = field(default_factory=dict)
+
+    def references(self, target: Target) -> dict[str, Any]:
+        """What each test compares simulations with."""
+        return target.references | self.tuned
+
+
+StagedT = TypeVar("StagedT", bound=Staged)
