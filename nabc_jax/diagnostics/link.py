@@ -85,7 +85,7 @@ class Link:
         regression = self._regression
 
         def estimate(theta: Any, farthest: Any, points: Any, rho: Any) -> Any:
-            offsets = (points - regression.whiten(theta, jnp)).T
+            offsets = (points - regression.whiten(theta, jnp)[None]).T
             radius = regression.radius(jnp.sum(offsets[:, farthest] ** 2), jnp)
             return self._rho(regression.solve(offsets / radius, rho, jnp)[0], jnp)
 

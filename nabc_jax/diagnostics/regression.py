@@ -114,7 +114,7 @@ class Regression:
         """The coefficients, by triweight least squares, for offsets in units of the radius. Serves JAX too."""
         room = xp.maximum(1 - xp.sum(offsets * offsets, axis=0), 0.0)
         terms = self.basis(offsets, xp)
-        weighted = terms * (room * room * room)
+        weighted = terms * (room * room * room)[None]
         gram = weighted @ terms.T
         # A discrete parameter can make terms collinear. The constant then takes what they share.
         ridge = 1e-9 * gram[0, 0] * (np.arange(len(gram)) > 0)

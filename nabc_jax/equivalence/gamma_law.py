@@ -91,7 +91,7 @@ class GammaLaw(Law):
         # One rule across the region serves every rho, at one exponential a node. Each sum is scaled by the
         # density at the point of the region that lies nearest to the mode, so it cannot underflow.
         ends = jnp.log(jnp.stack([low, high]))
-        nodes, node_weights = legendre(ends[0], ends[1], 20)
+        nodes, node_weights = (x[None] for x in legendre(ends[0], ends[1], 20))
         nearest = jnp.minimum(jnp.maximum(log_rho, ends[0]), ends[1])
         top = jax.lax.stop_gradient(log_density_ratio(shape, nearest - log_rho))
         a, b = jnp.expm1(nodes), jnp.expm1(-log_rho)[:, None]

@@ -104,7 +104,7 @@ def _eliminate(matrix: Float[Array, "p p"], vector: Float[Array, "p"], floor: fl
 def _moments(simulated: Array, reference: Any) -> tuple[Array, Array]:
     """The mean and covariance of the values, in coordinates in which the observed ones have 0 and I."""
     mean, whitening = reference
-    offset = jnp.matmul(jnp.mean(simulated - mean, axis=0), whitening, precision=_EXACT)
+    offset = jnp.matmul(jnp.mean(simulated - mean[None], axis=0), whitening, precision=_EXACT)
     deviations = jnp.matmul(centred(simulated), whitening, precision=_EXACT)
     return offset, jnp.matmul(deviations.T, deviations, precision=_EXACT) / (len(simulated) - 1)
 

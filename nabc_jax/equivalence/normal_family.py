@@ -43,8 +43,8 @@ def or_infinite(value: Array) -> Array:
 
 def centred(values: Array) -> Array:
     """Values less their mean. Those that are all equal give exact zeros, however the mean rounds."""
-    values = values - values[0]
-    return values - jnp.mean(values, axis=0)
+    values = values - values[:1]
+    return values - jnp.mean(values, axis=0, keepdims=True)
 
 
 def location_and_scale(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -83,5 +83,5 @@ def _search_jvp(law: Law, primals: tuple[Array, Array], tangents: tuple[Array, A
     implicit = jnp.where(free & ~is_m, (slopes[0, 2] - slopes[2, 2]) * (0.5 * _SPACING * m / bend), 0.0)
     follows = jnp.where(mode == GIVEN, is_m, (mode == REAL) & (status == _AT_N) & (np.arange(4) == 0))
     m_slope = implicit + follows
-    others = jnp.where(is_m, 0.0, slopes[1]) + slopes[1, :, 1:2] * m_slope
-    return out, jnp.sum(jnp.concatenate([m_slope[None], others, jnp.zeros((1, 4))]) * change, axis=1)
+    others = jnp.where(is_m, 0.0, slopes[1]) + slopes[1, :, 1:2] * m_slope[None]
+    return out, jnp.sum(jnp.concatenate([m_slope[None], others, jnp.zeros((1, 4))]) * change[None], axis=1)

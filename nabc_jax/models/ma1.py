@@ -72,7 +72,7 @@ def jacobian(theta: Theta, variance: Any = 1.0) -> Float[Array, "... 2 2"]:
     def at(a: Array, sigma2: Array) -> Array:
         return jax.jacfwd(lambda x: link({"a": x[0], "sigma2": x[1]}, variance))(jnp.array([a, sigma2], float))
 
-    return jnp.vectorize(at, signature="(),()->(2,2)")(theta["a"], theta["sigma2"])
+    return jnp.vectorize(at, signature="(),()->(2,2)")(*jnp.broadcast_arrays(theta["a"], theta["sigma2"]))
 
 
 class _UniformCorrelation(dist.Distribution):

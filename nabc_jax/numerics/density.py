@@ -41,7 +41,7 @@ def _bandwidth(ess: float, dimensions: int) -> float:
 
 def _kernel(at: Float[Array, "d"], draws: Float[Array, "d n"], box: Float[Array, "2 d"]) -> Float[Array, "n"]:
     """Each draw's share in the density at a point, up to a constant, in units of the bandwidth."""
-    ends = jax.lax.clamp(-_REACH, box - at, _REACH)
+    ends = jax.lax.clamp(-_REACH, box - at[None], _REACH)
     edge = jnp.exp(-ends * ends / 2) * np.array([[1], [-1]], np.float32)
     m0 = np.float32(np.sqrt(np.pi / 2)) * jnp.diff(jax.lax.erf(ends * 0.5**0.5), axis=0)[0]
     m1 = edge.sum(0)  # the moments of the window inside the box
@@ -49,7 +49,7 @@ def _kernel(at: Float[Array, "d"], draws: Float[Array, "d n"], box: Float[Array,
     m3 = 2 * m1 + (edge * ends**2).sum(0)
     m4 = 3 * m2 + (edge * ends**3).sum(0)
     a, b, c = m2 * m4 - m3 * m3, m2 * m3 - m1 * m4, m1 * m3 - m2 * m2  # the first row of their inverse
-    a, b, c = (jnp.stack([a, b, c]) * 2 / (a * m0 + b * m1 + c * m2))[..., None]  # 2 keeps products near 1
+    a, b, c = (jnp.stack([a, b, c]) * 2 / (a * m0 + b * m1 + c * m2)[None])[..., None]  # 2 keeps products near 1
     u = jax.lax.clamp(-_REACH, draws - at[:, None], _REACH)
     return jnp.prod((a + u * (b + u * c)) * jnp.exp(-u * u / 2), axis=0)
 

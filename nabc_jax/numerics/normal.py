@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .broadcast import same_rank
+
 _FAR = -20.0  # below this the asymptotic series is good to 1e-13, and above it erfc is far from underflow
 
 
@@ -22,6 +24,6 @@ def log_normal_cdf(x: Array) -> Array:
 def log_normal_interval(centre: ArrayLike, reach: ArrayLike) -> Array:
     """log P(|Z - centre| <= reach), for a positive `reach`."""
     # By symmetry both ends can lie towards the lower tail, where the distribution function is accurate.
-    ends = jnp.multiply(jnp.asarray(reach)[..., None], np.array([1.0, -1.0]))
-    logs = log_normal_cdf(ends - jnp.minimum(jnp.abs(centre), 1e100)[..., None])
+    ends = jnp.multiply(*same_rank(jnp.asarray(reach)[..., None], np.array([1.0, -1.0])))
+    logs = log_normal_cdf(jnp.subtract(*same_rank(ends, jnp.minimum(jnp.abs(centre), 1e100)[..., None])))
     return logs[..., 0] + jnp.log(-jnp.expm1(jnp.minimum(logs[..., 1] - logs[..., 0], -1e-300)))

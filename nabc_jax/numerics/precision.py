@@ -12,6 +12,8 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from .broadcast import same_rank
+
 # These programs are many tiny kernels, which the older emitters compile in under half the time.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _BLOCK = 128  # rows worked on together, so that their quadrature nodes stay in the cache
@@ -128,7 +130,7 @@ def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int)
         moved = {i: t for i, t in zip(slots, tangents, strict=True) if not isinstance(t, SymbolicZero)}
         out = in_float64(_with_slopes, *merged(values), static=(function, static, tuple(moved)), chunk=chunk)
         value, *slopes = jnp.unstack(jnp.asarray(out, dtype))
-        return value, sum(slope * t for slope, t in zip(slopes, moved.values(), strict=True))
+        return value, sum(jnp.multiply(*same_rank(*pair)) for pair in zip(slopes, moved.values(), strict=True))
 
     differentiable.defjvp(linearise, symbolic_zeros=True)
     return differentiable(*jnp.broadcast_arrays(*(jnp.asarray(args[i], dtype) for i in slots)))

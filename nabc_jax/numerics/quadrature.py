@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .broadcast import same_rank
+
 DEPTH = 36.0
 """An integrand is cut where its logarithm has fallen by this much: a relative error of 2e-16."""
 
@@ -20,7 +22,7 @@ def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def legendre(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on [lower, upper]."""
-    nodes, weights = _legendre(count)
+    lower, upper, nodes, weights = same_rank(lower, upper, *_legendre(count))
     width = jnp.subtract(upper, lower)
     return width * nodes + lower, width * weights
 
@@ -28,6 +30,7 @@ def legendre(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Array, Arr
 def log_weighted_sum(logs: Float[Array, "... nodes"], weights: ArrayLike = 1.0) -> Float[Array, "..."]:
     """log(sum(weights * exp(logs))) over the last axis, safe from underflow."""
     top = jax.lax.stop_gradient(jnp.max(logs, axis=-1))
+    logs, weights = same_rank(logs, weights)
     return top + jnp.log(jnp.sum(weights * jnp.exp(logs - top[..., None]), axis=-1))
 
 
@@ -46,4 +49,5 @@ def integral_from_peak(log_density: Callable[[Array], Array], reach: Array) -> A
     """One side of `log_integral`: the signed integral from 0 to each `reach`."""
     nodes, weights = _legendre(32)
     stretched, weights = nodes * (1 + 9 * nodes**2) / 10, weights * (1 + 27 * nodes**2) / 10
-    return jnp.sum(weights * jnp.exp(log_density(reach[..., None] * stretched)), axis=-1) * reach
+    column, stretched, weights = same_rank(reach[..., None], stretched, weights)
+    return jnp.sum(weights * jnp.exp(log_density(column * stretched)), axis=-1) * reach

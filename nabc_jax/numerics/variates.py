@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..errors import InputError
+from .broadcast import same_rank
 
 SMALL_MEAN = 4.0
 _TERMS = 16  # a count whose mean is 4 exceeds this about once in a million draws
@@ -155,9 +156,10 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None
     Give a large n as an integer: float32 cannot hold it.
     """
     given, p = jnp.asarray(n), jnp.asarray(p, float)
+    bits, given, p = same_rank(_bits(key, shape, given, p), given, p)
     n = given.astype(int)
     valid = (n == given) & (n >= 0) & (n <= int(_largest_count())) & (p >= 0) & (p <= 1)
-    count = binomial_quantile(_bits(key, shape, n, p), n, Chance.of(jnp.minimum(p, 1 - p)))
+    count = binomial_quantile(bits, n, Chance.of(jnp.minimum(p, 1 - p)))
     return jnp.where(valid, jnp.where(p > 0.5, n - count, count), -1)
 
 
@@ -167,5 +169,6 @@ def poisson(key: Array, rate: ArrayLike, shape: Sequence[int] | None = None) -> 
     The count is -1 where the rate is not between 0 and 2e9 (1e15 with x64 on).
     """
     rate = jnp.asarray(rate, float)
-    count = poisson_quantile(_bits(key, shape, rate), rate, jax.dtypes.canonicalize_dtype(int))
+    bits, rate = same_rank(_bits(key, shape, rate), rate)
+    count = poisson_quantile(bits, rate, jax.dtypes.canonicalize_dtype(int))
     return jnp.where((rate >= 0) & (rate <= _largest_count()), count, -1)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..checks import one_of, whole_number
 from ..errors import InputError, describe
 from ..numerics.arguments import require
+from ..numerics.broadcast import same_rank
 from .protocol import Rule, Score, Summary
 
 
@@ -81,7 +82,8 @@ class StandardABC(Summary):
         """What the tolerance bounds, along the last axis. Serves NumPy and JAX alike."""
         if self.combine == "intersection":
             return abs(discrepancies * scaling)
-        return ((discrepancies[..., None, :] * scaling).sum(-1) ** 2).sum(-1, keepdims=True) ** 0.5
+        rows, scaling = same_rank(discrepancies[..., None, :], scaling)
+        return ((rows * scaling).sum(-1) ** 2).sum(-1, keepdims=True) ** 0.5
 
     def _score(self, simulated: Any, reference: Any) -> Score:
         statistic = self._statistic(simulated)

@@ -134,7 +134,7 @@ def _simulate(
     sizes, birth_rates = sink_by_season(theta, demography, np.arange(-burn_in, size))
     infections = trajectory(dynamics, theta, sizes, birth_rates, steps)[0][burn_in:]
     first, second = _streams(reports, size)
-    bits = hashed((first[:, None], second[:, None]), np.arange(WEEKS))
+    bits = hashed((first[:, None], second[:, None]), np.arange(WEEKS)[None])
     cases = poisson_quantile(bits, theta["reporting"] * infections.astype(jnp.float32), jnp.int32)
     people = sizes[burn_in:].astype(jnp.float32)
     scale = people if demography else jnp.full(size, DEFAULTS["sink_size"], jnp.float32)

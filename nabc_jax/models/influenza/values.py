@@ -44,7 +44,7 @@ class _Layout:
         return cls(tuple(weeks.tolist()), "infections" in observed, int(_phase(rates)))
 
     def rates(self, data: Data, name: str) -> Array:
-        counted = jnp.where(np.array(self.weeks), jnp.asarray(data[name], float), 0.0)
+        counted = jnp.where(np.array([self.weeks]), jnp.asarray(data[name], float), 0.0)
         return counted.sum(axis=1) / data["scale"]
 
     def series(self, name: str, data: Data) -> Array:
