@@ -13,6 +13,7 @@ from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
 from ..tables.table import read_table
+from ..tables.workbook import SeveralSheetsError
 from .output import tell
 
 _MODULE = "nabc_user_model"
@@ -53,7 +54,10 @@ def _with_tables(model: Model, texts: Sequence[str]) -> Model:
     for name, equals, file in (text.partition("=") for text in texts):
         if not equals or name in tables:
             raise InputError("--table must look like NAME=FILE, with each NAME once.")
-        tables[name] = read_table(file)
+        try:
+            tables[name] = read_table(file)
+        except SeveralSheetsError:
+            tables[name] = read_table(file, sheet=name)
     model = model.configure(tables)
     for note in (note for table in tables.values() for note in table.notes):
         tell(f"Warning: {note}")

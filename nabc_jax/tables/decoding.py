@@ -1,23 +1,18 @@
-"""Turn a file's bytes into rows of text cells: find its encoding and its separator."""
+"""Turn a file's bytes into lines of text, a block at a time so that the file is never in memory whole."""
 
 import codecs
-import csv
+import os
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError
-from .numbers import is_missing, is_number, is_value
 
-MAX_BYTES = 100_000_000
+MAX_BYTES = 1_000_000_000
 MAX_LINES = 5_000_000
-SAMPLE_ROWS = 1000
-ONE_COLUMN = "\0"
-"""The separator of a bare column: a character that no accepted file holds."""
-
-Row = tuple[str, ...]
+MAX_LINE_LENGTH = 1_000_000
+_BLOCK_BYTES = 2**20
 
 _BOMS = {
     codecs.BOM_UTF8: "utf-8",
@@ -27,50 +22,46 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SIGNATURES = {
-    b"PK\x03\x04": "a spreadsheet (.xlsx, .ods) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet (.xls)",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF document",
     b"\x89HDF": "an HDF5 or NetCDF file",
     b"\x93NUMPY": "a NumPy array",
     b"{\\rtf": "a rich text document",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CONTROL = [chr(code) for code in (*range(0x09), *range(0x0E, 0x20))]  # far quicker to find than by a pattern
 _MARKUP = re.compile(r'\s*(?:<[?!]|<html|<table|\{\s*"|\[\s*[\[{\d"-][^\]\n]*[,:{\n])', re.IGNORECASE)
-_SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
-# A spreadsheet's error value, such as #N/A or #DIV/0!, is data and not a comment.
-_COMMENT = re.compile(r" *(?:```|//|#(?!N/?A\b|NV\b|[A-Z/0]+[!?]|#+ *(?:$|[,;\t])))")
 
 
-@dataclass
-class Grid:
-    """The rows that hold something, with their line numbers, and what was left out."""
+class Blocks:
+    """A file's bytes, a block at a time and as often as they are wanted. `start` is the first block."""
 
-    delimiter: str
-    rows: list[Row] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    empty_lines: list[int] = field(default_factory=list)
-    comments: dict[int, str] = field(default_factory=dict)
-    quoted_start: bool = False
-    """Whether the last row opens with a quote, as R's row names do."""
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._kept = None if os.path.isfile(path) else list(self._read())  # a pipe can be read only once
+        self.start = next(iter(self), b"")
 
+    def __iter__(self) -> Iterator[bytes]:
+        return self._read() if self._kept is None else iter(self._kept)
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a directory, so give the path of a CSV or text file.")
-        if path.stat().st_size <= MAX_BYTES:
+    def _read(self) -> Iterator[bytes]:
+        path, size = self.path, 0
+        try:
+            if path.is_dir():
+                raise InputError(f"{path} is a directory, so give the path of a CSV file or a workbook.")
             with path.open("rb") as file:
-                data = file.read(MAX_BYTES + 1)  # a pipe reports no size
-            if len(data) <= MAX_BYTES:
-                return data
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist, so check the path.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}), so check the file.") from None
-    raise InputError(
-        f"{path} is over the limit of {MAX_BYTES // 10**6} MB, so save only the rows and columns you need."
-    )
+                stated = os.fstat(file.fileno()).st_size
+                while block := file.read(_BLOCK_BYTES):
+                    size += len(block)
+                    if max(size, stated) > MAX_BYTES:  # a pipe states no size
+                        raise InputError(
+                            f"{path} is over the limit of {MAX_BYTES / 1e9:g} GB, so save only the rows and columns "
+                            "you need."
+                        )
+                    yield block
+        except FileNotFoundError:
+            raise InputError(f"{path} does not exist, so check the path.") from None
+        except OSError as error:
+            raise InputError(f"{path} cannot be read ({error.strerror}), so check the file.") from None
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -85,137 +76,68 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """Decode a text file, with every line ending as a newline."""
-    data = _read_bytes(path)
-    for signature, kind in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise InputError(f"{path} is {kind}, so save the table as a CSV file and use that.")
-    declared = encoding or _marked_encoding(data)
+def _decoder(blocks: Blocks, encoding: str | None, notes: list[str]) -> codecs.IncrementalDecoder:
+    """A decoder that can read the whole file."""
+    path, declared = blocks.path, encoding or _marked_encoding(blocks.start)
+    name = declared or "utf-8"
     try:
-        text = data.decode(declared or "utf-8")
+        "a".encode(name)  # refuses the codecs that are not for text
+        if codecs.lookup(name).name in ("utf-16", "utf-32") and not blocks.start.startswith(tuple(_BOMS)):
+            name = f"{codecs.lookup(name).name}-le"
+        for _ in codecs.iterdecode(blocks, name):
+            pass
     except LookupError:
         raise InputError(f"--encoding {encoding!r} is unknown, so use a name like utf-8 or cp1252.") from None
     except UnicodeError:
         if declared:
             raise InputError(f"{path} is not valid {declared}, so name its encoding with --encoding.") from None
         # Digits and separators are the same in all Windows code pages, so only text can come out wrong.
-        text = data.decode("cp1252", errors="replace")
         notes.append(f"{path} is not UTF-8 and was read as Windows-1252; pass --encoding if names look wrong.")
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
-    if _CONTROL.search(text):
-        raise InputError(f"{path} holds binary data, so save the table as a CSV file or pass --encoding.")
-    if _MARKUP.match(text[:1000]):
-        raise InputError(f"{path} looks like JSON, XML or HTML, so save the table as a CSV file.")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path} is over the limit of {MAX_LINES:,} lines, so save only the rows you need.")
-    return text
+        return codecs.getincrementaldecoder("cp1252")("replace")
+    return codecs.getincrementaldecoder(name)()
 
 
-def split_line(line: str, delimiter: str) -> Row:
-    """Split one line on its own, forgiving bad quotes."""
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
-    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
-    return tuple(map(str.strip, cells))
+def _split_lines(text: str) -> list[str]:
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n")
 
 
-def usual_width(rows: Iterable[Row]) -> int:
-    """The most common number of cells, and the larger one in a tie."""
-    counts = Counter(map(len, rows))
-    return max(counts, key=lambda width: (counts[width], width))
+def too_long(place: str) -> InputError:
+    """The refusal of a line that is over the limit."""
+    return InputError(
+        f"{place} is over the limit of {MAX_LINE_LENGTH:,} characters, so put each observation on a line of its own."
+    )
 
 
-def _find_delimiter(sample: list[tuple[int, str]], path: Path, decimal: str | None, notes: list[str]) -> str:
-    """Pick the separator that leaves most of the text as numbers and dates."""
-    scores: dict[str, int] = {}
-    for delimiter in ("\t", ";", "|", ",", " ", ONE_COLUMN):  # the first wins a tie
-        rows = [split_line(line, delimiter) for _, line in sample]
-        values = [[cell for cell in row if is_value(cell)] for row in rows]
-        with_values = [row for row, found in zip(rows, values, strict=True) if found]
-        if delimiter == ONE_COLUMN or (usual_width(with_values or rows) > 1 and (with_values or delimiter != " ")):
-            body = values[1:] if len(values) > 2 else values  # a year in a title must not outweigh a short table
-            scores[delimiter] = sum(len(cell) + 1 for found in body for cell in found)
-    if any(mark in scores for mark in "\t;|,") and scores.get(" ", 0) < 2 * max(
-        scores.get(mark, 0) for mark in "\t;|,"
-    ):
-        scores.pop(" ", None)  # spaces inside cells are far more common than spaces between them
-    best = max(scores, key=lambda delimiter: scores[delimiter])
-    if best not in ", ":
-        return best
-
-    # 1,5 and 1 234 are one number or two, and only the header or the other rows can tell.
-    cells = [(number, line.strip()) for number, line in sample if not is_missing(line.strip(' "'))]
-    start = next((i for i, (_, line) in enumerate(cells) if any(map(is_value, split_line(line, best)))), 0)
-    body = [(number, line) for number, line in cells[start:] if any(map(is_value, split_line(line, best)))]
-    body = [(number, line) for number, line in body if not line[0].isalpha()]  # a labelled total
-    if not body or not all(is_number(line) for _, line in body):
-        return best
-    widths = {len(split_line(line, best)) for _, line in body}
-    header = split_line(cells[start - 1][1], best) if start else ()
-    if len(header) > 1 and (len(header) in widths if best == "," else widths == {len(header)}):
-        return best
-    number, line = next(((n, line) for n, line in body if best in line), body[0])
-    if not header and len(widths) == 1 and (best == " " or decimal != ","):
-        if best == " " or decimal == ".":
-            return best
-        raise InputError(
-            f"{path}, line {number}: {line!r} could be one number or separate columns, so add a header, "
-            "or pass --decimal ',' for decimal commas or --decimal '.' for columns."
-        )
-    if decimal is None:
-        notes.append(f"{path}, line {number}: {line!r} was read as one number; name each column if it is not.")
-    return ONE_COLUMN
-
-
-def split_rows(text: str, path: Path, decimal: str | None, notes: list[str]) -> Grid:
-    """Split the text into trimmed cells, setting comments and empty rows aside."""
-    lines = text.split("\n")
-    declared = _SEP_LINE.fullmatch(lines[0])
-    if declared:
-        lines[0] = ""
-    sample: list[tuple[int, str]] = []
-    size = 0
-    for number, line in enumerate(lines, 1):
-        if line.strip(" \t,;") and not _COMMENT.match(line):
-            sample.append((number, line[:10_000]))
-            size += len(line)
-            if len(sample) == SAMPLE_ROWS or size > 200_000:
-                break
-    if not sample:
-        raise InputError(f"{path} is empty, so save it again with one value or row per line.")
-    grid = Grid(declared[1] if declared else _find_delimiter(sample, path, decimal, notes))
-    start = 0  # the first line of the row being read, or 0 between rows
-
-    def content() -> Iterator[str]:
-        nonlocal start
-        for number, line in enumerate(lines, 1):
-            if not start:
-                if not line.strip(" \t,;\u00a0"):
-                    grid.empty_lines.append(number)
-                    continue
-                if _COMMENT.match(line):
-                    grid.comments[number] = line
-                    continue
-                start = number
-            yield (line.replace("\t", " ").strip() if grid.delimiter == " " else line) + "\n"
-        if start:
-            raise csv.Error
-
-    try:
-        for cells in csv.reader(content(), delimiter=grid.delimiter, skipinitialspace=True):
-            row = tuple(map(str.strip, cells))
-            if any(row) or (len(row) == 1 and '"' in lines[start - 1]):
-                grid.rows.append(row)
-                grid.lines.append(start)
-            else:
-                grid.empty_lines.append(start)
-            start = 0
-    except csv.Error:
-        raise InputError(
-            f"{path}, line {start}: a quote is never closed or a cell is too long, so correct that line."
-        ) from None
-    if not grid.rows:
-        raise InputError(f"{path} is empty, so save it again with one value or row per line.")
-    grid.quoted_start = lines[grid.lines[-1] - 1].startswith('"')
-    return grid
+def read_lines(blocks: Blocks, encoding: str | None, notes: list[str]) -> Iterator[str]:
+    """The lines of a text file, without their endings."""
+    path = blocks.path
+    for signature, kind in _SIGNATURES.items():
+        if blocks.start.startswith(signature):
+            raise InputError(f"{path} is {kind}, so save the table as a CSV file and use that.")
+    decoder = _decoder(blocks, encoding, notes)
+    rest, count = "", 0
+    for block in chain(blocks, [b""]):
+        text = rest + decoder.decode(block, not block).replace("\ufeff", "").replace("\u200b", "")
+        whole = text.rstrip("\x1a")
+        if controls := [whole.index(control) for control in _CONTROL if control in whole]:
+            line = count + len(_split_lines(whole[: min(controls)]))
+            raise InputError(
+                f"{path}, line {line}: {whole[min(controls)]!r} is a control character or binary data, so remove it, "
+                "save the table as a CSV file or pass --encoding."
+            )
+        if not count and _MARKUP.match(text[:1000]):
+            raise InputError(f"{path} looks like JSON, XML or HTML, so save the table as a CSV file.")
+        if block:  # the next block may complete a line ending
+            whole = whole.removesuffix("\r").removesuffix("\r")
+        lines = _split_lines(whole)
+        if max(map(len, lines)) > MAX_LINE_LENGTH:
+            long = next(i for i, line in enumerate(lines, count + 1) if len(line) > MAX_LINE_LENGTH)
+            raise too_long(f"{path}, line {long}")
+        count += len(lines) - 1
+        if count > MAX_LINES:
+            raise InputError(f"{path} is over the limit of {MAX_LINES:,} lines, so save only the rows you need.")
+        if block:
+            rest = lines.pop() + text[len(whole) :][:3]
+        yield from lines

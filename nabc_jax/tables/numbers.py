@@ -17,6 +17,10 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "+nan", "-nan", "null", "none", "nil", "missing", "<na>", "nat"]
     + ["#n/a", "#na", "#nv", "\\n", "?", ".", "..", "-", "--", "\u2013", "\u2014"]
 )
+_AS_NAN = {spelling: "nan" for mark in MISSING for spelling in (mark, mark.upper(), mark.title())}
+
+UNCALCULATED = "#UNCALCULATED!"
+"""Stands for a workbook's formula that has no saved value."""
 
 _TO_ASCII = str.maketrans(
     {chr(0xFF01 + i): chr(0x21 + i) for i in range(94)}  # full-width forms
@@ -117,6 +121,8 @@ def _parse_number(cell: str, mark: str, row: int, at: Locate) -> float:
             f"{at(row)}: {cell!r} does not fit the decimal mark '{mark}', "
             "so write every number with the same mark and check any --decimal option."
         )
+    if cell == UNCALCULATED:
+        raise InputError(f"{at(row)}: a formula has no saved value, so open the workbook in a spreadsheet and save it.")
     raise InputError(f"{at(row)}: {cell[:40]!r} is not a number, so correct it or remove the row.")
 
 
@@ -137,7 +143,8 @@ def parse_numbers(
     values = None
     if "_" not in joined and (mark == "." or "." not in joined):  # float() would take 1_000
         with contextlib.suppress(ValueError):
-            plain = cells if mark == "." else (cell.replace(",", ".") for cell in cells)
+            plain = map(_AS_NAN.get, cells, cells)
+            plain = plain if mark == "." else (cell.replace(",", ".") for cell in plain)
             values = np.fromiter(map(float, plain), np.float64, len(cells))
     if values is None:
         values = np.array([_parse_number(cell, mark, i, at) for i, cell in enumerate(cells)], np.float64)

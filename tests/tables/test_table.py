@@ -1,6 +1,8 @@
 """The table reader gives the clean file's values, or names the cause."""
 
 import datetime
+import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nabc_jax.errors import InputError
-from nabc_jax.tables import decoding
+from nabc_jax.tables import decoding, delimited, grid
 from nabc_jax.tables.table import read_table
 
 CLEAN = "year,flow_rate\n1871,1120.5\n1872,-3\n1873,0.25\n"
@@ -140,9 +142,10 @@ def test_ambiguous_thousands_need_the_option(read, content, point, comma):
         ("a,b\n1,2\n3\n4,5\n", "line 3: the row has 1"),
         ("a,b\n1,2,5\n2,3,5\n", "line 2: the row has 3"),
         ('a,b\n1,"2\n3,4\n', "line 2: a quote"),
-        (b"PK\x03\x04rest", "spreadsheet"),
-        (b"\xd0\xcf\x11\xe0rest", "spreadsheet"),
+        (b"PK\x03\x04rest", "damaged"),
+        (b"\xd0\xcf\x11\xe0rest", "damaged"),
         (bytes(range(256)), "binary"),
+        ("x\r\n1\r\n\x1b[0m2\r\n", "line 3: .*x1b. is a control character"),
         ('{"x": [1, 2]}', "JSON"),
     ],
 )
@@ -166,7 +169,7 @@ def test_bad_names_and_options(read):
 def test_bad_paths_and_the_size_limit(tmp_path):
     with (tmp_path / "large").open("wb") as file:
         file.truncate(decoding.MAX_BYTES + 1)
-    for name, cause in [(".", "directory"), ("absent", "does not exist"), ("large", "100 MB")]:
+    for name, cause in [(".", "directory"), ("absent", "does not exist"), ("large", "1 GB")]:
         with pytest.raises(InputError, match=cause):
             read_table(tmp_path / name)
 
@@ -226,3 +229,64 @@ def test_a_year_in_the_title_does_not_choose_the_separator(read):
 def test_an_empty_cell_is_not_taken_for_a_decimal_comma(read):
     table = read("year,volume\n1871,\n1872,1160\n")
     np.testing.assert_array_equal(table.numbers("volume", allow_missing=True), [np.nan, 1160])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("x\n1\n" + "12," * 400_000, "line 3 is over the limit of 1,000,000 characters"),
+        ("x,y\n1,2\n" + ('"' + "a" * 1000 + '\n",') * 1100, "line 3 is over the limit of 1,000,000 characters"),
+        ("x,y\n1,2\n" + "1," * 20_000 + "1", "line 3: 20,001 cells are over the limit of 20,000 columns"),
+    ],
+    ids=["line", "quoted row", "columns"],
+)
+def test_the_limits_on_a_line(read, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize("size", [4, 5, 7])
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\r\n"), ("utf-16", "\r\r\n"), ("cp1252", "\r")])
+def test_blocks_may_end_anywhere(read, monkeypatch, size, encoding, ending):
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", size)
+    monkeypatch.setattr(grid, "_BLOCK_CELLS", 20)
+    table = read((ending.join(["x,site", *(f"{i}.5,Zürich€" for i in range(25))]) + "\x1a").encode(encoding))
+    assert table.numbers("x").tolist() == [i + 0.5 for i in range(25)]
+    assert (table.lines, set(table.text("site"))) == (list(range(2, 27)), {"Zürich€"})
+
+
+def test_a_long_table_from_r_takes_little_more_memory_than_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 2**14)
+    monkeypatch.setattr(grid, "_BLOCK_CELLS", 2000)
+    values = np.random.default_rng(0).normal(size=(3000, 20))
+    values[::7, 3] = values[::11, 19] = np.nan
+    rows = [f'"{i}",' + ",".join(map(repr, row)) for i, row in enumerate(values.tolist(), 1)]
+    text = "\n".join(['""' + "".join(f',"s{k}"' for k in range(20)), *rows]).replace("nan,", "NA,").replace("nan", "")
+    (path := tmp_path / "long.csv").write_text(text.replace('"2500",', '"2500",oops'))
+    tracemalloc.start()
+    try:
+        table = read_table(path)
+        assert tracemalloc.get_traced_memory()[1] < 2.5 * len(text)  # a string a cell would take over 4 times
+    finally:
+        tracemalloc.stop()
+    for k in range(1, 20):
+        np.testing.assert_array_equal(table.numbers(f"s{k}", allow_missing=True), values[:, k])
+    with pytest.raises(InputError, match="line 2501: 'oops"):
+        table.numbers("s0")
+
+
+@settings(derandomize=True, max_examples=300, deadline=None, database=None)
+@given(
+    rows=st.lists(st.lists(st.sampled_from(["1", "2.5", "", '"3"', '"4"5', "NA", " 6", "7\t", "8\f", '"', "é"]))),
+    separator=st.sampled_from(",;|\t"),
+)
+def test_plain_lines_are_split_as_the_csv_module_splits_them(rows, separator):
+    def outcome():
+        try:
+            return delimited.split_rows(iter([f"sep={separator}", *map(separator.join, rows)]), "a.csv", None, [])
+        except InputError as error:
+            return str(error)
+
+    with mock.patch.object(delimited, "_plain", return_value=None):
+        expected = outcome()
+    assert outcome() == expected
