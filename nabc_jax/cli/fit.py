@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from ..checks import one_of, whole_number
-from ..errors import InputError, PrecisionError
+from ..errors import InputError, PrecisionError, SimulatorError
 from ..results.text import aligned, describe, statistics_rows
 from .job import Fit, Job
 from .options import Json, ModelName, Seed, Tables, input_files, whole
@@ -140,8 +140,14 @@ def fit(
     options["checkpoint"] = checkpoint
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
     start_jax(workers)
-    with stdout_to_stderr():
-        done = _run(job, x64)
+    try:
+        with stdout_to_stderr():
+            done = _run(job, x64)
+    except (InputError, SimulatorError) as error:
+        if out is not None and error.result is not None and len(error.result.weights):
+            error.result.save(out)
+            tell(f"Saved the draws so far in {out}.")
+        raise
     try:
         if out is not None:
             done.result.save(out)

@@ -1,6 +1,7 @@
 """The work of `nabc fit`, once its options are checked."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -81,9 +82,9 @@ class Job:
         from ..problem.observed import OneArrayError
         from .assignments import choose_prior
         from .model_file import opened_model
-        from .workers import opened_executor
+        from .workers import placed
 
-        with precision(x64), opened_model(self.model, self.tables) as model:
+        with precision(x64), opened_model(self.model, self.tables) as model, ExitStack() as stack:
             sampler, likelihood = self.sampler or model.sampler, model.likelihood
             if "chains" in self.options and sampler != "mcmc":
                 raise InputError("--chains is for --sampler mcmc.")
@@ -93,6 +94,7 @@ class Job:
             prior, texts = choose_prior(self.priors, self.settings, model, observed)
             # A simulator may follow the data, as influenza's follows the demography of their years.
             simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
+            simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
             try:
                 problem = api.Problem(prior, simulate, observed, self._summaries(model, observed))
             except OneArrayError as error:
@@ -101,8 +103,7 @@ class Job:
                 raise InputError(f"{error} For several columns, define observed(table).") from error
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
             key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
-            with opened_executor(not problem.target().simulator.traced, self.workers, self.scheduler) as executor:
-                result = getattr(api, sampler)(key, problem, executor=executor, **options)
+            result = getattr(api, sampler)(key, problem, **place, **options)
             jax.effects_barrier()
             about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}
             about |= {"seed": self.seed, "x64": jax.config.read("jax_enable_x64")}

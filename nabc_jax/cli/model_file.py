@@ -93,6 +93,7 @@ def opened_model(name: str, tables: Sequence[str] = ()) -> Iterator[Model]:
         raise
     except (Exception, SystemExit) as error:
         if blamed := _blame(path, error):
+            blamed.result = getattr(error, "result", None)
             raise blamed from error
         raise
     finally:

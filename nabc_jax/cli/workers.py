@@ -1,22 +1,13 @@
-"""The executor that `--workers` or `--scheduler` asks for."""
+"""Where `--workers` or `--scheduler` asks for a host simulator to run."""
 
-import multiprocessing
-import os
-import signal
-import threading
+import math
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 from ..errors import InputError, describe
-
-
-def _start_worker() -> None:
-    """Leave Ctrl-C to the command, and end with it even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if parent := multiprocessing.parent_process():
-        threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
+from ..host import HostSimulator
 
 
 def _dask_client(address: str) -> Any:
@@ -37,21 +28,17 @@ def _dask_client(address: str) -> Any:
 
 
 @contextmanager
-def opened_executor(host: bool, workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    """None for a JAX simulator, whose workers are devices, and for a host simulator that stays in this process."""
-    if scheduler is not None:
-        if not host:
+def placed(simulate: Any, workers: int | None, scheduler: str | None) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The simulator, and the sampler's arguments that place it. A JAX simulator's workers are its devices."""
+    if not isinstance(simulate, HostSimulator):
+        if scheduler is not None:
             raise InputError("--scheduler is for a HostSimulator, and this model's simulator is written in JAX.")
+        yield simulate, {}
+    elif scheduler is not None:
         with _dask_client(scheduler) as client:
-            yield client
-    elif host and (workers or 1) > 1:
-        others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
-        try:
-            yield pool
-        finally:  # a simulation that is still running would hold up the answer, or Ctrl-C
-            for process in set(multiprocessing.active_children()) - others:
-                process.terminate()
-            pool.shutdown(cancel_futures=True)
+            yield simulate, {"executor": client}
     else:
-        yield None
+        if (workers or 1) > 1 and simulate.timeout is None:  # so that not even a first call can crash the command
+            simulate = copy(simulate)
+            simulate.timeout = math.inf
+        yield simulate, {"workers": workers}

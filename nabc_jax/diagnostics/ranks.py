@@ -127,10 +127,14 @@ def simulation_based_calibration(
     target = simulation.target
 
     def table(theta: Arrays) -> Arrays:
-        names = [name for name in target.prior.entries if name in (*target.prior.moving, *target.prior.discrete)]
-        if not names:
+        if not (names := target.prior.varying):
             raise InputError("Every parameter is fixed, so there is nothing to rank.")
-        return labelled_columns({name: theta[name] for name in names})
+        constant = labelled_columns({name: target.prior.constant[name][None] for name in names})
+        return {
+            label: x
+            for label, x in labelled_columns({name: theta[name] for name in names}).items()
+            if not constant[label][0]
+        }
 
     theta, values = simulation.run(streams.RANK_DATA, np.arange(replicates))
     bound = {row: rules for row in range(replicates) if (rules := _bound(simulation, values, row))}

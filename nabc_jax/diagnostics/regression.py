@@ -38,7 +38,8 @@ class Regression:
     def __init__(self, result: Result) -> None:
         fixed = result.info.get("fixed", ())
         proposed = labelled_columns({name: x for name, x in result.proposals.items() if name not in fixed})
-        self.labels = [label for label, x in proposed.items() if len(x) and np.any(x != x[0])]
+        constant = result.info.get("constant", ())
+        self.labels = [label for label, x in proposed.items() if len(x) and np.any(x != x[0]) and label not in constant]
         self.components = components_of(result) if self.labels else []
         if not self.components:
             raise InputError("The result holds no varying proposals from which to rebuild the link function.")

@@ -1,5 +1,6 @@
 """Fresh summary values from a problem's simulator, for the checks that need more than a result holds."""
 
+from contextlib import closing
 from typing import Any
 
 import jax
@@ -24,7 +25,8 @@ class Simulation:
 
     def run(self, purpose: int, index: np.ndarray, theta: Theta | None = None) -> tuple[Theta, Values]:
         """The parameters and the values of these simulations: at `theta`, or else at prior draws."""
-        batch = self._backend.simulate(streams.stream(self.seed, streams.CHECKS, purpose), index, theta).whole()
+        with closing(self._backend):
+            batch = self._backend.simulate(streams.stream(self.seed, streams.CHECKS, purpose), index, theta).whole()
         return batch.theta, batch.values
 
     def as_observed(self, name: str, values: Values, row: int) -> Any:

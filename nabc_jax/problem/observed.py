@@ -1,6 +1,8 @@
 """From a user's data to checked summary values."""
 
 import numbers
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,7 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, PrecisionError, describe
+from ..numerics.precision import is_traced
 from ..summaries.protocol import Summary
+from .named import has_names, like_observed, with_names, without_names
+
+_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999, 9_999_999], np.float32)
 
 
 class OneArrayError(InputError):
@@ -35,25 +41,80 @@ def _as_array(leaf: Any) -> np.ndarray:
 
 
 def as_arrays(data: Any) -> Any:
-    """A tree of NumPy arrays, copied. Lists of numbers, and pandas objects, become arrays."""
+    """A tree of NumPy arrays, copied. Lists of numbers, and pandas and xarray objects, become arrays."""
     if isinstance(data, np.ndarray):
         return _as_array(data)
-    return jax.tree.map(_as_array, data, is_leaf=_is_numbers)
+    return jax.tree.map(_as_array, without_names(data), is_leaf=_is_numbers)
 
 
-def summary_values(summary: Summary, data: Any, traced: bool) -> Any:
-    """One summary's values of concrete data, worked out in float64."""
-    with jax.enable_x64(True):
-        try:
-            values = summary.values(jax.tree.map(jnp.asarray, data) if traced and summary.extract else data)
-        except InputError:
-            raise
-        except Exception as error:
-            message = f"the extractor failed on the observed data with {describe(error)}"
-            if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError):
-                raise OneArrayError(f"{message} The data are one array.") from error
-            raise InputError(message) from error
-    return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
+class Reader:
+    """Takes one summary's values from data, observed or simulated, which it first gives the form that suits it.
+
+    Of pandas and xarray data, an extractor sees the numbers alone if it can work with those, and else the names too.
+    `names_first` tries the two the other way round.
+    """
+
+    def __init__(self, summary: Summary, observed: Any, traced: bool, names_first: bool = False) -> None:
+        self.summary, self._observed, self._traced = summary, observed, traced
+        self._matched = has_names(observed) or type(observed) is dict
+        forms = (names_first, not names_first) if has_names(observed) and summary.extract else (False,)
+        errors = {}
+        for self._by_name in forms:
+            try:
+                self.values = self.concrete(observed)
+                return
+            except InputError as error:
+                errors[self._by_name] = error
+        raise errors[max(errors)]
+
+    def prepared(self, data: Any) -> Any:
+        """The data as the extractor sees them."""
+        if self._by_name:
+            return with_names(data, self._observed, self._traced)
+        data = like_observed(data, self._observed) if self._matched else data
+        return data if is_traced(data) else as_arrays(data)
+
+    def concrete(self, data: Any) -> Any:
+        """The values of data that are not traced, worked out in float64."""
+        with jax.enable_x64(True):
+            data = self.prepared(data)
+            try:
+                values = self.summary.values(
+                    jax.tree.map(jnp.asarray, data) if self._traced and self.summary.extract else data
+                )
+            except InputError:
+                raise
+            except Exception as error:
+                message = f"the extractor failed on the observed data with {describe(error)}"
+                if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError):
+                    raise OneArrayError(f"{message} The data are one array.") from error
+                raise InputError(message) from error
+        return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
+
+    def rounded(self) -> Any:
+        """The values of the observed data once those are rounded to float32."""
+        data = jax.tree.map(np.asarray, self.prepared(self._observed))
+        with np.errstate(over="ignore"):
+            return self.concrete(
+                jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
+            )
+
+
+def missing_codes(observed: Any) -> Iterator[str]:
+    """A warning for each number in the data that looks like a code for "missing": all nines, and far from the rest."""
+    found = Counter()
+    for leaf in jax.tree.leaves(as_arrays(observed)):
+        for column in leaf.reshape(len(leaf), -1).T if leaf.ndim and leaf.size and leaf.dtype.kind != "b" else ():
+            coded = np.isin(np.abs(column).astype(np.float32), _CODES)
+            if coded.any() and len(rest := column[~coded & np.isfinite(column)].astype(float)) >= 4:
+                low, high, codes = rest.min(), rest.max(), column[coded]
+                far = (codes > high + 2 * (high - low)) | (codes < low - 2 * (high - low)) | ((codes < 0) & (low >= 0))
+                found.update(codes[far].tolist())
+    for code, count in found.items():
+        yield (
+            f"The data hold {code:g} {'once' if count == 1 else f'{count} times'}, far from the other values. If that "
+            "means a missing value, the posterior is wrong: remove it, or replace it with NaN."
+        )
 
 
 def require_finite(values: Any, data: Any = None) -> None:
@@ -64,19 +125,18 @@ def require_finite(values: Any, data: Any = None) -> None:
         bad = ~np.isfinite(np.atleast_1d(leaf))
         if bad.any():
             first = int(np.argwhere(bad)[0, 0]) + 1
-            extracted = data is not None and all(np.isfinite(part).all() for part in jax.tree.leaves(data))
+            extracted = data is not None and all(np.isfinite(part).all() for part in jax.tree.leaves(as_arrays(data)))
             cause = "; the data are finite, so the extractor made them, as log does of 0 (try log1p or sqrt)"
             count = f"{bad.sum()} observed value(s) are NaN or infinite"
-            raise InputError(f"{count}, the first at position {first}{cause if extracted else ''}.")
+            gaps = "" if data is None else "; remove missing values, or use nabc.Statistics, which allows for them"
+            raise InputError(f"{count}, the first at position {first}{cause if extracted else gaps}.")
 
 
-def require_float32(summary: Summary, data: Any, values: Any) -> None:
+def require_float32(reader: Reader) -> None:
     """Refuse data that float32 simulations could not be compared with, for their scale or their rounding."""
-    with np.errstate(over="ignore"):
-        rounded = jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
-    coarse = jax.tree.leaves(summary_values(summary, rounded, traced=True))
+    summary, values, coarse = reader.summary, reader.values, jax.tree.leaves(reader.rounded())
     for leaf, other in zip(jax.tree.leaves(values), coarse, strict=True):
-        if leaf.ndim == 0 or leaf.size == 0:
+        if leaf.ndim == 0 or leaf.size == 0 or np.isnan(leaf).any():
             continue
         size, spread = np.max(np.abs(leaf), axis=0), np.asarray(summary.spread(leaf))
         # Squares of the values, such as a variance parameter, must stay in range too.

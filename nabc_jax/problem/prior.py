@@ -1,8 +1,6 @@
-"""A dict of numpyro distributions as one joint prior."""
+"""A dict of numpyro or SciPy distributions as one joint prior."""
 
-import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
@@ -11,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
-from numpyro.distributions import constraints, transforms
+from numpyro.distributions import constraints
 
 from ..errors import InputError, describe
+from .scipy_laws import from_scipy, is_scipy
 
 Theta = dict[str, Any]
 Entry = dist.Distribution | Callable[[Theta], dist.Distribution]
@@ -22,18 +21,16 @@ Entry = dist.Distribution | Callable[[Theta], dist.Distribution]
 class Prior:
     """Each entry is a distribution, or a function from the earlier parameters to one.
 
-    Samplers that move parameters work in *free* coordinates: one flat vector, in which a real or interval
-    parameter stands as it is and any other is mapped to the real line. All methods take one draw.
+    `varying` names the parameters that are not point masses, and `discrete` those of them that are whole numbers.
     """
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         if not isinstance(entries, Mapping) or not entries:
             raise InputError("prior must be a dict from parameter names to numpyro distributions.")
-        for name, entry in entries.items():
-            _require_entry(name, entry)
-        self.entries = dict(entries)
+        self.entries = {name: _checked(name, _translated(name, entry)) for name, entry in entries.items()}
         self.discrete: list[str] = []
-        self._free_shapes: dict[str, tuple[int, ...]] = {}
+        self.varying: list[str] = []
+        self.constant: dict[str, np.ndarray] = {}  # marks the entries of a matrix that never vary
         self.example: Theta = jax.eval_shape(self._inspect)
 
     def _inspect(self) -> Theta:
@@ -42,19 +39,24 @@ class Prior:
             try:
                 law = self.law(name, theta)
                 theta[name] = jnp.asarray(law.sample(jax.random.key(0)))
+            except NotImplementedError as error:
+                raise InputError(
+                    f"The prior of {name!r} is improper, or has no way to draw from it, and every sampler starts from "
+                    "prior draws. Give a wide proper one, such as dist.Normal(0, 1e6), and use smc or indirect."
+                ) from error
             except Exception as error:
                 hint = " A prior sees only the parameters before it." if isinstance(error, KeyError) else ""
                 raise InputError(f"The prior of {name!r} cannot be sampled: {describe(error)}{hint}") from error
-            if _support(law).is_discrete:
-                self.discrete.append(name)
-            elif not isinstance(law, dist.Delta):
-                self._free_shapes[name] = tuple(_to_support(law).inverse_shape(theta[name].shape))
+            if not isinstance(bare_law(law), dist.Delta):
+                self.varying.append(name)
+                self.discrete += [name] * bare_support(law).is_discrete
+                self.constant[name] = _constant_entries(bare_support(law), theta[name].shape)
         return theta
 
     def law(self, name: str, theta: Theta) -> dist.Distribution:
         """The distribution of one parameter, given those before it."""
         entry = self.entries[name]
-        return entry if isinstance(entry, dist.Distribution) else entry(self.in_order(theta, name))
+        return entry if isinstance(entry, dist.Distribution) else _translated(name, entry(self.in_order(theta, name)))
 
     def in_order(self, theta: Theta, before: str | None = None) -> Theta:
         """The parameters, or those before one, as the prior lists them. JAX sorts every dict that it passes on."""
@@ -69,42 +71,14 @@ class Prior:
 
     @property
     def moving(self) -> list[str]:
-        """The parameters that have free coordinates: all but point masses and discrete ones."""
-        return list(self._free_shapes)
-
-    @cached_property
-    def dimension(self) -> int:
-        """The number of free coordinates."""
-        return sum(math.prod(shape) for shape in self._free_shapes.values())
-
-    def to_free(self, theta: Theta) -> Array:
-        """The free coordinates of a draw."""
-        return jnp.concatenate(
-            [jnp.ravel(_to_support(self.law(name, theta)).inv(theta[name])) for name in self._free_shapes]
-        )
-
-    def from_free(self, free: Array) -> tuple[Theta, Array]:
-        """The draw at these free coordinates, and their log density: -inf outside the support."""
-        theta: Theta = {}
-        total, inside, start = jnp.zeros(()), jnp.asarray(True), 0
-        for name in self.entries:
-            law = self.law(name, theta)
-            if name not in self._free_shapes:  # a point mass
-                theta[name] = jnp.asarray(law.sample(jax.random.key(0)))
-                continue
-            shape, transform = self._free_shapes[name], _to_support(law)
-            part = free[start : start + math.prod(shape)].reshape(shape)
-            start += part.size
-            theta[name] = value = jnp.asarray(transform(part), self.example[name].dtype)
-            total += jnp.sum(law.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(part, value))
-            inside &= _inside(law, value)
-        return theta, jnp.where(inside & jnp.isfinite(total), total, -jnp.inf)
+        """The continuous parameters that vary."""
+        return [name for name in self.varying if name not in self.discrete]
 
     def bounds(self, name: str, draws: Theta) -> tuple[np.ndarray, np.ndarray]:
         """The ends of one parameter's support at each of many draws."""
 
         def ends(theta: Theta) -> tuple[Any, Any]:
-            support = _support(self.law(name, theta))
+            support = bare_support(self.law(name, theta))
             if isinstance(support, type(constraints.simplex)):
                 return 0.0, 1.0
             return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
@@ -118,42 +92,46 @@ class Prior:
         return lower, upper
 
 
-def _require_entry(name: Any, entry: Any) -> None:
+def _translated(name: str, entry: Any) -> Any:
+    return from_scipy(name, entry) if is_scipy(entry) else entry
+
+
+def _checked(name: Any, entry: Any) -> Entry:
     if not isinstance(name, str) or not name:
         raise InputError(f"Parameter names must be text, not {name!r}.")
     if isinstance(entry, dist.Distribution):
-        support = _support(entry)
+        support = bare_support(entry)
         lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
         if not support.is_discrete and not np.all(np.less(lower, upper)):
             raise InputError(f"The prior of {name!r} has a lower bound, {lower}, that is not below {upper}.")
     elif isinstance(entry, type) or not callable(entry):
         raise InputError(
-            f"The prior of {name!r} must be a numpyro distribution such as dist.Uniform(0, 1), or a function "
-            f"that returns one, not {entry!r}."
+            f"The prior of {name!r} must be a numpyro distribution such as dist.Uniform(0, 1), a frozen "
+            f"one of scipy.stats, or a function that returns one, not {entry!r}."
         )
+    return entry
 
 
-def _support(law: dist.Distribution) -> Any:
+def bare_support(law: dist.Distribution) -> Any:
+    """The support of one entry, or of one whole vector or matrix if its entries constrain each other."""
     support: Any = law.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
 
 
-def _to_support(law: dist.Distribution) -> Any:
-    # On a logit scale, a posterior against a bound would grow a long tail that proposals cover badly.
-    if isinstance(_support(law), constraints.interval):
-        return transforms.IdentityTransform()
-    return transforms.biject_to(law.support)
-
-
-def _inside(law: Any, value: Array) -> Array:
-    """`log_prob` may be finite outside the support, and a transformed law may overstate its support."""
-    inside = jnp.all(law.support(value))
+def bare_law(law: Any) -> Any:
+    """The law without the wrappers that only give it a shape."""
     while isinstance(law, dist.Independent | dist.ExpandedDistribution):
         law = law.base_dist
-    if isinstance(law, dist.TransformedDistribution):
-        for transform in reversed(law.transforms):
-            value = jnp.asarray(transform.inv(value))
-        inside &= _inside(law.base_dist, value)
-    return inside
+    return law
+
+
+def _constant_entries(support: Any, shape: tuple[int, ...]) -> np.ndarray:
+    constant = np.zeros(shape, bool)
+    if isinstance(support, type(constraints.corr_matrix)):
+        constant |= np.eye(shape[-1], dtype=bool)
+    elif isinstance(support, type(constraints.corr_cholesky) | type(constraints.lower_cholesky)):
+        constant |= ~np.tri(shape[-1], dtype=bool)
+        constant[..., 0, 0] = isinstance(support, type(constraints.corr_cholesky))
+    return constant

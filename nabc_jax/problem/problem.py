@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from typing import Any
 
 from ..checks import one_of, whole_number
@@ -9,9 +10,12 @@ from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
 from ..summaries.protocol import Summary
+from .named import has_names
 from .observed import as_arrays
-from .prior import Entry
+from .prior import Entry, Prior
+from .simulator import simulator_of
 from .target import Target
+from .tested import TestedTarget
 
 
 class Problem:
@@ -46,6 +50,7 @@ class Problem:
         self.prior = dict(prior) if isinstance(prior, Mapping) else prior
         self.simulate = simulate
         self.observed = as_arrays(observed)
+        self._given = deepcopy(observed) if has_names(observed) else self.observed
         self.summaries = dict(summaries)
         self._size = None if size is None else whole_number("size", size)
         self._targets: dict[tuple[str, Any], Target] = {}
@@ -56,14 +61,15 @@ class Problem:
         """The problem as the samplers see it, under one acceptance rule and the present precision."""
         which = (one_of("acceptance", acceptance, ("test", "smooth")), default_float())
         if which not in self._targets:
-            self._targets[which] = Target(
-                self.prior, self.simulate, self.observed, self.summaries, acceptance, self._size
-            )
+            prior, simulator = Prior(self.prior), simulator_of(self.simulate)
+            if self._size is not None and not simulator.sized:
+                raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
+            self._targets[which] = TestedTarget(prior, simulator, self._given, self.summaries, acceptance, self._size)
         return self._targets[which]
 
     @property
-    def size(self) -> int:
-        """The `size` that the simulator is given."""
+    def size(self) -> int | None:
+        """The `size` that the simulator is given, or None if it takes none."""
         return self.target().size
 
     @property

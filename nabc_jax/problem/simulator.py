@@ -1,7 +1,9 @@
 """A user's simulator as a problem first meets it: how to call it once, and what it gives at a size."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,49 +12,90 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, describe
-from ..host import Failure, HostSimulator, plain_theta, simulate_many
-from .observed import as_arrays
+from ..host import HostSimulator
+from ..host.callers import Caller, caller_for
+from ..host.calls import Call, Failure, Status, is_refusal, plain_rows, watched
 from .prior import Prior, Theta
 
-_PROBES = 8
+_PROBES = 8  # that may raise, hang or crash before a problem gives up on seeing a simulation
+_REFUSALS = 64  # that may give NaN or None
 
-Extract = Callable[[Any], dict[str, Any]]
+_NO_KEY = (
+    "The simulator never uses its key, so every simulation has the same noise and the posterior is wrong: "
+    "draw with jax.random, or wrap NumPy code in HostSimulator."
+)
+_SEEDED = (
+    "The simulator gave the same data from two generators, so every simulation has the same noise and the "
+    "posterior is wrong: draw from the rng that it is given, and set no seed inside it."
+)
+_NO_GENERATOR = (
+    "The simulator ignores the generator that it is given, so a run cannot be repeated, and workers may share their "
+    "random numbers: draw from that rng, not from np.random, or seed your program with rng.integers(2**31)."
+)
+
+Measure = Callable[[Any], Any]
 
 
 class Shapes(NamedTuple):
     """What one simulation shows."""
 
-    values: dict[str, Any]  # by summary: arrays, or their shapes alone
-    footprint: int  # the largest array on the way to them
-    ignores_randomness: Callable[[], bool]
+    values: Any  # what was measured of it, or the shapes alone; None if every try failed
+    footprint: int  # the largest array on the way
+    misuse: Callable[[], str | None]  # the warning, if it does not draw from its source of randomness
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it is not written in Python, and shows no signature
+        pass
+    return True
 
 
 class Simulator(ABC):
-    """`traced` says whether JAX compiles it, with its extractors, in the user's precision."""
+    """`traced` says whether JAX compiles it, with its extractors, in the user's precision.
+
+    `sized` says whether it is given a size. A third argument with a default and another name, as in `days=14`, counts
+    as one only if `wants_size`.
+    """
 
     traced: ClassVar[bool]
-    same_noise: ClassVar[str]  # the warning for one that ignores its source of randomness
+    source: ClassVar[str]  # the usual name of its first argument
     extracting: ClassVar[str]  # when its extractors run, for their errors
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], wants_size: bool) -> None:
+        self.function, self.sized = function, _accepts(function, 3)
+        if not (self.sized or _accepts(function, 2)):
+            raise InputError(
+                f"The simulator must take the arguments ({self.source}, theta) or ({self.source}, theta, size), where "
+                f"theta is a dict of the parameters, and it takes {inspect.signature(function)}."
+            )
+        names = []
+        with suppress(ValueError):
+            names = list(inspect.signature(function).parameters)
+        if names[:1] in (["theta"], ["params"], ["parameters"]):
+            raise InputError(f"The simulator's first argument must be the {self.source}, and the parameters second.")
+        if self.sized and _accepts(function, 2) and not wants_size:
+            self.sized = "size" in names[2:3]
+
+    def call(self, source: Any, theta: Theta, size: int | None) -> Any:
+        """The user's function itself."""
+        return self.function(source, theta, size) if self.sized else self.function(source, theta)
 
     @abstractmethod
-    def once(self, seed: int, theta: dict[str, np.ndarray], size: int) -> Any:
+    def once(self, seed: int, theta: dict[str, np.ndarray], size: int | None) -> Any:
         """One data set, as the user's function returns it."""
 
     @abstractmethod
-    def shapes(self, prior: Prior, size: int, extract: Extract) -> Shapes:
-        """What the extractors make of a simulation at this size."""
-
-    def arrays(self, tree: Any) -> Any:
-        """Data or summary values as this simulator's kind of array."""
-        return jax.tree.map(jnp.asarray, tree) if self.traced else as_arrays(tree)
+    def probing(self, prior: Prior, measure: Measure) -> Any:
+        """A context that gives a function from a size to the `Shapes` of a simulation."""
 
 
-def simulator_of(function: Callable[..., Any]) -> Simulator:
+def simulator_of(function: Callable[..., Any], wants_size: bool = True) -> Simulator:
     """The one place that tells the kinds apart."""
-    return (Hosted if isinstance(function, HostSimulator) else Traced)(function)
+    return Hosted(function, wants_size) if isinstance(function, HostSimulator) else Traced(function, wants_size)
 
 
 def _untraceable(error: Exception, theta: Theta) -> str:
@@ -61,7 +104,7 @@ def _untraceable(error: Exception, theta: Theta) -> str:
     branch = isinstance(error, jax.errors.TracerBoolConversionError)
     how = "jnp.where in place of `if`" if branch else "jax.numpy and jax.random"
     return (
-        f"JAX cannot trace the simulator, which raised {describe(error)} Write simulate(key, theta, size) with {how}, "
+        f"JAX cannot trace the simulator, which raised {describe(error)} Write simulate(key, theta) with {how}, "
         "or wrap NumPy code in HostSimulator."
     )
 
@@ -69,31 +112,34 @@ def _untraceable(error: Exception, theta: Theta) -> str:
 class Traced(Simulator):
     """A simulator written in JAX."""
 
-    traced = True
-    same_noise = (
-        "The simulator never uses its key, so every simulation has the same noise and the posterior is wrong: "
-        "draw with jax.random, or wrap NumPy code in HostSimulator."
-    )
-    extracting = "when JAX traced it (use jax.numpy in it)"
+    traced, source, extracting = True, "key", "when JAX traced it (use jax.numpy in it)"
 
-    def once(self, seed: int, theta: dict[str, np.ndarray], size: int) -> Any:
-        return self.function(jax.random.key(seed), {name: jax.device_put(x) for name, x in theta.items()}, size)
+    def call(self, source: Any, theta: Theta, size: int | None) -> Any:
+        return jax.tree.map(jnp.asarray, super().call(source, theta, size))
 
-    def shapes(self, prior: Prior, size: int, extract: Extract) -> Shapes:
+    def once(self, seed: int, theta: dict[str, np.ndarray], size: int | None) -> Any:
+        return super().call(jax.random.key(seed), {name: jax.device_put(x) for name, x in theta.items()}, size)
+
+    @contextmanager
+    def probing(self, prior: Prior, measure: Measure) -> Iterator[Callable[[int | None], Shapes]]:
+        yield partial(self._shapes, prior, measure)
+
+    def _shapes(self, prior: Prior, measure: Measure, size: int | None) -> Shapes:
         def run(key: Any, theta: Theta) -> dict[str, Any]:
             try:
-                data = self.arrays(self.function(key, prior.in_order(theta), size))
+                data = self.call(key, prior.in_order(theta), size)
             except Exception as error:
                 raise InputError(_untraceable(error, theta)) from error
             if data is None:
                 raise InputError("The simulator returned None, not data.")
-            return extract(data)
+            return measure(data)
 
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         program, shapes = jax.make_jaxpr(run, return_shape=True)(key, prior.example)
         steps, key = program.jaxpr.eqns, program.jaxpr.invars[0]
         largest = max((getattr(out.aval, "size", 1) for step in steps for out in step.outvars), default=1)
-        return Shapes(shapes, largest, lambda: not any(arg is key for step in steps for arg in step.invars))
+        used = any(arg is key for step in steps for arg in step.invars)
+        return Shapes(shapes, max(largest, 1), lambda: None if used else _NO_KEY)
 
 
 def probe_theta(prior: Prior, number: int) -> dict[str, np.ndarray]:
@@ -105,38 +151,56 @@ def probe_theta(prior: Prior, number: int) -> dict[str, np.ndarray]:
 class Hosted(Simulator):
     """A `HostSimulator`."""
 
-    traced = False
-    same_noise = (
-        "The simulator gave the same data from two generators, so every simulation has the same noise and the "
-        "posterior is wrong: draw from the rng that it is given, and set no seed inside it."
-    )
-    extracting = "on simulated data"
+    traced, source, extracting = False, "rng", "on simulated data"
 
-    def once(self, seed: int, theta: dict[str, np.ndarray], size: int) -> Any:
-        return self.function(np.random.default_rng(seed), plain_theta({k: x[None] for k, x in theta.items()}, 0), size)
+    def __init__(self, wrapper: HostSimulator, wants_size: bool) -> None:
+        super().__init__(wrapper.fn if type(wrapper).__call__ is HostSimulator.__call__ else wrapper, wants_size)
+        self.timeout = getattr(wrapper, "timeout", None)
 
-    def shapes(self, prior: Prior, size: int, extract: Extract) -> Shapes:
-        """From a real simulation at the first of a few prior draws that does not fail."""
-        failures = []
-        for number in range(_PROBES):
-            probe = partial(self._probe, probe_theta(prior, number), number, size)
-            if isinstance(data := probe(0), Failure):
-                failures.append(data)
-                continue
-            if data is None:
-                raise InputError("The simulator returned None, not data.")
-            with jax.enable_x64(True):
-                values = extract(as_arrays(data))
-            return Shapes(values, sum(leaf.size for leaf in jax.tree.leaves(values)), partial(_repeats, data, probe))
-        raise failures[0].error()
+    def once(self, seed: int, theta: dict[str, np.ndarray], size: int | None) -> Any:
+        return self.call(np.random.default_rng(seed), plain_rows({k: x[None] for k, x in theta.items()})[0], size)
 
-    def _probe(self, theta: Theta, number: int, size: int, stream: int) -> Any:
-        return simulate_many(self.function, [stream], size, np.array([number]), theta)[0]
+    @contextmanager
+    def probing(self, prior: Prior, measure: Measure) -> Iterator[Callable[[int | None], Shapes]]:
+        with closing(caller_for(partial(watched, self.function), self.timeout)) as caller:
+            yield partial(self._shapes, caller, prior, measure, [])
+
+    def _shapes(self, caller: Caller, prior: Prior, measure: Measure, failed: list[Any], size: int | None) -> Shapes:
+        """From a real simulation at the first of some prior draws that does not fail. None fails twice."""
+
+        def probe(number: int, stream: int) -> tuple[Any, bool]:
+            call = Call([stream, number], plain_rows(probe_theta(prior, number))[0], size if self.sized else None)
+            ((_, outcome),) = caller.run([call])
+            return (outcome, True) if isinstance(outcome, Failure | Status) else outcome
+
+        raised: list[Failure] = []
+        number = len(failed)
+        while number < _REFUSALS and len(raised) + sum(isinstance(x, Status) for x in failed) < _PROBES:
+            data, used = probe(number, 0)
+            if isinstance(data, Failure):  # perhaps at this size alone
+                raised.append(data)
+            elif isinstance(data, Status) or is_refusal(data):
+                failed.append(data)
+            else:
+                with jax.enable_x64(True):
+                    values = measure(data)
+                footprint = max(sum(np.size(leaf) for leaf in jax.tree.leaves(values)), 1)
+                return Shapes(values, footprint, partial(_misuse, measure, values, used, partial(probe, number, 1)))
+            number += 1
+        if len(raised) == _PROBES:
+            raise raised[0].error()
+        if all(data is None for data in failed):
+            raise InputError("The simulator returned None, not data.")
+        return Shapes(None, 1, lambda: None)
 
 
-def _repeats(data: Any, probe: Callable[[int], Any]) -> bool:
-    """Whether a probe gives the same data on another stream. Data with few distinct values may by chance."""
-    if (again := probe(1)) is None or isinstance(again, Failure):
-        return False
-    first, second = (np.concatenate([np.ravel(x) for x in jax.tree.leaves(as_arrays(y))]) for y in (data, again))
-    return np.array_equal(first, second) and len(np.unique(first)) > 4
+def _misuse(measure: Measure, values: Any, used: bool, probe: Callable[[], tuple[Any, bool]]) -> str | None:
+    """From the same call on another stream. Data with few distinct values may repeat by chance."""
+    data = probe()[0]
+    if isinstance(data, Failure | Status) or is_refusal(data):
+        return None
+    with jax.enable_x64(True):
+        first, second = (np.concatenate([np.ravel(x) for x in jax.tree.leaves(y)]) for y in (values, measure(data)))
+    if np.array_equal(first, second, equal_nan=True):
+        return _SEEDED if len(np.unique(first)) > 4 else None
+    return None if used else _NO_GENERATOR

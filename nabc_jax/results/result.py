@@ -40,14 +40,14 @@ class Result:
 
     sampler: str  # the method that made it, such as "smc"; "nuts" for an exact posterior
     acceptance: str  # "test" or "smooth"; "exact" with "nuts"
-    stop_reason: str  # "completed", "max_simulations", "interrupted" or "stalled"
+    stop_reason: str  # "completed", "max_simulations", "interrupted", "stalled", "failed" or "error"
     calibrated: bool  # False if the run stopped while its tolerances were still wider than the final ones
     samples: Arrays  # equally weighted, so always safe to average; chains lie end to end
     particles: Arrays  # the draws before resampling
     weights: np.ndarray  # of the particles; they sum to 1
     ess: float  # the effective number of draws
     simulations: int
-    non_finite: int  # simulations that were rejected for NaN or infinite values
+    non_finite: int  # simulations that failed: NaN or infinite values, a timeout or a crash
     acceptance_rate: float  # in the last stage; the mean weight under smooth acceptance
     tests: dict[str, SummaryRecord]
     proposals: Arrays  # a bounded sample of all proposals, accepted or not

@@ -13,6 +13,8 @@ _STOPS = {
     "max_simulations": "stopped early, at max_simulations",
     "interrupted": "interrupted",
     "stalled": "stalled",
+    "failed": "given up, since nearly every simulation failed",
+    "error": "ended by an error",
 }
 
 
@@ -105,7 +107,7 @@ def describe(result: "Result", *, warnings: bool = True) -> Text:
         f"acceptance {_percent(result.acceptance_rate)}",
     ]
     if result.non_finite:
-        lines.append(f"{result.non_finite:,} simulations were rejected for NaN or infinite values.")
+        lines.append(f"{result.non_finite:,} simulations failed, with NaN or infinite values or no answer.")
     if not result.calibrated:
         lines.append("NOT CALIBRATED: the run ended before its final tolerances. This is not the posterior.")
     predicts = result.calibrated and result.acceptance != "smooth"

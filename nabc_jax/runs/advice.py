@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..problem.target import Target
-from ..results.result import Result, SummaryRecord
+from ..results.result import Result, SummaryRecord, labelled_columns
+from .fingerprint import prior_draws
 
 _ENOUGH = 50  # effective draws, below which the shape of a posterior says little
 _PLENTY = 5000  # effective draws, which fix its quartiles well enough
@@ -15,19 +16,11 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
     """`edges` are the ends of each parameter's support, at each particle. `more` says how to simulate more."""
     drawn = len(result.weights) > 0
     if result.stop_reason != "completed":
-        yield _stopped(result, more)
+        yield _stopped(result, more, target.calls)
     if drawn and not result.calibrated:
         scale = result.info["tolerance_scale"]
         how = f"{scale:.3g} times as wide as the final ones" if np.isfinite(scale) else "still infinite"
         yield f"NOT CALIBRATED: the tolerances were {how}, so these draws are not the posterior."
-    if result.non_finite:
-        yield (
-            f"{result.non_finite:,} of {result.simulations:,} simulations gave NaN or infinite values and were "
-            "rejected, so the posterior leaves out the parameters at which the simulator or an extractor (such as the "
-            "log of 0) fails."
-        )
-    if drawn and target.ignores_key:
-        yield target.simulator.same_noise
     for name, test in result.tests.items():
         if result.calibrated and _ordered(test):
             yield (
@@ -43,8 +36,8 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
             )
     if result.calibrated and result.ess >= _ENOUGH:
         for name, draws in result.particles.items():
-            if name not in target.prior.discrete:
-                yield from _shape(name, draws, result.weights, *edges[name])
+            if name in target.prior.moving:
+                yield from _shape(target, name, draws, result.weights, *edges[name])
 
 
 def _ordered(test: SummaryRecord) -> bool:
@@ -58,13 +51,18 @@ def _ordered(test: SummaryRecord) -> bool:
     return bool(np.any(np.abs(gaps.mean(axis=0)) > least))
 
 
-def _stopped(result: Result, more: str) -> str:
+def _stopped(result: Result, more: str, calls: int) -> str:
     held = f"{result.ess:,.0f} effective draws after {result.simulations:,} simulations"
-    if result.stop_reason == "interrupted":
-        return f"The run was interrupted, with {held}."
-    start = "The run stalled" if result.stop_reason == "stalled" else "The run reached max_simulations"
-    if result.non_finite >= result.simulations:
-        return f"{start} with no draws, because every simulation gave NaN or infinite values."
+    if result.stop_reason in ("interrupted", "error"):
+        return (
+            f"The run was {'interrupted' if result.stop_reason == 'interrupted' else 'ended by an error'}, with {held}."
+        )
+    start = {"stalled": "The run stalled", "failed": "The run was given up"}.get(result.stop_reason)
+    start = start or "The run reached max_simulations"
+    if result.non_finite * calls >= result.simulations > 0:
+        return f"{start} with no draws, because every simulation failed."
+    if result.stop_reason == "failed":
+        return f"{start} with {held}, because nearly all of them failed. Narrow the prior, or mend the simulator."
     name, test = min(result.tests.items(), key=lambda item: (item[1].acceptance_rate, -_nearest(item[1])))
     if np.isnan(test.acceptance_rate):
         return f"{start} with {held}. {more}"
@@ -87,14 +85,32 @@ def _direction(test: SummaryRecord) -> str:
     return f"Its simulated {test.kind.lower()} statistic is nearly always too {'high' if above > 0.5 else 'low'}. "
 
 
-def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+def _prior_piles(target: Target, label: str, low: float, high: float) -> bool:
+    """Whether the prior itself has much of its mass in this sliver at a bound, as Beta(0.1, 1) has."""
+    x = labelled_columns(prior_draws(target, 512))[label]
+    return bool(np.mean((x >= low) & (x <= high)) > 0.18)
+
+
+def _shape(
+    target: Target, name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Iterator[str]:
     few = slice(None, None, max(int(1 / np.sum(weights**2)) // _PLENTY, 1))
     for position in np.ndindex(draws.shape[1:]):
         column = (slice(None), *position)
-        x, label = draws[column].astype(float), f"{name}{list(position) or ''}"
+        x, label = draws[column].astype(float), f"{name}[{','.join(map(str, position))}]" if position else name
         first, third = np.quantile(x[few], [0.25, 0.75], weights=weights[few], method="inverted_cdf")
         spread = (third - first) / 1.349
-        if not np.ptp(x):
+        if not np.ptp(x) or target.prior.constant[name][position]:
+            continue
+        limits = np.finfo(draws.dtype)
+        beyond = (np.abs(x) <= 4 * limits.tiny) | (np.abs(x) >= limits.max / 4)
+        beyond |= (upper[column] == 1) & (x >= 1 - limits.eps)
+        if (share := weights @ beyond) > 0.01:
+            cure = "give the prior less mass there" + ", or turn on jax_enable_x64" * (draws.dtype == np.float32)
+            yield (
+                f"{draws.dtype} cannot hold {share:.0%} of the posterior of {label!r}, which lies too near a bound or "
+                f"too far out. Those draws stand at the nearest number that it has: {cure}."
+            )
             continue
         if spread < 4 * np.spacing(np.abs(draws[column]).mean()) and draws.dtype == np.float32:
             yield f"float32 is too coarse for the posterior of {label!r}: centre it, or turn on jax_enable_x64."
@@ -102,6 +118,9 @@ def _shape(name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray,
         for side, gap in (("lower", x - lower[column]), ("upper", upper[column] - x)):
             share = weights @ (gap < 0.25 * spread)
             if share > 0.04 + np.sqrt(0.04 * np.sum(weights**2)):
+                near = x[gap < 0.25 * spread]
+                if _prior_piles(target, label, *((-np.inf, near.max()) if side == "lower" else (near.min(), np.inf))):
+                    continue
                 yield (
                     f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior, or add a "
                     "test if none responds to this parameter."

@@ -1,6 +1,7 @@
 """A run's whole state in one file: an .npz archive of arrays with a JSON manifest. Nothing is pickled."""
 
 import json
+import sys
 import time
 from os import PathLike
 from typing import Any
@@ -27,10 +28,24 @@ class Checkpoint:
     def __init__(self, path: str | PathLike[str], backend: Backend, method: Method[Any], seed: list[int]) -> None:
         self.path = require_writable(path)
         self.backend, self.method, self.fingerprint = backend, method, fingerprint(backend)
-        self.identity = {"sampler": method.name, "key": seed} | method.settings
-        self.identity["acceptance"] = backend.target.acceptance
+        self._seed, self._acceptance = seed, backend.target.acceptance
+        self.trouble: str | None = None  # why the last write failed, if it did
         self._due, self._gap = 0.0, 0.1
         self._written: Any = None
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What names the run."""
+        return (
+            {"sampler": self.method.name, "key": self._seed} | self.method.settings | {"acceptance": self._acceptance}
+        )
+
+    def _other_setting(self, stored: dict[str, Any]) -> str | None:
+        self.method.settings |= {name: stored[name] for name in self.method.defaults if name in stored}
+        for name, value in self.identity.items():
+            if stored.get(name) != value and not (name in self.method.growing and stored.get(name, value) < value):
+                return f"{name} ({stored.get(name)}, not {value})"
+        return None
 
     def read(self, fresh: S) -> S:
         """The stored state, or `fresh` if there is no file. Refuses any file but this run's."""
@@ -56,9 +71,7 @@ class Checkpoint:
             ) from error
         if newer:
             raise InputError(f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax.")
-        changed = next((name for name in self.identity if stored["identity"].get(name) != self.identity[name]), None)
-        if changed is not None:
-            changed = f"{changed} ({stored['identity'].get(changed)}, not {self.identity[changed]})"
+        changed = self._other_setting(stored["identity"])
         changed = changed or difference(self.backend, stored["fingerprint"], self.fingerprint)
         if changed:
             raise InputError(
@@ -82,6 +95,16 @@ class Checkpoint:
         tree, arrays = pack({"identity": self.identity, "fingerprint": self.fingerprint, "state": to_plain(state)})
         head = json.dumps({"format": FORMAT, "version": VERSION, "arrays": len(arrays), "tree": tree})
         members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
-        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-            np.savez(file, manifest=np.frombuffer(head.encode(), np.uint8), **members)
-        self._written = state
+        try:
+            with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, manifest=np.frombuffer(head.encode(), np.uint8), **members)
+        except (OSError, InputError) as error:  # the run goes on, and tries again
+            cause = (getattr(error, "strerror", None) or str(error).rpartition(": ")[2]).rstrip(".").lower()
+            if self.trouble is None:
+                print(f"Cannot write the checkpoint {self.path} ({cause}); the run goes on.", file=sys.stderr)
+            self.trouble = (
+                f"The checkpoint {self.path} could not be written ({cause}), so it does not hold this run's last "
+                "simulations. The result is whole: save it to another disk."
+            )
+        else:
+            self._written, self.trouble = state, None

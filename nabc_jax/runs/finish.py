@@ -1,17 +1,16 @@
 """From a method's draws to a `Result`."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..errors import NabcWarning
 from ..numerics.rows import join, length, take
 from ..problem.target import Target
-from ..results.result import Result, SummaryRecord
+from ..results.result import Result, SummaryRecord, labelled_columns
 from .advice import advice
+from .failures import failure_warnings
 from .method import Draws, Method, State, TestRecord
 
 
@@ -23,7 +22,7 @@ def _summary_record(target: Target, name: str, tests: TestRecord) -> SummaryReco
     rule = target.rules[name]
     nothing = jax.tree.map(lambda x: np.zeros((0, *x.shape)), rule.observed)
     return SummaryRecord(
-        kind=target.summaries[name].kind,
+        kind=target.kinds[name],
         observed=rule.observed,
         calibration=rule.calibration,
         reference=(tests.references or target.references)[name],
@@ -41,14 +40,19 @@ def _hull(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def result_of(target: Target, seed: list[int], method: Method[Any], state: State, reason: str, draws: Draws) -> Result:
-    """Build the result, and issue its warnings."""
+    """The result, with its warnings."""
     prior = target.prior
     none = {name: np.zeros((0, *x.shape), x.dtype) for name, x in prior.example.items()}
     particles, proposals = draws.theta or none, draws.tests.proposals["theta"] if draws.tests.proposals else none
     covering = join([proposals, particles])
     ends = {name: prior.bounds(name, covering) for name in prior.entries}
     info = {"size": target.size, "key": seed, "tolerance_scale": float(draws.tolerance_scale)} | method.settings
-    fixed = [name for name in prior.entries if name not in (*prior.moving, *prior.discrete)]
+    constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()})
+    extras = {
+        "fixed": [name for name in prior.entries if name not in prior.varying],
+        "constant": [label for label, (mark,) in constant.items() if mark],
+        "failures": {failed.status.name.lower(): failed.count for failed in state.failures},
+    }
     result = Result(
         sampler=method.name,
         acceptance=target.acceptance,
@@ -64,10 +68,9 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         tests={name: _summary_record(target, name, draws.tests) for name in target.rules},
         proposals=prior.in_order(proposals),
         bounds={name: _hull(*pair) for name, pair in ends.items()},
-        info=info | draws.info | ({"fixed": fixed} if fixed else {}),
+        info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
     edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}
-    result = replace(result, warnings=(*advice(result, target, edges, method.more_simulations), *draws.warnings))
-    for message in result.warnings:
-        warnings.warn(message, NabcWarning, stacklevel=4)
-    return result
+    failures = failure_warnings(state.failures, state.non_finite, state.simulations // target.calls, covering)
+    told = (*advice(result, target, edges, method.more_simulations), *failures, *target.notes, *draws.warnings)
+    return replace(result, warnings=told)

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from ..numerics.rows import Rows
 from ..problem.prior import Theta
 from ..problem.target import Values
+from .failures import Failed, with_failures
 
 if TYPE_CHECKING:
     from .run import Run
@@ -23,7 +24,17 @@ class State:
     """
 
     simulations: int = 0
-    non_finite: int = 0
+    non_finite: int = 0  # failed simulations, of any kind
+    failures: list[Failed] = field(default_factory=list)
+
+    def counting(self, theta: Theta, status: np.ndarray, calls: int) -> Self:
+        """The state with these proposals counted, which took `calls` calls of the simulator in all."""
+        if not (failed := int(np.count_nonzero(status))):
+            return replace(self, simulations=self.simulations + calls)
+        failures = with_failures(self.failures, theta, status)
+        return replace(
+            self, simulations=self.simulations + calls, non_finite=self.non_finite + failed, failures=failures
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +67,18 @@ S = TypeVar("S", bound=State)
 
 
 class Method(ABC, Generic[S]):
-    """`settings` are the arguments that decide the draws, which a checkpoint must share."""
+    """`settings` are the arguments that decide the draws, which a checkpoint must share.
+
+    Those named in `growing` may be larger than the checkpoint's. Those in `defaults` were not given by the user, and
+    take the checkpoint's values.
+    """
 
     name: ClassVar[str]
     fused: ClassVar[bool] = False  # whether every proposal comes from the prior
     more_simulations: ClassVar[str] = "Raise max_simulations."  # what to do when the budget runs out
+
+    growing: ClassVar[tuple[str, ...]] = ("draws",)
+    defaults: tuple[str, ...] = ()
 
     def __init__(self, **settings: int) -> None:
         self.settings = settings

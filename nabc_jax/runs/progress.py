@@ -37,11 +37,11 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def show(self, label: str, done: float, goal: int, acceptance: float, simulations: int) -> None:
+    def show(self, label: str, done: float, goal: float, acceptance: float, simulations: int) -> None:
         """A new label starts a new estimate of the time left."""
         if self._bar is None:
             return
-        figures = f"{min(done, goal):,.0f}/{goal:,}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
+        figures = f"{min(done, goal):,.0f}/{goal:,.0f}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
         update = self._bar.update if label == self._label else self._bar.reset
         update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)
         self._label = label

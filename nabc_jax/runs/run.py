@@ -1,13 +1,16 @@
 """What all methods share around their loops: arguments, the budget, Ctrl-C, checkpoints and progress."""
 
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NoReturn
 
 from ..checks import whole_number
-from ..errors import InputError
+from ..errors import InputError, NabcWarning, SimulatorError
 from ..problem.problem import target_of
 from ..results.result import Result
-from ..simulation import backend_for, streams
+from ..simulation import Status, backend_for, streams
 from .checkpoint import Checkpoint
 from .finish import result_of
 from .method import Method, S, State
@@ -16,6 +19,7 @@ from .progress import Progress
 Path = str | PathLike[str]
 
 _MOST_VALUES = 3 * 10**9  # simulated under the default budget: under a minute for a plain simulator on a laptop
+_SLOW_FAILURES = 20  # timeouts and crashes, before a run may be given up
 
 
 class _Stop(Exception):
@@ -35,18 +39,32 @@ class Run:
         executor: Any = None,
         progress: bool | None = None,
         batch_size: int | None = None,
+        workers: int | None = None,
     ) -> None:
         self.seed, self.target = streams.seed_of(key), target_of(problem, acceptance)
         self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-        self._limit = None if max_simulations is None else whole_number("max_simulations", max_simulations)
-        self._path, self._executor, self.progress = checkpoint, executor, Progress(progress)
+        self.limit = None if max_simulations is None else whole_number("max_simulations", max_simulations)
+        self._path, self._executor, self._workers = checkpoint, executor, workers
+        self.progress = Progress(progress)
 
     def affordable(self, simulations: int) -> int:
         """This many simulations, or fewer if they are slow or long."""
         return int(min(simulations, self.backend.most_simulations, _MOST_VALUES // self.target.footprint))
 
+    def _hopeless(self, state: State) -> bool:
+        """Whether nearly every proposal fails: slowly, or so often that the budget cannot yield the draws."""
+        tried = state.simulations / self.target.calls
+        slow = sum(failed.count for failed in state.failures if failed.status is not Status.NOT_FINITE)
+        if slow >= _SLOW_FAILURES and state.non_finite > 0.95 * tried:
+            return True
+        if state.simulations < self.backend.patience or state.non_finite < 0.98 * tried:
+            return False
+        return (tried - state.non_finite + 3) / state.simulations * self.budget < 10 * self._draws
+
     def allowance(self, state: State, needed: int = 1) -> int:
         """The simulations left in the budget. Ends the run if there are fewer than `needed`."""
+        if self._hopeless(state):
+            self.stop("failed")
         left = self.budget - state.simulations
         if left < needed:
             self.stop("max_simulations")
@@ -58,24 +76,47 @@ class Run:
 
     def drive(self, method: Method[S]) -> Result:
         """Run the method, from the checkpoint if there is one, until it ends or is stopped."""
-        self.backend = backend_for(self.target, self._executor, self._batch_size, fused=method.fused)
-        self.budget = self._limit or method.usual_budget(self)
-        if self.budget <= (pilot := self.target.pilot):
+        self.backend = backend_for(
+            self.target, self._executor, self._batch_size, workers=self._workers, fused=method.fused
+        )
+        self._draws = method.settings.get("draws", 1)
+        try:
+            result = self._result(method)
+        finally:
+            self.backend.close()
+        for message in result.warnings:
+            warnings.warn(message, NabcWarning, stacklevel=3)
+        return result
+
+    def _result(self, method: Method[S]) -> Result:
+        self.budget = self.limit or method.usual_budget(self)
+        if self.budget <= (pilot := self.target.pilot * self.target.calls):
             raise InputError(f"max_simulations must exceed the {pilot:,} simulations of standard ABC's pilot.")
-        state, reason = method.start(self), "completed"
+        state, reason, notes, latest = method.start(self), "completed", [], None
         checkpoint = None if self._path is None else Checkpoint(self._path, self.backend, method, self.seed)
         state = checkpoint.read(state) if checkpoint else state
+
+        def result(state: S, reason: str) -> Result:
+            draws = method.finish(self, state, reason == "completed")
+            told = (*draws.warnings, *filter(None, [*notes, checkpoint and checkpoint.trouble]))
+            return result_of(self.target, self.seed, method, state, reason, replace(draws, warnings=told))
+
         try:
-            with self.progress:
-                for state in method.steps(self, state):  # noqa: B020
-                    if checkpoint:
-                        checkpoint.write_if_due(state)
+            try:
+                with self.progress:
+                    for state in method.steps(self, state):  # noqa: B020
+                        if checkpoint:
+                            checkpoint.write_if_due(state)
+            finally:
+                if checkpoint:
+                    checkpoint.write(state)
         except _Stop as stop:
             reason = stop.args[0]
-        except KeyboardInterrupt:
-            reason = "interrupted"
-        finally:
-            if checkpoint:
-                checkpoint.write(state)
-        draws = method.finish(self, state, reason == "completed")
-        return result_of(self.target, self.seed, method, state, reason, draws)
+        except KeyboardInterrupt as stop:
+            reason, latest = "interrupted", getattr(stop, "state", None)
+            notes.append(getattr(stop, "note", None))
+        except (SimulatorError, InputError) as error:
+            with suppress(SimulatorError):  # a compiled simulator may fail again as examples are replayed
+                error.result = result(state, "error")
+            raise
+        return result(latest or state, reason)

@@ -1,4 +1,7 @@
-"""Metropolis-Hastings chains with a frozen Gaussian proposal, all simulated in one vmapped batch.
+"""Metropolis-Hastings chains with a frozen proposal, all simulated in one vmapped batch.
+
+Half the proposals are Gaussian steps. The others come afresh from a mixture over the whole posterior, so that a chain
+passes between modes.
 
 Most proposals are rejected, and a chain then proposes again from the same point. So each round simulates several
 of a chain's next proposals at once and drops those after the first accepted. Every step has random numbers of
@@ -13,16 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.rows import Rows, append, join, resample, take
+from ..problem.coordinates import Coordinates
 from ..problem.prior import Theta
-from ..problem.target import Target
 from ..runs.run import Run
 from ..simulation import streams
 from ..simulation.scores import log_acceptance
-from .free import from_free, mean_and_factor
+from .mixture import Mixture, fit_mixture
 from .state import Stage
 
 _STEPS = 256  # whose random numbers are drawn together
 _SHORT, _SHORT_SHARE = 0.35, 0.3  # some steps are short, for a posterior that bends or has separate modes
+_JUMP_SHARE = 0.5
 _KEPT = ("index", "theta", "scores")
 
 
@@ -36,6 +40,8 @@ class Chains:
     log_target: np.ndarray
     step: np.ndarray  # the next to take
     moves: list[Rows]  # every point reached, with its `chain` and `step`
+    mixture: Mixture | None = None  # chains from checkpoint format 1 have none, and only step
+    ceiling: float = 0.0  # of a simulation's log weight
 
 
 class Trials(NamedTuple):
@@ -62,11 +68,11 @@ def _far_apart(points: np.ndarray, count: int) -> list[int]:
 def start_chains(run: Run, stage: Stage, count: int) -> Chains:
     """Take the proposal's covariance, and the starting points, from the last pilot stage."""
     pilot, rng = join(stage.kept), streams.generator(run.seed, stage.number, *streams.AFTER_STAGE)
-    mean, factor = mean_and_factor(pilot["free"], pilot["weight"])
-    likely = np.unique(resample(pilot["weight"], stage.goal, rng))
-    starts = take(pilot, likely[_far_apart(np.linalg.solve(factor, (pilot["free"][likely] - mean).T).T, count)])
+    likely, mixture = np.unique(resample(pilot["weight"], int(stage.goal), rng)), fit_mixture(pilot, rng)
+    starts = take(pilot, likely[_far_apart(mixture.whitened(pilot["free"][likely]), count)])
     return Chains(
-        factor=factor * 2.38 / math.sqrt(len(mean)),
+        mixture=mixture,
+        factor=mixture.factor * 2.38 / math.sqrt(len(mixture.origin)),
         lookahead=int(np.clip(2 * stage.simulations / stage.accepted * run.backend.eagerness, 1, 64)),
         free=starts["free"],
         log_target=starts["log_prior"] + log_acceptance(starts),
@@ -76,24 +82,36 @@ def start_chains(run: Run, stage: Stage, count: int) -> Chains:
 
 
 def noise(seed: list[int], number: int, chains: Chains, block: int) -> np.ndarray:
-    """For a block of steps and each chain: a standardised move, then the log of a uniform."""
-    rng, (count, dimension) = streams.generator(seed, number, block), chains.free.shape
-    moves = rng.standard_normal((_STEPS, count, dimension))
-    moves *= np.where(rng.random((_STEPS, count, 1)) < _SHORT_SHARE, _SHORT, 1.0)
-    return np.concatenate([moves, -rng.standard_exponential((_STEPS, count, 1))], axis=-1)
+    """For a block of steps and each chain: a move or a new point, that point's log density, and the log of a uniform.
+
+    The density is NaN beside a move.
+    """
+    rng, shape, dimension = streams.generator(seed, number, block), (_STEPS, len(chains.free)), chains.free.shape[1]
+    moves = rng.standard_normal((*shape, dimension))
+    moves *= np.where(rng.random((*shape, 1)) < _SHORT_SHARE, _SHORT, 1.0)
+    numbers = np.dstack([moves @ chains.factor.T, np.full(shape, np.nan), -rng.standard_exponential(shape)])
+    if chains.mixture is not None:
+        jumps = rng.random(shape) < _JUMP_SHARE
+        fresh = chains.mixture.draw(rng, int(jumps.sum()))
+        numbers[jumps, :-1] = np.column_stack([fresh["free"], chains.mixture.log_density(fresh["point"])])
+    return numbers
 
 
-def trials_of(target: Target, chains: Chains, total: int, noise_of: Callable[[int], np.ndarray]) -> Trials:
+def trials_of(coordinates: Coordinates, chains: Chains, total: int, noise_of: Callable[[int], np.ndarray]) -> Trials:
     """Each chain's next `lookahead` proposals, short of step `total`."""
     ahead = chains.step[:, None] + np.arange(chains.lookahead)
     chain, step = np.nonzero(ahead < total)[0], ahead[ahead < total]
-    numbers = np.empty((len(step), chains.free.shape[1] + 1))
+    numbers = np.empty((len(step), chains.free.shape[1] + 2))
     for block in np.unique(step // _STEPS).tolist():
         inside = step // _STEPS == block
         numbers[inside] = noise_of(block)[step[inside] % _STEPS, chain[inside]]
-    free = chains.free[chain] + (chains.factor * numbers[:, None, :-1]).sum(axis=-1)
-    trials = Trials(chain, step, free, *from_free(target, free), chains.log_target[chain] + numbers[:, -1])
-    return take(trials, np.flatnonzero(trials.log_prior > trials.bar))  # no simulation could save the others
+    jumps, bar = ~np.isnan(numbers[:, -2]), chains.log_target[chain] + numbers[:, -1]
+    free = numbers[:, :-2] + np.where(jumps[:, None], 0.0, chains.free[chain])
+    if chains.mixture is not None:
+        here = chains.mixture.log_density(chains.mixture.whitened(chains.free), len(chains.free))
+        bar += np.where(jumps, numbers[:, -2] - here[chain], 0.0)
+    trials = Trials(chain, step, free, *coordinates.from_free(free), bar)
+    return take(trials, np.flatnonzero(trials.log_prior + chains.ceiling > bar))  # no simulation could save the others
 
 
 def advanced(chains: Chains, total: int, trials: Trials, rows: Rows | None) -> tuple[Chains, np.ndarray]:

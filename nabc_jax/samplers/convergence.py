@@ -11,16 +11,23 @@ Arrays = dict[str, np.ndarray]
 
 
 def convergence(target: Target, theta: Arrays, chains: int) -> tuple[Arrays, Arrays]:
-    """R-hat and the effective draws of each parameter that moves. Chains that never moved get inf and 1."""
-    r_hat, ess = {}, {}
-    for name in target.prior.moving:
+    """R-hat and the effective draws of each parameter that varies: for its mean or its variance, whichever is worse.
+
+    Entries that are constant by construction get 1 and the number of draws, as does a whole number that never changes
+    while others do. Chains that never moved get inf and 1.
+    """
+    r_hat, ess, prior = {}, {}, target.prior
+    for name in prior.varying:
         draws = theta[name].astype(float).reshape(chains, len(theta[name]) // chains, *theta[name].shape[1:])
         if draws.shape[1] < 4:
             r_hat[name], ess[name] = np.full(draws.shape[2:], np.inf), np.full(draws.shape[2:], min(draws.size, 1.0))
             continue
+        settled = prior.constant[name] | ((name in prior.discrete) & (np.ptp(draws, axis=(0, 1)) == 0))
         with np.errstate(divide="ignore", invalid="ignore"):
-            r_hat[name] = np.asarray(np.nan_to_num(split_gelman_rubin(draws), nan=np.inf, posinf=np.inf))
-            ess[name] = np.asarray(np.clip(np.nan_to_num(effective_sample_size(draws)), 1, len(theta[name])))
+            draws = (draws - draws.mean(axis=(0, 1))) / np.ptp(draws, axis=(0, 1))
+            size = np.fmin(effective_sample_size(draws), effective_sample_size(draws**2))
+            r_hat[name] = np.where(settled, 1.0, np.nan_to_num(split_gelman_rubin(draws), nan=np.inf, posinf=np.inf))
+            ess[name] = np.where(settled, len(theta[name]), np.clip(np.nan_to_num(size), 1, len(theta[name])))
     return r_hat, ess
 
 

@@ -16,7 +16,7 @@ from ..runs.run import Path, Run
 from ..simulation import streams
 from .chains import Chains, advanced, draws_of, noise, start_chains, trials_of
 from .convergence import chain_warnings, convergence
-from .smc import SMC, Annealed, PastStage, population_of, schedule
+from .smc import SMC, Annealed, PastStage, schedule
 from .stage import tallied
 from .state import Phase, Stage
 
@@ -50,9 +50,9 @@ class MCMC(SMC[Walking]):
         stream, references = streams.stream(run.seed, state.stage.number), state.references(run.target)
         noise_of = lru_cache(maxsize=32)(partial(noise, run.seed, state.stage.number, chains))
         while chains.step.min() < total:
-            trials, rows = trials_of(run.target, chains, total, noise_of), None
+            trials, rows = trials_of(run.target.coordinates(state.plain), chains, total, noise_of), None
             if len(trials.step):
-                run.allowance(state, len(trials.step))
+                run.allowance(state, len(trials.step) * run.target.calls)
                 rows, error = run.backend.score(stream, trials.step * count + trials.chain, trials.theta, references)
                 if error is not None:
                     raise error
@@ -92,15 +92,30 @@ def mcmc(
     warmup: int = 300,
     thin: int = 1,
     population: int | None = None,
+    workers: int | None = None,
 ) -> Result:
     """Run `chains` chains for `draws` draws each, one every `thin` steps.
 
-    Warm-up starts with pilot stages of `population` effective draws, which anneal the tolerances and the proposal
-    from the prior down to the calibrated test. The last gives the Gaussian proposal its covariance, and the chains
-    their starts, as far apart as it allows. The chains then take `warmup` steps that are dropped. `info` holds
-    `r_hat`, `parameter_ess` and `chain_acceptance`. The other arguments are those of `rejection`.
+    The stages of `smc` first find the posterior. They give the chains their proposal, and starts that lie as far apart
+    as it allows. The result's `info` holds `r_hat`, `parameter_ess` and `chain_acceptance`.
+
+    Args:
+        key: A JAX key, or a whole number.
+        problem: What to fit.
+        draws: The draws of each chain.
+        chains: The number of chains.
+        acceptance: "test" or "smooth", as for `rejection`.
+        max_simulations: Where to stop and return the draws so far.
+        checkpoint: A file to resume from, or with more `draws` to go on from.
+        executor: An executor or a Dask client that runs a `HostSimulator`.
+        progress: Whether to show a bar.
+        batch_size: The proposals that a device simulates at once.
+        warmup: The first steps of each chain, which are dropped.
+        thin: The steps between draws.
+        population: The effective draws of each stage before the chains, as for `smc`.
+        workers: The number of local processes that run a `HostSimulator`.
     """
-    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size)
+    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size, workers)
     given = {"draws": draws, "chains": chains, "warmup": warmup, "thin": thin}
     settings = {name: whole_number(name, value, int(name != "warmup")) for name, value in given.items()}
-    return run.drive(MCMC(**settings, population=population_of(run, population, 0)))
+    return run.drive(MCMC(run, population, **settings))

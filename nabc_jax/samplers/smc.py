@@ -18,12 +18,14 @@ from ..runs.method import Draws
 from ..runs.run import Path, Run
 from ..simulation import streams
 from ..simulation.scores import distance
-from .free import with_free
-from .mixture import Mixture, MixtureSource, fit_mixture
-from .stage import PriorSource, collect
+from .mixture import Mixture, fit_mixture
+from .precision import effective_draws
+from .sources import MixtureSource, PriorSource, with_free
+from .stage import collect
 from .staged import StagedMethod
 from .state import Phase, Stage, Staged
 
+_POPULATION = 500
 _SURVIVAL = 0.3  # the share of a population that the next tolerances would keep
 _LAST_STEP = 1.25  # a scale this near 1 is not worth a stage of its own
 _PATIENCE = 12  # stages that together must narrow the tolerances by a tenth
@@ -54,6 +56,7 @@ class Annealed(Staged):
     previous: Stage | None = None
     stages: list[PastStage] = field(default_factory=list)
     earlier: list[Rows] = field(default_factory=list)  # a few proposals of each past stage
+    plain: bool = False  # whether it moves in the plain coordinates of checkpoint format 1
 
 
 AnnealedT = TypeVar("AnnealedT", bound=Annealed)
@@ -68,6 +71,13 @@ class SMC(StagedMethod[AnnealedT]):
     name = "smc"
     state_type: Any = Annealed
 
+    def __init__(self, run: Run, population: int | None, **settings: int) -> None:
+        usual = max(_POPULATION, 50 * run.target.coordinates().dimension)
+        super().__init__(
+            **settings, population=usual if population is None else whole_number("population", population, 20)
+        )
+        self.defaults = ("population",) * (population is None)
+
     @property
     def goal(self) -> int:
         return self.settings["draws"]
@@ -76,12 +86,16 @@ class SMC(StagedMethod[AnnealedT]):
         return Stage(streams.PILOT + 1, np.inf, 3 * self.settings["population"])
 
     def start(self, run: Run) -> AnnealedT:
-        prior = run.target.prior
-        if prior.discrete:
-            raise InputError(f"{self.name} cannot move the discrete parameter {prior.discrete[0]!r}: use rejection.")
-        if not prior.dimension:
+        if not run.target.prior.varying:
             raise InputError(f"Every parameter is fixed, so {self.name} has nothing to move: use rejection.")
         return super().start(run)
+
+    def effective(self, run: Run, stage: Stage) -> float:
+        rows = join(stage.kept)
+        return effective_draws(run.target.prior, rows["theta"], rows["weight"])
+
+    def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
+        return super().upgraded(version, stored) | {"plain": stored.get("mixture") is not None}
 
     def steps(self, run: Run, state: AnnealedT) -> Iterator[AnnealedT]:
         for state in self.pilot(run, state):  # noqa: B020
@@ -91,14 +105,24 @@ class SMC(StagedMethod[AnnealedT]):
             if state.mixture is None:
                 source, label = PriorSource(run, number, fused=False), "prior"
             else:
-                source, label = MixtureSource(run, number, state.mixture), f"stage {number}, tolerance x{scale:.3g}"
+                source, label = (
+                    MixtureSource(run.seed, number, state.mixture, run.target.coordinates(state.plain)),
+                    f"stage {number}, tolerance x{scale:.3g}",
+                )
+            if scale == 1:
+                state = replace(state, stage=state.stage.aiming_at(self.goal))
             for state in collect(run, state, source, label):  # noqa: B020
-                if isinstance(source, MixtureSource) and (cut := _given_up(run, state, source)):
+                if isinstance(source, MixtureSource) and (cut := _given_up(run, state, source, self.goal)):
                     break
                 yield state
-            if scale == 1 and not cut:
+            if scale > 1 or cut:
+                state = self._next_stage(run, cut or state)
+            elif (held := self.effective(run, state.stage)) < self.goal * (1 - 1e-9):
+                # The weights alone overstated the precision, so the stage goes on.
+                more = min(1.01 * self.goal / held, 1.5) * state.stage.effective
+                state = replace(state, stage=state.stage.aiming_at(max(more, state.stage.goal + 1)))
+            else:
                 return
-            state = self._next_stage(run, cut or state)
             yield state
 
     def _next_stage(self, run: Run, state: AnnealedT) -> AnnealedT:
@@ -106,11 +130,13 @@ class SMC(StagedMethod[AnnealedT]):
         slow = len(stages) > _PATIENCE and stage.scale > 0.9 * stages[-1 - _PATIENCE].scale
         if (slow and stage.scale > 1) or len(stages) >= _MOST_STAGES:
             run.stop("stalled")
-        scale, survivors = _survivors(run, stage) if stage.scale > 1 else (1.0, join(stage.kept))
+        rng = streams.generator(run.seed, stage.number, *streams.AFTER_STAGE)
+        rows = with_free(run.target.coordinates(state.plain), join(stage.kept), rng)
+        scale, survivors = _survivors(run, stage, rows) if stage.scale > 1 else (1.0, None)
         return replace(
             state,
             stage=Stage(stage.number + 1, scale, self.goal if scale == 1 else self.settings["population"]),
-            mixture=fit_mixture(survivors, streams.generator(run.seed, stage.number, *streams.AFTER_STAGE)),
+            mixture=fit_mixture(rows, rng, survivors),
             previous=replace(stage, proposals=[]),
             stages=stages,
             earlier=[*state.earlier, take(join(stage.proposals), slice(_EARLIER_PROPOSALS))],
@@ -124,51 +150,43 @@ class SMC(StagedMethod[AnnealedT]):
         return replace(self.weighted(run, state, stage, complete, state.earlier), info={"schedule": schedule(state)})
 
 
-def _survivors(run: Run, stage: Stage) -> tuple[float, Rows]:
-    """The next scale, and the particles that would pass it."""
-    rows = with_free(run.target, join(stage.kept))
-    rows = take(rows, np.flatnonzero(np.isfinite(rows["log_prior"])))
+def _survivors(run: Run, stage: Stage, rows: Rows) -> tuple[float, np.ndarray | None]:
+    """The next scale, and which particles would pass it."""
     distances = distance(rows).astype(float)
     # Ties, as when many epidemics die out alike, must not hold the schedule still.
     nearer = distances[distances < 0.999 * stage.scale]
     if not len(nearer):
         if not np.isfinite(stage.scale):
             run.stop("stalled")
-        return max(0.9 * stage.scale, 1.0), rows
+        return max(0.9 * stage.scale, 1.0), None
     scale = max(min(np.quantile(distances, _SURVIVAL, method="lower"), nearer.max()), 1.0)
-    enough = np.sort(distances)[min(10 * run.target.prior.dimension + 20, len(distances) - 1)]
-    return 1.0 if scale < _LAST_STEP else float(scale), take(rows, np.flatnonzero(distances <= max(scale, enough)))
+    enough = np.sort(distances)[min(10 * rows["free"].shape[1] + 20, len(distances) - 1)]
+    return 1.0 if scale < _LAST_STEP else float(scale), distances <= max(scale, enough)
 
 
-def _given_up(run: Run, state: AnnealedT, source: MixtureSource) -> AnnealedT | None:
+def _given_up(run: Run, state: AnnealedT, source: MixtureSource, goal: int) -> AnnealedT | None:
     """The state as it was when the last stage proved to have a few huge weights, if it did.
 
     They mark a tail that the proposal hardly reaches. Waiting for them to even out can take for ever, whereas a
     proposal fitted to these very draws covers it. The cut is at a fixed draw, so that batches do not matter.
     """
     stage, retries = state.stage, sum(past.scale == 1 for past in state.stages)
-    count = _UNEVEN * stage.goal * 2**retries
+    count = _UNEVEN * goal * 2**retries
     if stage.scale > 1 or run.target.smooth or retries >= _MOST_RETRIES or sum(map(length, stage.kept)) <= count:
         return None
     rows = take(join(stage.kept), slice(count))
     total, squares = float(rows["weight"].sum()), float(np.sum(rows["weight"] ** 2))
-    if total**2 > 0.5 * stage.goal * squares:
+    if total**2 > 0.5 * goal * squares:
         return None
     used = len(source.propose(0, int(rows["index"][-1]) + 1)[0])
     cut = replace(stage, kept=[rows], total=total, squares=squares, accepted=float(count), simulations=used)
-    return replace(state, stage=cut, simulations=state.simulations - stage.simulations + used)
+    return replace(state, stage=cut, simulations=state.simulations - (stage.simulations - used) * run.target.calls)
 
 
 def schedule(state: Annealed) -> dict[str, np.ndarray]:
     """Each stage's scale, simulations, acceptance and effective draws, the present one included."""
     stages = [*state.stages, PastStage.of(state.stage)] if state.phase is Phase.STAGES else state.stages
     return {key: np.array([vars(x)[key] for x in stages]) for key in ("scale", "simulations", "acceptance", "ess")}
-
-
-def population_of(run: Run, given: int | None, draws: int) -> int:
-    """The effective draws of each stage before the last."""
-    usual = max(min(draws, 1000), 300, 50 * run.target.prior.dimension)
-    return usual if given is None else whole_number("population", given, 20)
 
 
 def smc(
@@ -183,13 +201,26 @@ def smc(
     progress: bool | None = None,
     batch_size: int | None = None,
     population: int | None = None,
+    workers: int | None = None,
 ) -> Result:
     """Narrow the tolerances stage by stage to the calibrated ones, and there gather `draws` effective draws.
 
-    `population` is the number of effective draws in each earlier stage: `draws`, but between 300 and 1,000.
-    Raise it if the posterior may have several modes. A run that stops early returns its last useful stage with
-    `calibrated` False, and warns. The other arguments are those of `rejection`.
+    Use it when the posterior is much tighter than the prior. A run that stops early returns its last useful stage
+    with `calibrated` False, and warns.
+
+    Args:
+        key: A JAX key, or a whole number.
+        problem: What to fit.
+        draws: The effective draws of the last stage.
+        acceptance: "test" or "smooth", as for `rejection`.
+        max_simulations: Where to stop and return the draws so far.
+        checkpoint: A file to resume from, or with more `draws` to go on from.
+        executor: An executor or a Dask client that runs a `HostSimulator`.
+        progress: Whether to show a bar.
+        batch_size: The proposals that a device simulates at once.
+        population: The effective draws of each earlier stage: 500, or 50 for each parameter if that is more. Raise it
+            if a mode with under a fiftieth of the mass would matter.
+        workers: The number of local processes that run a `HostSimulator`.
     """
-    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size)
-    draws = whole_number("draws", draws)
-    return run.drive(SMC(draws=draws, population=population_of(run, population, draws)))
+    run = Run(key, problem, acceptance, max_simulations, checkpoint, executor, progress, batch_size, workers)
+    return run.drive(SMC(run, population, draws=whole_number("draws", draws)))

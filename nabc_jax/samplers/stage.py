@@ -5,44 +5,20 @@ Rejection is one such stage, and SMC a chain of them.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from ..errors import Interrupted
 from ..numerics.rows import Rows, append, length, take
 from ..runs.run import Run
 from ..simulation import streams
 from ..simulation.scores import distance, log_acceptance, log_kernel
+from .sources import Source
 from .state import Stage, StagedT
 
 _PROPOSALS_KEPT = 8192
 _CONTROL = 0.05  # smooth weights below this share of the typical peak are thinned, at under 1% of the ESS
-
-
-class Source(Protocol):
-    """Where a stage's proposals come from."""
-
-    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
-        """The indices and parameters of those of `count` proposals that lie in the prior's support, and notes."""
-        ...
-
-    def log_weight(self, rows: Rows) -> np.ndarray:
-        """log(prior / proposal), up to a constant."""
-        ...
-
-
-class PriorSource:
-    """Proposals from the prior. Unless `fused`, they are drawn apart from the simulation, which is then shared."""
-
-    def __init__(self, run: Run, number: int, fused: bool) -> None:
-        self.run, self.stream, self.fused = run, streams.stream(run.seed, number), fused
-
-    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
-        index = np.arange(start, start + count)
-        return index, None if self.fused else self.run.backend.draw_prior(self.stream, index), {}
-
-    def log_weight(self, rows: Rows) -> np.ndarray:
-        return np.zeros(length(rows))
 
 
 def _running(start: float, terms: np.ndarray) -> np.ndarray:
@@ -66,8 +42,9 @@ def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes:
     if "values" in rows and (room := run.backend.examples_wanted - sum(map(length, stage.examples))) > 0:
         changes["examples"] = append(stage.examples, take(rows["values"], chosen[:room]))
     stage = replace(stage, passed=passed, simulations=stage.simulations + count, **changes)
-    non_finite = state.non_finite + count - int(np.count_nonzero(rows["finite"]))
-    return replace(state, stage=stage, simulations=state.simulations + count, non_finite=non_finite)
+    status = np.maximum(rows.get("status", 0), ~rows["finite"])
+    calls = int(rows["calls"].sum()) if "calls" in rows else count * run.target.calls
+    return replace(state.counting(rows["theta"], status, calls), stage=stage)
 
 
 def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> StagedT:
@@ -83,7 +60,7 @@ def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> S
         chance = rows["finite"] & (distance(rows) <= stage.scale)
         accepted = np.flatnonzero(chance)
         weights = np.ones(len(accepted))
-    kept = take({part: rows[part] for part in rows if part not in ("values", "uniform")}, accepted)
+    kept = take({part: rows[part] for part in rows if part not in ("values", "uniform", "status", "calls")}, accepted)
     if len(accepted):
         weights = weights * np.exp(source.log_weight(kept))
     total, squares = _running(stage.total, weights), _running(stage.squares, weights**2)
@@ -107,17 +84,22 @@ def collect(run: Run, state: StagedT, source: Source, label: str) -> Iterator[St
     """Carry `state.stage` to its goal, yielding the state after each batch."""
     stream, references = streams.stream(run.seed, state.stage.number), state.references(run.target)
     while not (stage := state.stage).done:
-        count = min(run.allowance(state), _batch_size(run, stage))
+        count = min(run.allowance(state, run.target.calls) // run.target.calls, _batch_size(run, stage))
         index, theta, notes = source.propose(stage.next, count)
         rows, error = run.backend.score(stream, index, theta, references) if len(index) else (None, None)
-        end = stage.next + count if error is None else int(index[0 if rows is None else length(rows)])
-        if rows is None:
+        made = np.isin(index, rows["index"] if rows else []) if error else np.ones(len(index), bool)
+        rows = rows | take(notes, np.flatnonzero(made)) if rows and notes else rows
+        in_turn = len(index) if made.all() else int(np.argmin(made))  # those before the first gap
+        end = stage.next + count if made.all() else int(index[in_turn])
+        if rows is None or not in_turn:
             state = replace(state, stage=replace(stage, next=end))
         else:
-            state = _absorb(run, state, source, rows | take(notes, slice(length(rows))) if notes else rows, end)
+            state = _absorb(run, state, source, rows if made.all() else take(rows, slice(in_turn)), end)
         yield state
         stage = state.stage
-        if error is not None and not stage.done:
+        if isinstance(error, Interrupted) and rows and length(rows) > in_turn and not stage.done:
+            error.state = _absorb(run, state, source, take(rows, slice(in_turn, None)), end)
+        if error is not None and (isinstance(error, Interrupted) or not stage.done):
             raise error
         if stage.next > 1000 * (stage.simulations + 1000):
             run.stop("stalled")  # next to nothing lands inside the prior's support

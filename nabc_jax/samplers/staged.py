@@ -12,7 +12,8 @@ from ..problem.target import Values
 from ..runs.method import Draws, Method, TestRecord
 from ..runs.run import Run
 from ..simulation import streams
-from .stage import PriorSource, collect
+from .sources import PriorSource
+from .stage import collect
 from .state import Phase, Stage, Staged, StagedT
 
 
@@ -26,9 +27,16 @@ class StagedMethod(Method[StagedT]):
     def first_stage(self) -> Stage:
         """The stage that follows the pilot."""
 
+    def effective(self, run: Run, stage: Stage) -> float:
+        """The effective draws that a stage is reported to hold."""
+        return stage.effective
+
     def usual_budget(self, run: Run) -> int:
         draws = self.settings["draws"] * self.settings.get("chains", 1) * self.settings.get("thin", 1)
-        return max(run.affordable(self.usual_simulations), 200 * draws) + run.target.pilot
+        return (
+            max(run.affordable(self.usual_simulations), 200 * draws * run.target.calls)
+            + run.target.pilot * run.target.calls
+        )
 
     def start(self, run: Run) -> StagedT:
         return self.state_type(phase=Phase.PILOT, stage=Stage(streams.PILOT, np.inf, run.target.pilot))
@@ -56,11 +64,11 @@ class StagedMethod(Method[StagedT]):
         if state.phase is Phase.PILOT or not stage.kept:
             return self.recorded(run, state, stage, None, Draws(None, np.zeros(0), 0.0), earlier)
         rows = join(stage.kept)
-        weights, picks = rows["weight"] / rows["weight"].sum(), None
+        weights, picks, ess = rows["weight"] / rows["weight"].sum(), None, self.effective(run, stage)
         if np.ptp(weights) > 0:
-            count = self.settings["draws"] if complete else round(stage.effective)
+            count = self.settings["draws"] if complete else round(ess)
             picks = resample(weights, count, streams.generator(run.seed, streams.RESAMPLING))
-        return self.recorded(run, state, stage, rows, Draws(rows["theta"], weights, stage.effective, picks), earlier)
+        return self.recorded(run, state, stage, rows, Draws(rows["theta"], weights, ess, picks), earlier)
 
     def recorded(
         self, run: Run, state: Staged, stage: Stage, rows: Rows | None, draws: Draws, earlier: Sequence[Rows]

@@ -1,6 +1,6 @@
 """The state that `rejection`, `smc` and `mcmc` share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ class Stage:
 
     number: int  # which names its random stream
     scale: float
-    goal: int
+    goal: float
     next: int = 0  # the index of the next proposal
     kept: list[Rows] = field(default_factory=list)  # the accepted rows, with their `weight`
     total: float = 0.0  # of the weights
@@ -44,6 +44,14 @@ class Stage:
     def acceptance(self) -> float:
         """The share of the simulations that were accepted."""
         return self.accepted / max(self.simulations, 1)
+
+    def aiming_at(self, goal: float) -> "Stage":
+        """The stage with a goal at least this high. One that was done goes on from its last draw."""
+        if goal <= self.goal:
+            return self
+        if not self.done or self.effective >= goal:
+            return replace(self, goal=goal)
+        return replace(self, goal=goal, done=False, next=int(self.kept[-1]["index"][-1]) + 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,19 +2,36 @@
 
 from typing import Any
 
+from ..checks import whole_number
 from ..errors import InputError
+from ..host.calls import Status
 from ..problem.target import Target
-from .backend import Backend, Batch, Status
+from .backend import Backend, Batch
 from .device import device_backend
 from .host import HostBackend
 
 __all__ = ["Backend", "Batch", "Status", "backend_for"]
 
 
-def backend_for(target: Target, executor: Any = None, batch_size: int | None = None, *, fused: bool = False) -> Backend:
+def backend_for(
+    target: Target,
+    executor: Any = None,
+    batch_size: int | None = None,
+    *,
+    workers: int | None = None,
+    fused: bool = False,
+) -> Backend:
     """The backend for this simulator. `fused` says that all proposals come from the prior, drawn where they run."""
+    if workers is not None:
+        workers = whole_number("workers", workers)
+        if executor is not None:
+            raise InputError("Give either workers or an executor, not both.")
     if not target.simulator.traced:
-        return HostBackend(target, executor, batch_size)
-    if executor is not None:
-        raise InputError("executor is for a HostSimulator; a JAX simulator is sharded over jax.devices().")
+        return HostBackend(target, executor, workers, batch_size)
+    if executor is not None or (workers or 1) > 1:
+        name = "workers" if executor is None else "executor"
+        raise InputError(
+            f"{name} is for a HostSimulator; a JAX simulator is sharded over jax.devices(). To use every core, set "
+            "the variable JAX_NUM_CPU_DEVICES."
+        )
     return device_backend(target, batch_size, fused)

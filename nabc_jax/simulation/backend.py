@@ -2,13 +2,13 @@
 
 import time
 from abc import ABC, abstractmethod
-from enum import IntEnum
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
+from ..host.calls import Status
 from ..numerics.rows import Rows, in_chunks
 from ..problem.prior import Theta
 from ..problem.target import Target, Values
@@ -17,20 +17,17 @@ from . import streams
 MAX_EXAMPLES = 200
 
 
-class Status(IntEnum):
-    """How one simulation ended."""
-
-    OK = 0
-    NOT_FINITE = 1
-
-
 class Batch(NamedTuple):
-    """Simulations, unscored, along the leading axis. They stop short of the first that raised `error`."""
+    """Simulations, unscored, along the leading axis.
+
+    They stop short of the first that raised `error`. After Ctrl-C they are those that had finished, with any gaps.
+    """
 
     index: np.ndarray
     theta: Theta
     values: Values
     status: np.ndarray
+    calls: np.ndarray  # of the simulator, for each
     error: BaseException | None = None
 
     def whole(self) -> "Batch":
@@ -61,11 +58,16 @@ class Backend(ABC):
     period: ClassVar[float]  # the seconds that a batch should take
     most_simulations: ClassVar[float]  # in a default budget
     eagerness: ClassVar[float]  # how freely a method may run simulations that it may not need; 1 is neutral
+    patience: ClassVar[int]  # the simulations before a run may be given up because nearly all fail
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.examples_wanted = min(MAX_EXAMPLES, max(10**6 // target.footprint, 1))
         self._affordable = 0.0
+
+    @property
+    def examples_wanted(self) -> int:
+        """How many simulations' values a result keeps."""
+        return min(MAX_EXAMPLES, max(10**6 // self.target.footprint, 1))
 
     def batch_size(self, wanted: float) -> int:
         """How many rows to run next, if about `wanted` are still needed, so that the run stays responsive."""
@@ -98,6 +100,13 @@ class Backend(ABC):
     def for_batches_of(self, rows: int) -> "Backend":
         """The backend that suits a method which never asks for more rows than these at once."""
         return self
+
+    @abstractmethod
+    def for_target(self, target: Target) -> "Backend":
+        """The backend that takes this one's place for another target of the same problem."""
+
+    def close(self) -> None:  # noqa: B027
+        """End any workers."""
 
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values | None:
         """The summary values of simulations that were scored, if running them again is cheap."""

@@ -1,6 +1,7 @@
 """JAX simulators: one compiled step, vmapped over a block of proposals and sharded over the devices."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from ..errors import SimulatorError, describe
 from ..numerics.rows import Rows, join, length, padded, take
 from ..numerics.unstable import with_quick_draws
 from ..problem.prior import Theta
@@ -46,7 +48,7 @@ def _shaped(target: Target, block: int, capacity: int) -> "DeviceBackend":
 def device_backend(target: Target, block: int | None, fused: bool) -> "DeviceBackend":
     """The target's backend of this shape. It lives as long as the problem, with its programs and its pace."""
     # Unless they are drawn there, parameters are sent to the devices, always a whole batch of them.
-    capacity = 2**15 if fused else 2**16 // max(target.prior.dimension, 4)
+    capacity = 2**15 if fused else 2**16 // max(sum(x.size for x in target.prior.example.values()), 4)
     return _shaped(target, block or natural_block(target, fill_lanes=not fused), capacity)
 
 
@@ -54,10 +56,21 @@ def _parts(index: np.ndarray, theta: Theta | None, most: int) -> Iterator[tuple[
     return (take((index, theta), slice(at, at + most)) for at in range(0, len(index), most))
 
 
+def _stopped(error: Exception) -> str:
+    """Errors from compiled code come wrapped in pages of traceback, among which the last message is the cause."""
+    causes = re.findall(r"(?m)^[\w.]*(?:Error|Exception): *(\S.*)", str(error))
+    cause = f"{causes[-1].rstrip('.')}." if causes else describe(error)
+    return (
+        f"The simulator stopped inside compiled code, at one of a batch of parameters: {cause} If an ODE solver gave "
+        "up, let it return NaN there (in diffrax, pass throw=False), so that the simulation counts as failed and the "
+        "run goes on; or allow it more steps."
+    )
+
+
 class DeviceBackend(Backend):
     """Each device loops over up to `blocks` blocks. That count is an argument, so no shape ever changes."""
 
-    period, most_simulations, eagerness = 0.25, math.inf, 2.0
+    period, most_simulations, eagerness, patience = 0.25, math.inf, 2.0, 20_000
 
     def __init__(self, target: Target, block: int, blocks: int) -> None:
         super().__init__(target)
@@ -128,14 +141,22 @@ class DeviceBackend(Backend):
             used = np.asarray(buffer).reshape(self.devices, -1, *buffer.shape[1:])[:, :blocks]
             return used.reshape(blocks * self.smallest, *buffer.shape[2:])[: len(index)]
 
-        return {"index": index, "theta": theta} | jax.tree.map(filled, step(index, theta)[0])
+        try:
+            return {"index": index, "theta": theta} | jax.tree.map(filled, step(index, theta)[0])
+        except (RuntimeError, ValueError) as error:
+            raise SimulatorError(_stopped(error)) from error
 
     def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
         rows = self._rows(partial(self._valuing, stream, references=None), self._value_blocks, index, theta)
-        return Batch(index, rows["theta"], rows["values"], status_of(rows["values"]))
+        return Batch(
+            index, rows["theta"], rows["values"], status_of(rows["values"]), np.full(len(index), self.target.calls)
+        )
 
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
         return Scored(self._rows(partial(self._scoring, stream, references=references), self.blocks, index, theta))
+
+    def for_target(self, target: Target) -> Backend:
+        return device_backend(target, None, fused=False)
 
     def for_batches_of(self, rows: int) -> Backend:
         block = 1 << (-(-rows // self.devices) - 1).bit_length()
@@ -156,7 +177,7 @@ class DeviceBackend(Backend):
 
         def run(key: Any, theta: Theta) -> Any:
             try:  # stored fingerprints were taken with the parameters sorted by name
-                values = target.values(target.simulator.function(key, dict(theta), target.size))
+                values = target.values(target.simulator.call(key, dict(theta), target.size))
             except Exception:
                 values = target.values(target.data(key, theta))
             return values, target.distances(values)

@@ -1,124 +1,168 @@
-"""Host simulators: run in this process or on an executor, then scored in float64 by one compiled function."""
+"""Host simulators: called here or on workers, then measured and scored here, in float64."""
 
-import os
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
-import cloudpickle
 import jax
 import numpy as np
 
-from ..errors import InputError, SimulatorError, describe
-from ..host import Failure, plain_theta, simulate_many
+from ..errors import InputError, Interrupted, SimulatorError
+from ..host.callers import caller_for
+from ..host.calls import Call, Failure, Status, plain_rows, spelled
 from ..numerics.rows import in_chunks, length, take
-from ..problem.observed import as_arrays
 from ..problem.prior import Theta
 from ..problem.simulator import probe_theta
-from ..problem.target import Target, Values
+from ..problem.target import Target, TooFew, Values
 from . import streams
 from .backend import Backend, Batch, Scored, status_of
 
-_TASKS_PER_WORKER = 8  # enough that the workers finish a batch together, few enough that sending them is cheap
+_DOUBLINGS = 10  # of a simulation whose output is too short, before it counts as failed
+_LARGEST_SIZE = 2**24
+_CALLS_PER_WORKER = 16  # in a batch at least, so that one slow call does not leave the others idle
 
 
-def _is_dask(executor: Any) -> bool:
-    return hasattr(executor, "scheduler_info")
+class _Proposal:
+    """One proposal's calls so far. It is finished once it has a `status`."""
 
+    def __init__(self, seed: list[int], theta: dict[str, Any]) -> None:
+        self.seed, self.theta = seed, theta
+        self.parts: list[Any] = []  # what was measured of each call, a `Status`, or None while it is awaited
+        self.awaited = self.calls = 0
+        self.shortfalls: list[int] = []  # the values given by each try that gave too few
+        self.status: Status | None = None
+        self.values: Values | None = None
 
-def _workers(executor: Any) -> int:
-    if executor is None:
-        return 1
-    if _is_dask(executor):
-        return max(sum(executor.nthreads().values()), 1)
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    def next_calls(self, target: Target) -> list[Call]:
+        """Output that was too short is made again at twice the size, or else joined by as many calls again.
 
+        The generator starts afresh, so a simulator that draws in order only extends what it gave. A new generator would
+        favour the data sets that happen to be long enough.
+        """
+        size = target.size and target.size << len(self.shortfalls)
+        if size:
+            self.parts = []
+        first = len(self.parts)
+        self.awaited = first or target.calls
+        self.parts += [None] * self.awaited
+        self.calls += self.awaited
+        seeds = ([*self.seed, call, streams.HOST_CALL] if call else self.seed for call in range(first, len(self.parts)))
+        return [Call(seed, self.theta, size) for seed in seeds]
 
-def _require_executor(executor: Any) -> None:
-    if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):
-        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
-    pool: Any = executor
-    unstarted = isinstance(executor, ProcessPoolExecutor) and not pool._processes
-    if unstarted and pool._mp_context.get_start_method() == "fork":
-        raise InputError(
-            "This process pool would fork while JAX's threads run, which can deadlock: make it with "
-            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-        )
+    def settle(self, target: Target) -> None:
+        """Finish, unless the calls gave too few values and more may help."""
+        failed = [part for part in self.parts if isinstance(part, Status)]
+        try:
+            self.values = target.gathered([None if isinstance(part, Status) else part for part in self.parts])
+            self.status = Status.OK if self.values is not None else max(failed)
+        except TooFew as short:
+            self.shortfalls.append(short.given)
+            if len(self.shortfalls) > _DOUBLINGS or (target.size or 1) << len(self.shortfalls) > _LARGEST_SIZE:
+                if short.given and len(set(self.shortfalls)) == 1:
+                    raise
+                self.status = Status.NOT_FINITE
 
 
 class HostBackend(Backend):
-    """Workers run the simulator alone. Extractors and tests run here, so no result depends on the executor."""
+    """Workers run the simulator alone. Extractors and tests run here, so no result depends on the workers."""
 
-    period, most_simulations, eagerness = 1.5, 2e5, 0.25
+    period, most_simulations, eagerness, patience = 1.5, 2e5, 0.25, 1000
 
-    def __init__(self, target: Target, executor: Any, batch_size: int | None) -> None:
+    def __init__(self, target: Target, executor: Any, workers: int | None, batch_size: int | None) -> None:
         super().__init__(target)
-        self.executor, self._function = executor, target.simulator.function
-        if executor is not None:
-            _require_executor(executor)
-            if not isinstance(executor, ThreadPoolExecutor):
-                try:
-                    self._function = cloudpickle.dumps(target.simulator.function)
-                except Exception as error:
-                    raise InputError(f"The simulator cannot be sent to workers: {describe(error)}") from error
-        self.smallest = _workers(executor)
-        self.largest = batch_size or max(min(2**22 // target.footprint, 4096), self.smallest)
-        self._chunk = min(64, max(2**16 // target.footprint, 1))
+        simulator: Any = target.simulator
+        self._caller, self._batch_size = (
+            caller_for(simulator.function, simulator.timeout, executor, workers),
+            batch_size,
+        )
+        self._fit()
 
-    def _data(self, stream: list[int], index: np.ndarray, theta: Theta) -> Iterator[Any]:
-        """Each simulation in order. Closing the iterator cancels the work that is left."""
-        if self.executor is None:
-            yield from simulate_many(self._function, stream, self.target.size, index, theta)
-            return
-        self.smallest = _workers(self.executor)  # a cluster may grow or shrink
-        # A random task is not pure, and Dask would spend time hashing its arguments.
-        options = {"pure": False} if _is_dask(self.executor) else {}
-        parts = np.array_split(np.arange(len(index)), min(len(index), _TASKS_PER_WORKER * self.smallest))
-        futures = []
+    def _fit(self) -> None:
+        count, target = self._caller.count, self.target
+        self.smallest = -(-count // target.calls)
+        self.largest = self._batch_size or max(min(2**22 // target.footprint, 4096), self.smallest)
+        self._least = -(-_CALLS_PER_WORKER * count // target.calls) if count > 1 else 1
+
+    def batch_size(self, wanted: float) -> int:
+        self._fit()
+        return max(super().batch_size(wanted), int(min(self._least, wanted, self.largest)))
+
+    def for_target(self, target: Target) -> Backend:
+        self.target, self._affordable = target, 0.0
+        return self
+
+    def close(self) -> None:
+        self._caller.close()
+
+    def _call(self, proposals: list[_Proposal]) -> tuple[int, BaseException | None]:
+        """Make each proposal's next calls. Returns how many proposals precede the first error, and that error."""
+        places, calls, sound, error = [], [], len(proposals), None
+        for row, proposal in enumerate(proposals):
+            calls += (own := proposal.next_calls(self.target))
+            places += [(row, part) for part in range(len(proposal.parts) - len(own), len(proposal.parts))]
+        with closing(self._caller.run(calls)) as outcomes:  # pyright: ignore[reportArgumentType]
+            for position, outcome in outcomes:
+                row, part = places[position]
+                if row >= sound:
+                    continue
+                proposal = proposals[row]
+                try:
+                    if isinstance(outcome, Failure):
+                        raise outcome.error()
+                    with jax.enable_x64(True):
+                        proposal.parts[part] = outcome if isinstance(outcome, Status) else self.target.measure(outcome)
+                    proposal.awaited -= 1
+                    if not proposal.awaited:
+                        proposal.settle(self.target)
+                except (SimulatorError, InputError) as cause:
+                    sound = row
+                    error = InputError(f"At {proposal.theta}: {cause}") if isinstance(cause, InputError) else cause
+                if error is not None and not any(earlier.awaited for earlier in proposals[:sound]):
+                    break
+        return sound, error
+
+    def _finished(self, proposals: list[_Proposal]) -> tuple[list[int], BaseException | None]:
+        """The positions of those that count: all before the first error, or at Ctrl-C all that had finished."""
+        rows, end, error = list(range(len(proposals))), len(proposals), None
         try:
-            for part in parts:
-                draws = self.target.prior.in_order(take(theta, part))
-                task = (self._function, stream, self.target.size, index[part], draws)
-                futures.append(self.executor.submit(simulate_many, *task, **options))
-            for future in futures:
-                yield from future.result()
-        except Exception as error:
-            hint = " A worker died; the simulator may have crashed it." if isinstance(error, BrokenExecutor) else ""
-            raise SimulatorError(f"The executor failed with {describe(error)}{hint}") from error
-        finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
+            while rows:
+                sound, cause = self._call([proposals[row] for row in rows])
+                end, error = (end, error) if cause is None else (rows[sound], cause)
+                rows = [row for row in rows if row < end and proposals[row].status is None]
+        except KeyboardInterrupt:
+            waiting = next((proposal for proposal in proposals if proposal.status is None), None)
+            error = Interrupted(waiting and f"The simulation at {spelled(waiting.theta)} had not finished.")
+        except SimulatorError as cause:  # of the workers themselves
+            end, error = next((row for row in rows if proposals[row].status is None), end), cause
+        return [row for row in range(end) if proposals[row].status is not None], error
 
     def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
         theta = self.target.prior.in_order(self.draw_prior(stream, index) if theta is None else theta)
-        simulations: list[Values] = []
-        error = None
-        with closing(self._data(stream.tolist(), index, theta)) as results:  # pyright: ignore[reportArgumentType]
-            for data in results:
-                if isinstance(data, Failure):
-                    error = data.error()
-                    break
-                try:
-                    with jax.enable_x64(True):
-                        simulations.append(self.target.values(as_arrays(data)))
-                except InputError as cause:
-                    error = InputError(f"At {plain_theta(theta, len(simulations))}: {cause}")
-                    break
-        values = jax.tree.map(lambda *leaves: np.stack(leaves), *simulations) if simulations else {}
-        status = status_of(values) if simulations else np.zeros(0, np.int8)
-        return Batch(*take((index, theta), slice(len(simulations))), values, status, error)
+        seeds = ([*stream.tolist(), number] for number in index.tolist())
+        proposals = [_Proposal(*pair) for pair in zip(seeds, plain_rows(theta), strict=True)]
+        rows, error = self._finished(proposals)
+        blank, done = self.target.blank(), [proposals[row] for row in rows]
+        values = {
+            name: [
+                np.array([(x.values or blank)[name][at] for x in done]).reshape(-1, *leaf.shape)
+                for at, leaf in enumerate(leaves)
+            ]
+            for name, leaves in blank.items()
+        }
+        status = np.maximum(status_of(values), np.array([x.status for x in done], np.int8))
+        calls = np.array([x.calls for x in done], int)
+        return Batch(*take((index, theta), np.array(rows, int)), values, status, calls, error)
 
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
-        batch = self._simulate(stream, index, theta)
+        batch, target = self._simulate(stream, index, theta), self.target
         if not len(batch.index):
             return Scored(None, batch.error)
-        score = self.target.program("score", lambda: jax.vmap(self.target.score, (0, None)))
+        score = target.program("score", lambda: jax.vmap(target.score, (0, None)))
         with jax.enable_x64(True):
-            rows = in_chunks(lambda part: score(part, references), batch.values, self._chunk)
-        rows |= {"index": batch.index, "theta": batch.theta, "values": batch.values}
-        if self.target.smooth:
+            rows = in_chunks(
+                lambda part: score(part, references), batch.values, min(64, max(2**16 // target.footprint, 1))
+            )
+        rows |= {part: getattr(batch, part) for part in ("index", "theta", "values", "status", "calls")}
+        if target.smooth:
             own = ([*stream.tolist(), number, *streams.HOST_UNIFORM] for number in batch.index.tolist())
             rows["uniform"] = np.array([np.random.default_rng(seed).random() for seed in own])
         return Scored(rows, batch.error)
@@ -128,7 +172,9 @@ class HostBackend(Backend):
         found = []
         for number in range(length(draws)):
             batch = self._simulate(np.array([0]), np.array([number]), probe_theta(self.target.prior, number))
+            if isinstance(batch.error, KeyboardInterrupt):
+                raise batch.error
+            values = take(batch.values, 0) if list(batch.status) == [Status.OK] else None
             with jax.enable_x64(True):
-                values = take(batch.values, 0)
-                found.append((values, self.target.distances(values)) if values else None)
+                found.append(values and (values, self.target.distances(values)))
         return found

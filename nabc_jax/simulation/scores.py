@@ -1,7 +1,7 @@
 """Reading scored simulations.
 
-Their rows have `index`, `theta`, `scores` (by test) and `finite`; `uniform` under smooth acceptance; and `values`
-from a host simulator.
+Their rows have `index`, `theta`, `scores` (by test) and `finite`; `uniform` under smooth acceptance; and `values`,
+`status` and `calls` from a host simulator.
 """
 
 import numpy as np

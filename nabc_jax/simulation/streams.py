@@ -14,6 +14,7 @@ from ..problem.prior import Prior, Theta
 # Every stream has its number here. None may change: stored runs, and the draws of each key, rest on them.
 SIMULATE, UNIFORM, _PRIOR = 0, 1, 2  # the purposes of one proposal's keys; each parameter takes one from the last
 HOST_UNIFORM = (0, 1)  # follows the index of a host simulator's proposal
+HOST_CALL = 2  # follows that index and the number of a call after its first
 PILOT = 0  # the stage that tunes standard ABC. Stages follow it; (stage, chunk) draws proposals or chains' steps
 AFTER_STAGE = (0, 0)  # follows a stage's number, for choosing among its particles
 RESAMPLING, CHECKS = 2**31, 2**31 + 1  # beyond every stage

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array
@@ -37,6 +37,8 @@ class Rule:
 
 class Summary(ABC):
     """One entry of a problem's `summaries`: a way to take values from data, and to compare them."""
+
+    allows_missing: ClassVar[bool] = False  # whether the observed values may hold NaN
 
     def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
         if extract is not None and not callable(extract):

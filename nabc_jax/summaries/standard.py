@@ -24,7 +24,10 @@ class StandardABC(Summary):
     every discrepancy must lie within `tolerance`, a number or one for each. With "mahalanobis" their Mahalanobis
     length must, under their covariance over `pilot` simulations from the prior. In place of a tolerance, give the
     `acceptance_rate` wanted under the prior; the pilot then sets it, and scales the discrepancies alike.
+    Values that are missing (NaN) in the observed data are made so in the simulations too.
     """
+
+    allows_missing = True
 
     def __init__(
         self,
@@ -68,15 +71,21 @@ class StandardABC(Summary):
             except Exception as error:
                 raise InputError(f"JAX cannot trace the statistic or the distance: {describe(error)}") from error
         if not np.all(np.isfinite(seen)):
-            raise InputError("the statistic of the observed data is NaN or infinite.")
+            raise InputError("the statistic of the observed data is NaN or infinite; jnp.nanmean allows for gaps.")
+        gaps = jax.tree.map(np.isnan, observed)
+
+        def score(simulated: Any, reference: Any) -> Score:
+            masked = jax.tree.map(lambda x, gap: jnp.where(gap, jnp.nan, x) if gap.any() else x, simulated, gaps)
+            return self._score(masked, reference)
+
         tolerance = np.asarray(1.0 if self.tolerance is None else self.tolerance, float).ravel()
         if tolerance.size != 1 and (tolerance.size != count or self.combine == "mahalanobis"):
             raise InputError(f"{tolerance.size} tolerances do not fit the {self.combine} of {count} discrepancies.")
         reference = {"observed": seen, "tolerance": tolerance, "acceptance_rate": self.acceptance_rate}
         reference["scaling"] = np.eye(count) if self.combine == "mahalanobis" else np.ones(count)
         if self.acceptance_rate is None and self.combine == "intersection":
-            return Rule(observed, 0, reference, self._score)
-        return Rule(observed, 0, reference, self._score, pilot=self.pilot, tune=lambda d: self._tuned(reference, d))
+            return Rule(observed, 0, reference, score)
+        return Rule(observed, 0, reference, score, pilot=self.pilot, tune=lambda d: self._tuned(reference, d))
 
     def _lengths(self, discrepancies: Any, scaling: Any) -> Any:
         """What the tolerance bounds, along the last axis. Serves NumPy and JAX alike."""

@@ -82,7 +82,7 @@ def stored(tmp_path_factory):
     ("call", "problem", "named"),
     [
         ({"key": 1}, {}, "key"),
-        ({"draws": 60}, {}, r"draws \(50, not 60\)"),
+        ({"draws": 40}, {}, r"draws \(50, not 40\)"),
         ({"acceptance": "smooth"}, {}, "acceptance"),
         ({}, {"observed": WAITS[::-1]}, "observed data"),
         ({}, {"prior": dist.Uniform(0.2, 4.01)}, "prior"),

@@ -11,8 +11,8 @@ from nabc_jax.samplers import mixture, smc
 
 
 def test_smc_starts_a_last_stage_again_if_its_proposal_is_too_narrow(monkeypatch):
-    def narrow_at_first(rows, rng):
-        fitted = mixture.fit_mixture(rows, rng)
+    def narrow_at_first(rows, *others):
+        fitted = mixture.fit_mixture(rows, *others)
         return replace(fitted, factor=fitted.factor * (0.1 if len(rows["weight"]) < 1000 else 1))
 
     monkeypatch.setattr(smc, "fit_mixture", narrow_at_first)

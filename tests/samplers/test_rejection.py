@@ -102,7 +102,7 @@ def test_progress_shows_acceptance_and_time_left_on_standard_error(capsys):
     assert out == "" and "acceptance" in err and "left" in err
 
 
-def test_discrete_parameters_work_in_rejection_and_are_refused_elsewhere():
+def test_discrete_parameters_work_in_rejection():
     def simulate(key, theta, size):
         return exponential(key, {"scale": theta["scale"] / 10}, size)
 
@@ -112,9 +112,6 @@ def test_discrete_parameters_work_in_rejection_and_are_refused_elsewhere():
     expected = mass[9] / mass.sum()
     assert draws.dtype.kind == "i"
     assert abs(np.mean(draws == 10) - expected) < 5 * np.sqrt(expected * (1 - expected) / 3000)
-    for sampler in (nabc.smc, nabc.mcmc):
-        with pytest.raises(nabc.InputError, match="discrete parameter 'scale'"):
-            sampler(KEY, problem)
 
 
 @pytest.mark.parametrize(
