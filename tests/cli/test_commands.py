@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from importlib.resources import files
@@ -85,7 +86,10 @@ def test_a_users_model_may_print_and_read_the_table(nabc):
     nabc("fit model.py coal.csv --out model.py").assert_refused("overwrite the input")
 
 
-def test_ctrl_c_prints_and_saves_the_draws_so_far(nabc):
+def test_ctrl_c_prints_and_saves_the_draws_so_far(nabc, request):
+    # A shell makes its background jobs ignore SIGINT, and the fit would then run on for minutes.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     interrupt = """import itertools, signal
 calls = itertools.count()
 def interrupted(rng, theta, size):
