@@ -9,6 +9,7 @@ from typing import Any
 _MOVED = {
     "result": "results.result",
     "result_text": "results.text",
+    "diagnostics.verdict": "results.verdict",
     "equivalence.standard": "summaries.standard",
     **{name: f"problem.{name}" for name in ("prior", "observed", "sizing", "target")},
     **{f"storage.{name}": f"results.{name}" for name in ("laws", "netcdf")},

@@ -18,6 +18,7 @@ from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
 from .samplers.smc import smc
 from .summaries.standard import StandardABC
+from .summaries.statistics import Statistics
 
 __all__ = [
     "Calibration",
@@ -49,4 +50,5 @@ __all__ = [
     "mcmc",
     "smc",
     "StandardABC",
+    "Statistics",
 ]

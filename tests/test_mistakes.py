@@ -90,4 +90,5 @@ def test_a_solver_that_gives_up_inside_compiled_code_is_explained():
         return exponential(key, {"scale": scale}, size)
 
     with pytest.raises(nabc.SimulatorError, match="solver steps was reached. If an ODE solver gave up.*throw=False"):
-        nabc.rejection(0, problem(simulate), draws=10)
+        # JAX repeats such an error at every later barrier of its thread.
+        ThreadPoolExecutor(1).submit(nabc.rejection, 0, problem(simulate), draws=10).result()

@@ -109,7 +109,13 @@ def choose_prior(
     given, fixed = _assignments("--prior", texts, model, "uniform(10,300)"), _settings(settings, model)
     if both := given.keys() & fixed.keys():
         raise InputError(f"Give {min(both)!r} either --prior or --set, not both.")
-    own = dict.fromkeys(model.parameters) if len(given) == len(model.parameters) else model.prior(observed)
+    if lacking := [name for name in model.required if name not in given and name not in fixed]:
+        raise InputError(f"{model.name} needs --set {lacking[0]}=VALUE.")
+    own = (
+        dict.fromkeys(model.parameters)
+        if len(given) == len(model.parameters) and not model.required
+        else model.prior(observed)
+    )
     entries = {name: (law, _describe(law)) for name, law in own.items()}
     entries |= {name: _parse_prior(name, text, model.parameters[name]) for name, text in given.items()}
     entries |= {name: (dist.Delta(value), str(value.tolist())) for name, value in fixed.items()}

@@ -51,7 +51,7 @@ def _show(done: Fit, json: bool) -> None:
     if not json:
         print(describe(result, warnings=False), flush=True)
     for verdict in verdicts.failed:
-        if any(warning in verdict.message for warning in result.warnings):
+        if any(warning in verdict.warning for warning in result.warnings):
             continue  # the sampler has said so already
         tell(f"Check failed ({verdict.name}): {verdict.message} {verdict.advice}")
     try:

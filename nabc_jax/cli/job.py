@@ -52,7 +52,7 @@ class Job:
     def _observed(self, model: "Model") -> Any:
         try:
             if model.read is None:
-                values = self.table.numbers(self.column)
+                values = self.table.numbers(self.column, allow_missing=model.allows_missing)
                 return values[1:] - values[:-1] if self.difference else values
             if self.column is not None or self.difference:
                 raise InputError(f"{model.name} reads its own columns, so drop --column and --difference.")

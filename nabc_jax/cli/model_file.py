@@ -32,17 +32,20 @@ def _load(path: Path) -> Model:
         exec(compile(source, module.__file__, "exec"), vars(module))
     finally:
         del sys.modules[_MODULE]  # so that its functions go to workers by value
-    if missing := [name for name in ("prior", "simulate", "summaries") if not hasattr(module, name)]:
-        raise InputError(f"{path} must define prior, simulate and summaries, and lacks {' and '.join(missing)}.")
+    if missing := [name for name in ("prior", "simulate") if not hasattr(module, name)]:
+        raise InputError(f"{path} must define prior and simulate, and lacks {' and '.join(missing)}.")
     if not isinstance(module.prior, Mapping):
-        raise InputError(f"{path}: prior must be a dict from parameter names to numpyro distributions.")
+        raise InputError(f"{path}: prior must be a dict from parameter names to numpyro or SciPy distributions.")
     read = getattr(module, "observed", None)
     if not callable(module.simulate) or not (read is None or callable(read)):
         name = "observed" if callable(module.simulate) else "simulate"
         raise InputError(f"{path}: {name} must be a function; rename anything else that has this name.")
+    summaries = getattr(module, "summaries", None)
+    entries = summaries.values() if isinstance(summaries, Mapping) else [summaries]
+    joint = summaries is None or all(getattr(entry, "joint", False) for entry in entries)
     parameters = dict.fromkeys(module.prior)
-    model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: module.summaries, read)
-    return replace(model, likelihood=getattr(module, "log_likelihood", None))
+    model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: summaries, read)
+    return replace(model, likelihood=getattr(module, "log_likelihood", None), allows_missing=joint)
 
 
 def _with_tables(model: Model, texts: Sequence[str]) -> Model:

@@ -23,9 +23,9 @@ def report(
         require_output(out, run)
     start_jax()
     from ..diagnostics import diagnose
-    from ..diagnostics.verdict import headline
     from ..results.result import load
     from ..results.text import printable
+    from ..results.verdict import headline
 
     result, out = load(run), out or run.with_suffix(".html")
     require_output(out, run)

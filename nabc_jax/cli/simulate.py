@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 4_000_000  # one column of them stays under the 100 MB that `fit` reads
 
 
-def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[str, Any]:
+def _draw(model: "Model", settings: list[str], size: int | None, seed: int) -> Mapping[str, Any]:
     import jax
     import numpy as np
 
@@ -39,7 +39,12 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
                 raise InputError(f"{name} is discrete, so it cannot be {theta[name]}.")
             theta[name] = theta[name].astype(example.dtype)
-    columns = model.write(simulator_of(model.simulate).once(seed, theta, size))
+    simulator = simulator_of(model.simulate, wants_size=size is not None)
+    if simulator.sized != (size is not None):
+        raise InputError(
+            f"{model.name} needs --size." if simulator.sized else f"{model.name} takes no size, so drop --size."
+        )
+    columns = model.write(simulator.once(seed, theta, size))
     jax.effects_barrier()
     for name, column in columns.items():
         if column.dtype.kind == "f" and not np.isfinite(column).all():
@@ -56,7 +61,9 @@ def _write(columns: Mapping[str, Any], stream: TextIO) -> None:
 
 def simulate(
     model: ModelName,
-    size: Annotated[int, whole("The size to simulate: rows, or for influenza seasons.")],
+    size: Annotated[
+        int | None, whole("The rows to simulate, or for influenza the seasons, if the model takes a size.")
+    ] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeat for each.")
     ] = None,
@@ -65,7 +72,7 @@ def simulate(
     out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
 ) -> None:
     """Write pseudo data that `nabc fit` reads."""
-    if whole_number("--size", size) > _MOST_ROWS:
+    if size is not None and whole_number("--size", size) > _MOST_ROWS:
         raise InputError(f"--size must be at most {_MOST_ROWS:,}, not {size:,}.")
     if out is not None:
         require_output(out, *input_files(model, tables))

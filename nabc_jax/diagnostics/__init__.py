@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ..results.verdict import Diagnosis as Diagnosis
+    from ..results.verdict import Verdict as Verdict
     from .diagnosis import diagnose as diagnose
     from .kl import KL as KL
     from .kl import kl_divergence as kl_divergence
@@ -18,13 +20,11 @@ if TYPE_CHECKING:
     from .predictive import posterior_predictive as posterior_predictive
     from .ranks import RankCheck as RankCheck
     from .ranks import simulation_based_calibration as simulation_based_calibration
-    from .verdict import Diagnosis as Diagnosis
-    from .verdict import Verdict as Verdict
 
 _MODULES = {
     "diagnose": "diagnosis",
-    "Diagnosis": "verdict",
-    "Verdict": "verdict",
+    "Diagnosis": ".results.verdict",
+    "Verdict": ".results.verdict",
     "PredictiveCheck": "predictive",
     "posterior_predictive": "predictive",
     "RankCheck": "ranks",

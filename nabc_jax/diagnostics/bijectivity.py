@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..results.verdict import Verdict, counted, listed
 from .regression import Regression
-from .verdict import Verdict, counted, listed
 
 # How far the tests move, in their own widths, over one posterior sd. It is 1 where the data alone set that sd.
 _FLAT = 0.25

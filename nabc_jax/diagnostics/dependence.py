@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 
 from ..results.result import Result
+from ..results.verdict import Verdict, listed
 from .p_values import unit_ranks
 from .regression import Regression
 from .values import family_of
-from .verdict import Verdict, listed
 
 _SLIGHT = 0.3  # to ignore a correlation this large costs a KL of about 0.05
 _ERRORS = 3.0  # standard errors by which an estimate must exceed it

@@ -4,12 +4,12 @@ from typing import Any
 
 from ..errors import InputError
 from ..results.result import Result
+from ..results.verdict import Diagnosis, Verdict
 from .bijectivity import check_link
 from .dependence import check_dependence
 from .region import check_prior, check_true_positives, misses_data, prior_warnings, reaches
 from .regression import Regression
 from .values import check_covariances, check_values
-from .verdict import Diagnosis, Verdict
 
 
 def require_result(result: Any) -> None:
@@ -18,8 +18,9 @@ def require_result(result: Any) -> None:
         raise InputError(f"Expected the Result of a sampler, or of nabc.load, not a {type(result).__name__}.")
 
 
-def _check_run(result: Result) -> Verdict:
-    if told := [text for text in result.warnings if text not in prior_warnings(result)]:
+def _check_run(result: Result, own: list[Verdict]) -> Verdict:
+    elsewhere = [*prior_warnings(result), *(verdict.warning for verdict in own)]
+    if told := [text for text in result.warnings if text not in elsewhere]:
         return Verdict("run", False, " ".join(told), "Settle this first: the other checks rest on the run's draws.")
     if result.stop_reason != "completed" or not result.calibrated or not len(result.weights):
         return Verdict("run", False, "The run ended before it had its draws.", "Run it again, or resume it.")
@@ -38,8 +39,10 @@ def diagnose(result: Result) -> Diagnosis:
     except InputError:  # there are too few proposals
         regression = None
     found = [] if regression is None else reaches(regression)
+    own = [Verdict(**check) for check in result.info.get("checks", ())]
     verdicts = [
-        _check_run(result),
+        _check_run(result, own),
+        *own,
         *check_values(result),
         *check_covariances(result),
         check_dependence(result, regression),

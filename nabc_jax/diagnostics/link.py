@@ -11,11 +11,11 @@ import numpy as np
 from ..checks import one_of, whole_number
 from ..errors import InputError
 from ..results.result import Arrays, Result, labelled_columns
+from ..results.verdict import Verdict
 from .bijectivity import check_link
 from .diagnosis import require_result
 from .region import misses_data, reaches
 from .regression import Regression
-from .verdict import Verdict
 
 _STEPS = 12  # of Gauss-Newton
 _CLOSE = 0.02  # to a level set, in widths of the power function

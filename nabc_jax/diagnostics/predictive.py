@@ -12,11 +12,11 @@ from ..errors import InputError, describe
 from ..numerics.rows import take
 from ..problem.problem import Problem
 from ..results.result import Arrays, Result
+from ..results.verdict import Verdict, counted, listed
 from ..simulation import streams
 from .diagnosis import require_result
 from .p_values import FEWEST
 from .simulation import Simulation
-from .verdict import Verdict, counted, listed
 
 _LEVEL = 0.05
 

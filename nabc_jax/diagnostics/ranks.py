@@ -15,10 +15,10 @@ from ..problem.observed import require_finite
 from ..problem.problem import Problem
 from ..problem.target import Target, Values
 from ..results.result import Arrays, labelled_columns
+from ..results.verdict import Verdict
 from ..simulation import streams
 from .p_values import uniformity_p_value
 from .simulation import Simulation
-from .verdict import Verdict
 
 _LEVEL = 0.01
 _FEWEST = 20  # replicates

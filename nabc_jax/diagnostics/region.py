@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..results.result import Result
+from ..results.verdict import Verdict, listed
 from .components import Component
 from .regression import Regression
 from .values import family_of
-from .verdict import Verdict, listed
 
 # The tolerances lie about 3 sd of the likelihood from equality, so a cut at this share of the way loses 4% of it.
 _ENOUGH = 0.6

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..results.result import Result, SummaryRecord
+from ..results.verdict import Verdict, listed
 from . import p_values as p
-from .verdict import Verdict, listed
 
 LEVELS = {"distribution": 0.02, "autocorrelation": 0.01, "trend": 0.005, "covariance": 0.005}
 """Each check's share of the false alarms. It divides that equally among its sets of observed values."""

@@ -82,6 +82,9 @@ class Correlation(EquivalenceTest):
         z = _fisher_z([centred(simulated[:, k]) * (1 / reference[1][k]) for k in range(2)], jnp)
         return or_infinite((z - reference[0]) * math.sqrt(len(simulated) - 3))
 
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return _fisher_z([values[:, k] - xp.mean(values[:, k]) for k in range(2)], xp)
+
     def estimate(self, statistic: Array, calibration: Calibration) -> Array:
         return statistic / math.sqrt(calibration.m - 3)
 

@@ -49,6 +49,9 @@ class Mean(EquivalenceTest):
         offset, _, ratio = _moments(simulated, reference)
         return offset / _error(ratio, len(simulated))
 
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.mean(values)
+
     def smooth_minimum(self, n: int) -> int:
         """With fewer, the kernel's variance would often be at its floor even for the observed spread."""
         return math.ceil(1.5 * n)

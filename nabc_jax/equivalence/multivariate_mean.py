@@ -145,6 +145,9 @@ class MultivariateMean(EquivalenceTest):
     def statistic(self, simulated: Array, reference: Any) -> Array:
         return _hotelling(*_moments(simulated, reference), len(simulated))[0]
 
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.mean(values, axis=0)
+
     def distance(self, statistic: Array, critical: tuple[float, float]) -> Array:
         return jnp.sqrt(statistic / critical[1])
 

@@ -1,6 +1,6 @@
 """The base of every calibrated test."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from .calibration import Calibration, calibrate_law, require_levels
 from .law import Law
 
 
-class EquivalenceTest(Summary):
+class EquivalenceTest(Summary, ABC):
     """The base of every test. A subclass gives `law`, `reference` and `statistic`.
 
     `extract` takes a data set to its summary values; the default takes the data as they are. `m` fixes the
@@ -48,6 +48,13 @@ class EquivalenceTest(Summary):
     def statistic(self, simulated: Array, reference: Any) -> Array:
         """T, from exactly m simulated values. Traced."""
 
+    def joint_reference(self, observed: Any) -> Any:
+        self.require_values(observed)
+        return self.reference(observed)
+
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.asarray(self.statistic(values, reference))
+
     def estimate(self, statistic: Array, calibration: Calibration) -> Array:
         """An estimate of rho from T, for rebuilding the link function."""
         return statistic
@@ -70,8 +77,8 @@ class EquivalenceTest(Summary):
             raise InputError(f"dim does not apply to the {self.kind} test.")
         return self.law
 
-    def calibrated_for(self, observed: Any, smooth: bool) -> Calibration:
-        """Check the shape and the number of the observed values, and calibrate."""
+    def require_values(self, observed: Any) -> Law:
+        """Check the shape and the number of the observed values, and give their law."""
         if not isinstance(observed, np.ndarray):
             raise InputError(f"{self.kind} needs one array, not a {type(observed).__name__}: give it an extractor.")
         shape, wanted = observed.shape, (None, *self.value_shape)
@@ -82,6 +89,11 @@ class EquivalenceTest(Summary):
         law = self.law_for(shape[1] if self.value_shape == (None,) else None)
         if n < law.minimum:
             raise InputError(f"{self.kind} needs at least {law.minimum} values of this shape, and there are {n}.")
+        return law
+
+    def calibrated_for(self, observed: Any, smooth: bool) -> Calibration:
+        """Check the observed values, and calibrate."""
+        law, n = self.require_values(observed), len(observed)
         self.reference(observed)  # bad data should not wait for a calibration
         least = self.smooth_minimum(n) if smooth else 0
         if self.m is not None and self.m < least:

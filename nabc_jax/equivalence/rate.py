@@ -39,5 +39,8 @@ class Rate(GammaTest):
     def statistic(self, simulated: Array, reference: Any) -> Array:
         return jnp.mean(simulated * (1 / reference))
 
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.mean(values)
+
     def spread(self, observed: Any) -> Any:
         return observed.mean()

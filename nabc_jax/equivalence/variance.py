@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..numerics.arguments import require
 from .gamma_family import GammaTest
 from .gamma_law import GammaLaw
 from .protocol import require_variation
@@ -53,3 +54,6 @@ class Variance(GammaTest):
     def statistic(self, simulated: Array, reference: Any) -> Array:
         centre = jnp.mean(simulated) if self.mean is None else self.mean
         return jnp.sum(jnp.square((simulated - centre) * (1 / reference)))
+
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.mean(xp.square(values - (xp.mean(values) if self.mean is None else self.mean)))

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-NAMES = ("exponential", "normal", "ma1", "influenza")
+NAMES = ("exponential", "normal", "ma1", "sir", "influenza")
 
 
 def __getattr__(name: str) -> Any:

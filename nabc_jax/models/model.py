@@ -61,12 +61,14 @@ class Model:
     parameters: Mapping[str, Range | None]
     simulate: Callable[..., Any]
     prior: Callable[[Any], Mapping[str, Any]]
-    summaries: Callable[[Any], Mapping[str, Any]]
+    summaries: Callable[[Any], Mapping[str, Any] | None]
     read: Callable[[Columns], Any] | None = None
     write: Callable[[Any], Mapping[str, np.ndarray]] = as_columns
     count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
     closed: bool = False  # whether `--set` may give the ends of a range
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
+    required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
+    allows_missing: bool = False  # whether its one column may have gaps
     sampler: str = "rejection"  # unless `--sampler` names another
     draws: int = 4000  # unless `--draws` gives others
     configure: Callable[[Mapping[str, Columns]], "Model"] | None = None  # takes the side tables of `--table`

@@ -17,10 +17,10 @@ from .. import __version__
 from ..diagnostics.diagnosis import diagnose
 from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
-from ..diagnostics.verdict import headline
 from ..errors import InputError
 from ..results.result import Result, labelled_columns
 from ..results.text import describe, printable
+from ..results.verdict import headline
 from ..storage.atomic import atomic_path
 from .calibration import power_and_likelihood
 from .link import level_sets

@@ -3,6 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -24,7 +25,10 @@ class OneArrayError(InputError):
 def _is_numbers(node: Any) -> bool:
     if type(node) not in (list, tuple):
         return False
-    return all(x is None or isinstance(x, numbers.Number) or (type(x) is list and _is_numbers(x)) for x in node)
+    return all(
+        x is None or isinstance(x, numbers.Number) or getattr(x, "ndim", 1) == 0 or (type(x) is list and _is_numbers(x))
+        for x in node
+    )
 
 
 def _as_array(leaf: Any) -> np.ndarray:
@@ -75,8 +79,11 @@ class Reader:
         return data if is_traced(data) else as_arrays(data)
 
     def concrete(self, data: Any) -> Any:
-        """The values of data that are not traced, worked out in float64."""
-        with jax.enable_x64(True):
+        """The values of data that are not traced, worked out in float64.
+
+        `Statistics` in JAX keep to the user's precision: they often close over arrays, which JAX cannot use in both.
+        """
+        with nullcontext() if self._traced and self.summary.joint else jax.enable_x64(True):
             data = self.prepared(data)
             try:
                 values = self.summary.values(

@@ -10,6 +10,8 @@ from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
 from ..summaries.protocol import Summary
+from ..summaries.statistics import Statistics
+from .joint import JointTarget
 from .named import has_names
 from .observed import as_arrays
 from .prior import Entry, Prior
@@ -19,12 +21,17 @@ from .tested import TestedTarget
 
 
 class Problem:
-    """Checks its arguments and calibrates its tests at once. Treat it as read-only.
+    """What to fit. It checks its arguments and calibrates any tests at once. Treat it as read-only.
 
-    `prior` maps names to numpyro distributions, or to functions from a dict of the earlier parameters to one.
-    `simulate(key, theta, size)` returns one data set, shaped like `observed` but for its length; it is written
-    in JAX or wrapped in `HostSimulator`. `observed` is an array or any pytree of arrays. `summaries` maps
-    names to tests, all of which must accept. `size` overrides the search for the least sufficient size.
+    Args:
+        prior: A dict from each parameter's name to a numpyro distribution, a frozen one of `scipy.stats`, or a function
+            from a dict of the earlier parameters to either.
+        simulate: `simulate(key, theta)` in JAX, or a `HostSimulator`, which returns one data set like the observed.
+            With a third argument, `size`, it returns as many values as it is asked for.
+        observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
+        summaries: A dict of named `Statistics`, which form one joint vector, or of calibrated tests such as `Mean()`,
+            all of which must accept. By default the data themselves are the statistics.
+        size: What to ask a simulator that takes a `size` for, in the place of the least that will do.
     """
 
     def __init__(
@@ -32,20 +39,22 @@ class Problem:
         prior: Mapping[str, Entry],
         simulate: Callable[..., Any],
         observed: Any,
-        summaries: Mapping[str, Summary],
+        summaries: Mapping[str, Summary] | None = None,
         *,
         size: int | None = None,
     ) -> None:
         if not callable(simulate):
-            raise InputError(f"simulate must be a function simulate(key, theta, size), not {simulate!r}.")
+            raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
+        summaries = {"data": Statistics()} if summaries is None else summaries
+        summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
         if not isinstance(summaries, Mapping) or not summaries:
-            raise InputError('summaries must be a dict of named tests, such as {"spread": nabc.Variance()}.')
+            raise InputError('summaries must be a dict such as {"mine": nabc.Statistics(function)}.')
         for name, summary in summaries.items():
             if isinstance(summary, type) and issubclass(summary, Summary):
                 raise InputError(f"summaries holds the class {summary.__name__}: write {summary.__name__}() instead.")
             if not isinstance(name, str) or not isinstance(summary, Summary):
                 raise InputError(
-                    f"summaries must map names to tests such as nabc.Variance(), not {name!r} to {summary!r}."
+                    f"summaries must map names to tests or to nabc.Statistics(function), not {name!r} to {summary!r}."
                 )
         self.prior = dict(prior) if isinstance(prior, Mapping) else prior
         self.simulate = simulate
@@ -53,18 +62,23 @@ class Problem:
         self._given = deepcopy(observed) if has_names(observed) else self.observed
         self.summaries = dict(summaries)
         self._size = None if size is None else whole_number("size", size)
-        self._targets: dict[tuple[str, Any], Target] = {}
+        self._targets: dict[tuple[Any, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
             self.target()
 
-    def target(self, acceptance: str = "test") -> Target:
-        """The problem as the samplers see it, under one acceptance rule and the present precision."""
-        which = (one_of("acceptance", acceptance, ("test", "smooth")), default_float())
+    def target(self, acceptance: str = "test", joint: bool = False) -> Target:
+        """The problem as the samplers see it, under one acceptance rule and the present precision.
+
+        `joint` makes the tests' statistics one vector, as any `Statistics` among them does.
+        """
+        kinds = [summary.joint for summary in self.summaries.values()]
+        which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or any(kinds), default_float())
         if which not in self._targets:
-            prior, simulator = Prior(self.prior), simulator_of(self.simulate)
+            prior, simulator = Prior(self.prior), simulator_of(self.simulate, wants_size=not all(kinds))
             if self._size is not None and not simulator.sized:
                 raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
-            self._targets[which] = TestedTarget(prior, simulator, self._given, self.summaries, acceptance, self._size)
+            kind = JointTarget if which[1] else TestedTarget
+            self._targets[which] = kind(prior, simulator, self._given, self.summaries, acceptance, self._size)
         return self._targets[which]
 
     @property
@@ -74,7 +88,7 @@ class Problem:
 
     @property
     def calibrations(self) -> dict[str, Calibration]:
-        """Each test's calibration. Standard ABC has none."""
+        """Each test's calibration. Standard ABC and `Statistics` have none."""
         rules = self.target().rules.items()
         return {name: rule.calibration for name, rule in rules if rule.calibration is not None}
 
@@ -89,8 +103,8 @@ class Problem:
         return f"Problem({', '.join(self.prior)} | {tests})"
 
 
-def target_of(problem: Any, acceptance: str) -> Target:
+def target_of(problem: Any, acceptance: str, joint: bool = False) -> Target:
     """The target of what a user passed as a problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"The second argument must be a nabc.Problem, not a {type(problem).__name__}.")
-    return problem.target(acceptance)
+    return problem.target(acceptance, joint)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..errors import InputError, describe
 from ..summaries.protocol import Rule
@@ -85,6 +86,8 @@ class Target(ABC):
         data = reader.prepared(data)
         try:
             values = reader.summary.values(data)
+            if self.simulator.traced and type(values) is list and all(np.ndim(x) == 0 for x in values):
+                return jnp.asarray(values)
             return jax.tree.map(jnp.asarray, values) if self.simulator.traced else as_arrays(values)
         except Exception as error:
             how = self.simulator.extracting

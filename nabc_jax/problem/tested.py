@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..numerics.precision import default_float
 from ..summaries.protocol import Summary
+from .design import design_in
 from .observed import Reader, as_arrays, missing_codes, require_finite, require_float32
 from .prior import Prior
 from .simulator import Simulator
@@ -84,6 +85,18 @@ class TestedTarget(Target):
         found = shapes(size)
         self.size, self.footprint = size, self.calls * (found.footprint if found.values else guess)
         self.notes += filter(None, [found.misuse()])
+        if (
+            self.simulator.sized
+            and size != length
+            and (design := design_in(self.simulator.function, as_arrays(observed), length))
+        ):
+            self.notes.append(
+                f"The simulator uses {design!r}, which has an entry for each observed value, as covariates do. "
+                f"The tests "
+                "take the spread that it causes for noise, so the posterior is too wide. Let the simulator make one "
+                'value for each entry, with no `size`, and write summaries={"s": nabc.Statistics(lambda y: '
+                f"[y.mean(), y.var(), {design} @ y])}}."
+            )
 
     def _needs(self, name: str) -> list[int]:
         """The length that each of a test's leaves must have, or 0 if it is a scalar."""

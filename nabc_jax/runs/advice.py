@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..problem.joint import JointTarget
 from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
 from .fingerprint import prior_draws
@@ -16,18 +17,13 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
     """`edges` are the ends of each parameter's support, at each particle. `more` says how to simulate more."""
     drawn = len(result.weights) > 0
     if result.stop_reason != "completed":
-        yield _stopped(result, more, target.calls)
+        yield _stopped(result, more)
     if drawn and not result.calibrated:
         scale = result.info["tolerance_scale"]
         how = f"{scale:.3g} times as wide as the final ones" if np.isfinite(scale) else "still infinite"
-        yield f"NOT CALIBRATED: the tolerances were {how}, so these draws are not the posterior."
+        why = "the run ended while it searched" if isinstance(target, JointTarget) else f"the tolerances were {how}"
+        yield f"NOT CALIBRATED: {why}, so these draws are not the posterior."
     for name, test in result.tests.items():
-        if result.calibrated and _ordered(test):
-            yield (
-                f"The simulated values of {name!r} differ between their first and second halves. The test takes as "
-                "many as it needs from the start, so the posterior is biased: return them in random order, not sorted "
-                "or by group, or give each group its own test."
-            )
         share = result.weights @ test.scores["short"] if drawn and "short" in test.scores else 0.0
         if share > 0.05 and result.calibrated:
             yield (
@@ -40,18 +36,7 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
                 yield from _shape(target, name, draws, result.weights, *edges[name])
 
 
-def _ordered(test: SummaryRecord) -> bool:
-    """Whether the halves' means differ beyond chance, and by more than 1.5 standard errors of the observed mean."""
-    if test.calibration is None or len(test.examples) < 20:
-        return False
-    values = np.asarray(test.examples, float)
-    half, spread = values.shape[1] // 2, values.std(axis=1)
-    gaps = (values[:, half:].mean(axis=1) - values[:, :half].mean(axis=1)) / np.where(spread > 0, spread, 1)
-    least = np.maximum(6 * gaps.std(axis=0) / np.sqrt(len(gaps)), 1.5 / np.sqrt(test.calibration.n))
-    return bool(np.any(np.abs(gaps.mean(axis=0)) > least))
-
-
-def _stopped(result: Result, more: str, calls: int) -> str:
+def _stopped(result: Result, more: str) -> str:
     held = f"{result.ess:,.0f} effective draws after {result.simulations:,} simulations"
     if result.stop_reason in ("interrupted", "error"):
         return (
@@ -59,13 +44,13 @@ def _stopped(result: Result, more: str, calls: int) -> str:
         )
     start = {"stalled": "The run stalled", "failed": "The run was given up"}.get(result.stop_reason)
     start = start or "The run reached max_simulations"
-    if result.non_finite * calls >= result.simulations > 0:
+    if result.non_finite >= result.simulations > 0:
         return f"{start} with no draws, because every simulation failed."
     if result.stop_reason == "failed":
         return f"{start} with {held}, because nearly all of them failed. Narrow the prior, or mend the simulator."
     name, test = min(result.tests.items(), key=lambda item: (item[1].acceptance_rate, -_nearest(item[1])))
-    if np.isnan(test.acceptance_rate):
-        return f"{start} with {held}. {more}"
+    if np.isnan(test.acceptance_rate) or test.kind == "Statistics":
+        return f"{start} with {held}." + f" {more}" * (result.stop_reason != "stalled")
     remedy = f"{_direction(test)}Check that the prior covers the data." if test.acceptance_rate < 1e-4 else more
     return f"{start} with {held}. Test {name!r} rejects most: it accepts {100 * test.acceptance_rate:.3g}%. {remedy}"
 

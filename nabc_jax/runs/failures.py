@@ -28,7 +28,7 @@ class Failed:
     upper: dict[str, float]
 
 
-def with_failures(known: list[Failed], theta: Theta, status: np.ndarray) -> list[Failed]:
+def with_failures(known: list[Failed], theta: Theta, status: np.ndarray, counts: np.ndarray) -> list[Failed]:
     """The record with these simulations' failures added."""
     found = {failed.status: failed for failed in known}
     for kind in map(Status, np.unique(status[status != Status.OK]).tolist()):
@@ -36,7 +36,7 @@ def with_failures(known: list[Failed], theta: Theta, status: np.ndarray) -> list
         old = found.get(kind, Failed(kind, 0, {}, {}))
         lower = {label: min(float(x.min()), old.lower.get(label, np.inf)) for label, x in columns.items()}
         upper = {label: max(float(x.max()), old.upper.get(label, -np.inf)) for label, x in columns.items()}
-        found[kind] = Failed(kind, old.count + int(np.sum(status == kind)), lower, upper)
+        found[kind] = Failed(kind, old.count + int(counts[status == kind].sum()), lower, upper)
     return [found[kind] for kind in sorted(found)]
 
 

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from ..numerics.rows import join, length, take
+from ..problem.joint import JointTarget
 from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
 from .advice import advice
 from .failures import failure_warnings
+from .learning import check_learning
 from .method import Draws, Method, State, TestRecord
+from .steering import steering
 
 
 def _no_scores() -> dict[str, np.ndarray]:
@@ -48,7 +51,11 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     ends = {name: prior.bounds(name, covering) for name in prior.entries}
     info = {"size": target.size, "key": seed, "tolerance_scale": float(draws.tolerance_scale)} | method.settings
     constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()})
+    checks = list(draws.checks)
+    if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and draws.ess >= 50:
+        checks.append(check_learning(target, particles, draws.weights, draws.ess))
     extras = {
+        "checks": [vars(check) for check in checks],
         "fixed": [name for name in prior.entries if name not in prior.varying],
         "constant": [label for label, (mark,) in constant.items() if mark],
         "failures": {failed.status.name.lower(): failed.count for failed in state.failures},
@@ -71,6 +78,13 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
     edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}
-    failures = failure_warnings(state.failures, state.non_finite, state.simulations // target.calls, covering)
-    told = (*advice(result, target, edges, method.more_simulations), *failures, *target.notes, *draws.warnings)
+    failures = failure_warnings(state.failures, state.non_finite, state.simulations, covering)
+    told = (
+        *advice(result, target, edges, method.more_simulations),
+        *failures,
+        *steering(result),
+        *target.notes,
+        *draws.warnings,
+    )
+    told += tuple(check.warning for check in checks if not check.passed)
     return replace(result, warnings=told)

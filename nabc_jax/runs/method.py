@@ -10,6 +10,7 @@ import numpy as np
 from ..numerics.rows import Rows
 from ..problem.prior import Theta
 from ..problem.target import Values
+from ..results.verdict import Verdict
 from .failures import Failed, with_failures
 
 if TYPE_CHECKING:
@@ -27,14 +28,14 @@ class State:
     non_finite: int = 0  # failed simulations, of any kind
     failures: list[Failed] = field(default_factory=list)
 
-    def counting(self, theta: Theta, status: np.ndarray, calls: int) -> Self:
-        """The state with these proposals counted, which took `calls` calls of the simulator in all."""
-        if not (failed := int(np.count_nonzero(status))):
-            return replace(self, simulations=self.simulations + calls)
-        failures = with_failures(self.failures, theta, status)
-        return replace(
-            self, simulations=self.simulations + calls, non_finite=self.non_finite + failed, failures=failures
-        )
+    def counting(self, theta: Theta, status: np.ndarray, calls: np.ndarray, failed: np.ndarray | None = None) -> Self:
+        """The state with these proposals counted. Each took `calls` calls, of which `failed` failed."""
+        simulations = self.simulations + int(calls.sum())
+        if not status.any():
+            return replace(self, simulations=simulations)
+        failed = calls * (status > 0) if failed is None else failed
+        failures = with_failures(self.failures, theta, status, failed)
+        return replace(self, simulations=simulations, non_finite=self.non_finite + int(failed.sum()), failures=failures)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,7 @@ class Draws:
     tests: TestRecord = field(default_factory=TestRecord)
     info: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    checks: tuple[Verdict, ...] = ()  # that only the run could make; `diagnose` repeats them
 
 
 S = TypeVar("S", bound=State)

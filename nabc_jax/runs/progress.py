@@ -41,7 +41,8 @@ class Progress:
         """A new label starts a new estimate of the time left."""
         if self._bar is None:
             return
-        figures = f"{min(done, goal):,.0f}/{goal:,.0f}, acceptance {100 * acceptance:.3g}%, {simulations:,} simulated"
+        rate = f"acceptance {100 * acceptance:.3g}%, " if acceptance >= 0 else ""
+        figures = f"{min(done, goal):,.0f}/{goal:,.0f}, {rate}{simulations:,} simulated"
         update = self._bar.update if label == self._label else self._bar.reset
         update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)
         self._label = label

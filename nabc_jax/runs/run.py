@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from ..checks import whole_number
 from ..errors import InputError, NabcWarning, SimulatorError
 from ..problem.problem import target_of
+from ..problem.target import Target
 from ..results.result import Result
 from ..simulation import Status, backend_for, streams
 from .checkpoint import Checkpoint
@@ -40,26 +41,32 @@ class Run:
         progress: bool | None = None,
         batch_size: int | None = None,
         workers: int | None = None,
+        joint: bool = False,
     ) -> None:
-        self.seed, self.target = streams.seed_of(key), target_of(problem, acceptance)
+        self.seed, self.target = streams.seed_of(key), target_of(problem, acceptance, joint)
         self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.limit = None if max_simulations is None else whole_number("max_simulations", max_simulations)
         self._path, self._executor, self._workers = checkpoint, executor, workers
         self.progress = Progress(progress)
+
+    def use(self, target: Target) -> None:
+        """Go on with another form of the same problem, such as one with more replicates."""
+        if target is not self.target:
+            self.target, self.backend = target, self.backend.for_target(target, self._batch_size)
 
     def affordable(self, simulations: int) -> int:
         """This many simulations, or fewer if they are slow or long."""
         return int(min(simulations, self.backend.most_simulations, _MOST_VALUES // self.target.footprint))
 
     def _hopeless(self, state: State) -> bool:
-        """Whether nearly every proposal fails: slowly, or so often that the budget cannot yield the draws."""
-        tried = state.simulations / self.target.calls
+        """Whether nearly every call fails: slowly, or so often that the budget cannot yield the draws."""
+        tried = state.simulations
         slow = sum(failed.count for failed in state.failures if failed.status is not Status.NOT_FINITE)
         if slow >= _SLOW_FAILURES and state.non_finite > 0.95 * tried:
             return True
         if state.simulations < self.backend.patience or state.non_finite < 0.98 * tried:
             return False
-        return (tried - state.non_finite + 3) / state.simulations * self.budget < 10 * self._draws
+        return (tried - state.non_finite + 3) / tried * self.budget < 10 * self._draws
 
     def allowance(self, state: State, needed: int = 1) -> int:
         """The simulations left in the budget. Ends the run if there are fewer than `needed`."""

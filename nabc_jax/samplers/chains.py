@@ -17,6 +17,7 @@ import numpy as np
 
 from ..numerics.rows import Rows, append, join, resample, take
 from ..problem.coordinates import Coordinates
+from ..problem.joint import JointTarget
 from ..problem.prior import Theta
 from ..runs.run import Run
 from ..simulation import streams
@@ -70,10 +71,12 @@ def start_chains(run: Run, stage: Stage, count: int) -> Chains:
     pilot, rng = join(stage.kept), streams.generator(run.seed, stage.number, *streams.AFTER_STAGE)
     likely, mixture = np.unique(resample(pilot["weight"], int(stage.goal), rng)), fit_mixture(pilot, rng)
     starts = take(pilot, likely[_far_apart(mixture.whitened(pilot["free"][likely]), count)])
+    wait = 2 * stage.simulations / stage.accepted
     return Chains(
         mixture=mixture,
+        ceiling=math.inf if isinstance(run.target, JointTarget) else 0.0,
         factor=mixture.factor * 2.38 / math.sqrt(len(mixture.origin)),
-        lookahead=int(np.clip(2 * stage.simulations / stage.accepted * run.backend.eagerness, 1, 64)),
+        lookahead=int(np.clip(wait * (run.backend.eagerness if run.target.calls == 1 else 0.25), 1, 64)),
         free=starts["free"],
         log_target=starts["log_prior"] + log_acceptance(starts),
         step=np.zeros(count, int),
@@ -111,7 +114,7 @@ def trials_of(coordinates: Coordinates, chains: Chains, total: int, noise_of: Ca
         here = chains.mixture.log_density(chains.mixture.whitened(chains.free), len(chains.free))
         bar += np.where(jumps, numbers[:, -2] - here[chain], 0.0)
     trials = Trials(chain, step, free, *coordinates.from_free(free), bar)
-    return take(trials, np.flatnonzero(trials.log_prior + chains.ceiling > bar))  # no simulation could save the others
+    return take(trials, np.flatnonzero(trials.log_prior > bar - chains.ceiling))  # no simulation could save the others
 
 
 def advanced(chains: Chains, total: int, trials: Trials, rows: Rows | None) -> tuple[Chains, np.ndarray]:

@@ -90,6 +90,9 @@ class SMC(StagedMethod[AnnealedT]):
             raise InputError(f"Every parameter is fixed, so {self.name} has nothing to move: use rejection.")
         return super().start(run)
 
+    def after_tuning(self, state: AnnealedT, mixture: Mixture | None) -> AnnealedT:
+        return replace(state, phase=Phase.STAGES, stage=Stage(streams.PILOT + 1, 1.0, self.goal), mixture=mixture)
+
     def effective(self, run: Run, stage: Stage) -> float:
         rows = join(stage.kept)
         return effective_draws(run.target.prior, rows["theta"], rows["weight"])
@@ -147,7 +150,8 @@ class SMC(StagedMethod[AnnealedT]):
         stage = state.stage
         if state.previous is not None and not (stage.kept and (stage.done or stage.effective >= 50)):
             stage = state.previous
-        return replace(self.weighted(run, state, stage, complete, state.earlier), info={"schedule": schedule(state)})
+        draws = self.weighted(run, state, stage, complete, state.earlier)
+        return replace(draws, info=draws.info | {"schedule": schedule(state)})
 
 
 def _survivors(run: Run, stage: Stage, rows: Rows) -> tuple[float, np.ndarray | None]:

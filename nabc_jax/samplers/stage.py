@@ -28,7 +28,7 @@ def _running(start: float, terms: np.ndarray) -> np.ndarray:
 
 def _passes(score: dict[str, np.ndarray], finite: np.ndarray, before: float) -> float:
     if "log_kernel" in score:
-        return float(_running(before, np.exp(log_kernel(score)) * finite)[-1])
+        return float(_running(before, np.exp(np.minimum(log_kernel(score), 0)) * finite)[-1])
     return before + np.count_nonzero((score["distance"] <= 1) & finite)
 
 
@@ -42,9 +42,9 @@ def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes:
     if "values" in rows and (room := run.backend.examples_wanted - sum(map(length, stage.examples))) > 0:
         changes["examples"] = append(stage.examples, take(rows["values"], chosen[:room]))
     stage = replace(stage, passed=passed, simulations=stage.simulations + count, **changes)
-    status = np.maximum(rows.get("status", 0), ~rows["finite"])
-    calls = int(rows["calls"].sum()) if "calls" in rows else count * run.target.calls
-    return replace(state.counting(rows["theta"], status, calls), stage=stage)
+    status = np.maximum(rows.get("status", 0), rows["failed"] > 0 if "failed" in rows else ~rows["finite"])
+    calls = rows["calls"] if "calls" in rows else np.broadcast_to(run.target.calls, count)
+    return replace(state.counting(rows["theta"], status, calls, rows.get("failed")), stage=stage)
 
 
 def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> StagedT:
@@ -60,7 +60,9 @@ def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> S
         chance = rows["finite"] & (distance(rows) <= stage.scale)
         accepted = np.flatnonzero(chance)
         weights = np.ones(len(accepted))
-    kept = take({part: rows[part] for part in rows if part not in ("values", "uniform", "status", "calls")}, accepted)
+    kept = take(
+        {part: rows[part] for part in rows if part not in ("values", "uniform", "status", "calls", "failed")}, accepted
+    )
     if len(accepted):
         weights = weights * np.exp(source.log_weight(kept))
     total, squares = _running(stage.total, weights), _running(stage.squares, weights**2)
@@ -69,7 +71,7 @@ def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> S
     if len(met):
         rows = take(rows, slice(accepted[met[0]] + 1))
     chance = chance[: length(rows)]
-    hits = stage.accepted + count if chance.dtype == bool else _running(stage.accepted, chance)[-1]
+    hits = stage.accepted + count if chance.dtype == bool else _running(stage.accepted, np.minimum(chance, 1))[-1]
     parts = append(stage.kept, take(kept | {"weight": weights}, slice(count))) if count else stage.kept
     sums = {"total": float(total[count]), "squares": float(squares[count]), "accepted": float(hits)}
     return tallied(run, state, rows, accepted[:count], next=end, kept=parts, done=len(met) > 0, **sums)

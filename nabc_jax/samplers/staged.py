@@ -1,5 +1,6 @@
 """What the samplers that work in stages do alike: the pilot before them, and the draws after."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError, NabcWarning
 from ..numerics.rows import Rows, join, resample, take
+from ..problem.joint import JointTarget
 from ..problem.target import Values
 from ..runs.method import Draws, Method, TestRecord
 from ..runs.run import Run
 from ..simulation import streams
+from .mixture import Mixture
 from .sources import PriorSource
 from .stage import collect
 from .state import Phase, Stage, Staged, StagedT
+from .tuning import budget_warning, tune, tuning_cost
 
 
 class StagedMethod(Method[StagedT]):
@@ -33,16 +38,33 @@ class StagedMethod(Method[StagedT]):
 
     def usual_budget(self, run: Run) -> int:
         draws = self.settings["draws"] * self.settings.get("chains", 1) * self.settings.get("thin", 1)
+        if isinstance(run.target, JointTarget):
+            return max(run.affordable(5 * 10**7), 1000 * draws) + tuning_cost(run.target)
         return (
             max(run.affordable(self.usual_simulations), 200 * draws * run.target.calls)
             + run.target.pilot * run.target.calls
         )
 
     def start(self, run: Run) -> StagedT:
-        return self.state_type(phase=Phase.PILOT, stage=Stage(streams.PILOT, np.inf, run.target.pilot))
+        if not isinstance(run.target, JointTarget):
+            return self.state_type(phase=Phase.PILOT, stage=Stage(streams.PILOT, np.inf, run.target.pilot))
+        if not run.target.prior.varying:
+            raise InputError("Every parameter is fixed, so there is nothing to fit.")
+        if message := budget_warning(run.target, self.settings["draws"], run.budget):
+            warnings.warn(message, NabcWarning, stacklevel=5)
+        return self.state_type(phase=Phase.TUNING, stage=Stage(streams.PILOT, np.inf, 0))
+
+    def after_tuning(self, state: StagedT, mixture: Mixture | None) -> StagedT:
+        """The state that follows the tuning of `Statistics`, whose last round gave this proposal."""
+        return replace(state, phase=Phase.STAGES, stage=self.first_stage())
 
     def pilot(self, run: Run, state: StagedT) -> Iterator[StagedT]:
-        """Tune standard ABC, if any entry needs that and it is not done. The last state is past the pilot."""
+        """Tune `Statistics` or standard ABC, if there are any and it is not done. The last state is past that."""
+        if isinstance(run.target, JointTarget):
+            for state in tune(run, state, run.target):  # noqa: B020
+                yield state
+            if state.phase is Phase.TUNING and state.tuning:
+                state = self.after_tuning(state, state.tuning.mixture)
         if state.phase is Phase.PILOT:
             tuned = {}
             if run.target.pilot:
@@ -61,6 +83,11 @@ class StagedMethod(Method[StagedT]):
 
     def weighted(self, run: Run, state: Staged, stage: Stage, complete: bool, earlier: Sequence[Rows] = ()) -> Draws:
         """The draws of one stage, with equally weighted ones picked among them."""
+        if state.phase is Phase.TUNING and state.tuning and (near := state.tuning.near):
+            count = len(near["weight"])
+            return self.recorded(
+                run, state, stage, None, Draws(near["theta"], np.full(count, 1 / count), count), earlier
+            )
         if state.phase is Phase.PILOT or not stage.kept:
             return self.recorded(run, state, stage, None, Draws(None, np.zeros(0), 0.0), earlier)
         rows = join(stage.kept)
@@ -86,6 +113,10 @@ class StagedMethod(Method[StagedT]):
             references=state.references(run.target),
             rates={name: stage.passed.get(name, 0.0) / max(stage.simulations, 1) for name in run.target.rules},
         )
+        if state.tuning and (weighting := state.tuning.weighting):
+            draws = replace(
+                draws, checks=tuple(state.tuning.checks), info=draws.info | {"replicates": weighting.replicates}
+            )
         return replace(draws, tests=tests, acceptance_rate=stage.acceptance, tolerance_scale=stage.scale)
 
     def _replayed(self, run: Run, state: Staged, stage: Stage, chosen: Rows) -> Values | None:

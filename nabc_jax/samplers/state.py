@@ -1,18 +1,23 @@
 """The state that `rejection`, `smc` and `mcmc` share."""
 
+import math
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, TypeVar
 
 from ..numerics.rows import Rows
 from ..problem.target import Target, Values
+from ..results.verdict import Verdict
 from ..runs.method import State
+from ..summaries.synthetic import Weighting
+from .mixture import Mixture
 
 
 class Phase(Enum):
     """What a run is doing."""
 
     PILOT = "pilot"  # finding standard ABC's scales and tolerance, from the prior
+    TUNING = "tuning"  # finding the scales and the replicates of `Statistics`
     STAGES = "stages"
     CHAINS = "chains"
 
@@ -54,6 +59,22 @@ class Stage:
         return replace(self, goal=goal, done=False, next=int(self.kept[-1]["index"][-1]) + 1)
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """A round of the search that prepares `Statistics`. The last fields are set once it has ended."""
+
+    round: int = 0
+    mixture: Mixture | None = None  # None for the prior
+    next: int = 0
+    rows: list[Rows] = field(default_factory=list)  # with each proposal's replicates as `values`
+    power: float = 0.0  # of the density, that the mixture was fitted to
+    volume: float = math.inf  # the mean log sd of that mixture
+    weighting: Weighting | None = None
+    checks: list[Verdict] = field(default_factory=list)
+    cost: float = 0.0  # the simulations that an effective draw is expected to take
+    near: Rows | None = None  # a few of the best proposals
+
+
 @dataclass(frozen=True, kw_only=True)
 class Staged(State):
     """`tuned` holds the references that the pilot set."""
@@ -61,6 +82,7 @@ class Staged(State):
     phase: Phase
     stage: Stage
     tuned: dict[str, Any] = field(default_factory=dict)
+    tuning: Tuning | None = None
 
     def references(self, target: Target) -> dict[str, Any]:
         """What each test compares simulations with."""

@@ -102,7 +102,7 @@ class Backend(ABC):
         return self
 
     @abstractmethod
-    def for_target(self, target: Target) -> "Backend":
+    def for_target(self, target: Target, batch_size: int | None) -> "Backend":
         """The backend that takes this one's place for another target of the same problem."""
 
     def close(self) -> None:  # noqa: B027

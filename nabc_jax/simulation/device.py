@@ -49,7 +49,7 @@ def device_backend(target: Target, block: int | None, fused: bool) -> "DeviceBac
     """The target's backend of this shape. It lives as long as the problem, with its programs and its pace."""
     # Unless they are drawn there, parameters are sent to the devices, always a whole batch of them.
     capacity = 2**15 if fused else 2**16 // max(sum(x.size for x in target.prior.example.values()), 4)
-    return _shaped(target, block or natural_block(target, fill_lanes=not fused), capacity)
+    return _shaped(target, block or natural_block(target, fill_lanes=not fused), max(capacity // target.calls, 256))
 
 
 def _parts(index: np.ndarray, theta: Theta | None, most: int) -> Iterator[tuple[np.ndarray, Theta | None]]:
@@ -155,8 +155,8 @@ class DeviceBackend(Backend):
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
         return Scored(self._rows(partial(self._scoring, stream, references=references), self.blocks, index, theta))
 
-    def for_target(self, target: Target) -> Backend:
-        return device_backend(target, None, fused=False)
+    def for_target(self, target: Target, batch_size: int | None) -> Backend:
+        return device_backend(target, batch_size, fused=False)
 
     def for_batches_of(self, rows: int) -> Backend:
         block = 1 << (-(-rows // self.devices) - 1).bit_length()

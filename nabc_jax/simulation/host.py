@@ -53,7 +53,7 @@ class _Proposal:
         failed = [part for part in self.parts if isinstance(part, Status)]
         try:
             self.values = target.gathered([None if isinstance(part, Status) else part for part in self.parts])
-            self.status = Status.OK if self.values is not None else max(failed)
+            self.status = max(failed, default=Status.OK)
         except TooFew as short:
             self.shortfalls.append(short.given)
             if len(self.shortfalls) > _DOUBLINGS or (target.size or 1) << len(self.shortfalls) > _LARGEST_SIZE:
@@ -86,7 +86,7 @@ class HostBackend(Backend):
         self._fit()
         return max(super().batch_size(wanted), int(min(self._least, wanted, self.largest)))
 
-    def for_target(self, target: Target) -> Backend:
+    def for_target(self, target: Target, batch_size: int | None) -> Backend:
         self.target, self._affordable = target, 0.0
         return self
 

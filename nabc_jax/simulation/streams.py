@@ -17,6 +17,7 @@ HOST_UNIFORM = (0, 1)  # follows the index of a host simulator's proposal
 HOST_CALL = 2  # follows that index and the number of a call after its first
 PILOT = 0  # the stage that tunes standard ABC. Stages follow it; (stage, chunk) draws proposals or chains' steps
 AFTER_STAGE = (0, 0)  # follows a stage's number, for choosing among its particles
+TUNING = 2**30  # the first of the rounds that prepare `Statistics`
 RESAMPLING, CHECKS = 2**31, 2**31 + 1  # beyond every stage
 RANK_DATA, RANK_PILOT, RANK_TABLE, RANK_TIES, PREDICTION = range(5)  # follow CHECKS
 

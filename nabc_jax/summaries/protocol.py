@@ -1,6 +1,5 @@
 """What an entry of a problem's `summaries` must give."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -35,10 +34,11 @@ class Rule:
     tune: Callable[[np.ndarray], Any] | None = None  # their `rho` -> a new reference
 
 
-class Summary(ABC):
+class Summary:
     """One entry of a problem's `summaries`: a way to take values from data, and to compare them."""
 
     allows_missing: ClassVar[bool] = False  # whether the observed values may hold NaN
+    joint: ClassVar[bool] = False  # whether it makes all of a problem's summaries one joint vector
 
     def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
         if extract is not None and not callable(extract):
@@ -56,9 +56,17 @@ class Summary(ABC):
         """The summary values of a data set."""
         return data if self.extract is None else self.extract(data)
 
-    @abstractmethod
     def bind(self, observed: Any, smooth: bool) -> Rule:
         """Check the observed values, and calibrate for them."""
+        raise NotImplementedError
+
+    def joint_reference(self, observed: Any) -> Any:
+        """What `statistics` needs of the observed values."""
+        return None
+
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        """What as many values as were observed add to a joint vector. `xp` is NumPy or `jax.numpy`."""
+        raise InputError(f"{self.kind} defines no `statistics`, so it cannot join a vector of them.")
 
     def spread(self, observed: Any) -> Any:
         """The finest detail in the values that matters, per column. Rounding must stay far below it."""

@@ -16,6 +16,10 @@ from ..numerics.broadcast import same_rank
 from .protocol import Rule, Score, Summary
 
 
+def _masked(values: Any, gaps: Any) -> Any:
+    return jax.tree.map(lambda x, gap: jnp.where(gap, jnp.nan, x) if gap.any() else x, values, gaps)
+
+
 class StandardABC(Summary):
     """Accept a simulation, as long as the data, whose `statistic` is near the observed one. Nothing is calibrated.
 
@@ -59,6 +63,12 @@ class StandardABC(Summary):
     def _statistic(self, values: Any) -> Array:
         return jnp.asarray(self.statistic(values), float)
 
+    def joint_reference(self, observed: Any) -> Any:
+        return jax.tree.map(np.isnan, observed)
+
+    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+        return xp.asarray(self._statistic(_masked(values, reference)))
+
     def _discrepancies(self, statistic: Array, observed: Array) -> Array:
         return jnp.ravel(jnp.asarray(self.distance(statistic, observed), float))
 
@@ -75,8 +85,7 @@ class StandardABC(Summary):
         gaps = jax.tree.map(np.isnan, observed)
 
         def score(simulated: Any, reference: Any) -> Score:
-            masked = jax.tree.map(lambda x, gap: jnp.where(gap, jnp.nan, x) if gap.any() else x, simulated, gaps)
-            return self._score(masked, reference)
+            return self._score(_masked(simulated, gaps), reference)
 
         tolerance = np.asarray(1.0 if self.tolerance is None else self.tolerance, float).ravel()
         if tolerance.size != 1 and (tolerance.size != count or self.combine == "mahalanobis"):

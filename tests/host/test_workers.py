@@ -125,6 +125,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.returncode, done.stdout) == (0, "completed\n") and "chatter" in done.stderr
 
 
+@pytest.mark.filterwarnings("ignore:The chains hold only")
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_finished_run_goes_on_to_more_draws(sampler, tmp_path):
     calls = []

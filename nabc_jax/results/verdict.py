@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..results.text import printable
+from .text import printable
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,11 @@ class Verdict:
     passed: bool
     message: str
     advice: str = ""
+
+    @property
+    def warning(self) -> str:
+        """The finding and the advice, as a run gives them."""
+        return f"{self.message} {self.advice}"
 
     def __str__(self) -> str:
         parts = [f"{'ok' if self.passed else 'FAILED':6}  {self.name}: {self.message}"]

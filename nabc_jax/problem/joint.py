@@ -1,0 +1,169 @@
+"""The target of a problem whose summaries are one joint vector of statistics."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError, PrecisionError
+from ..numerics.precision import default_float
+from ..summaries.protocol import Rule, Summary
+from ..summaries.synthetic import Weighting
+from .gaps import gap_reader
+from .observed import Reader, as_arrays, missing_codes
+from .prior import Prior
+from .simulator import Simulator
+from .sizing import least_size
+from .target import Target, Values, about
+
+
+def _labels(name: str, statistics: Any) -> list[str]:
+    labels = []
+    for path, leaf in jax.tree_util.tree_leaves_with_path(statistics):
+        stem = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
+        labels += [f"{stem}[{','.join(map(str, at))}]" if at else stem for at in np.ndindex(np.shape(leaf))]
+    return labels
+
+
+def _unweighted(values: Any, reference: Any) -> dict[str, Any]:
+    return {"statistic": jnp.zeros(()), "distance": jnp.zeros(())}
+
+
+class _Entry:
+    """One summary's part of the vector. A test takes as many values as were observed."""
+
+    def __init__(self, name: str, summary: Summary, observed: Any, traced: bool) -> None:
+        self.summary = summary
+        self.reader = gap_reader(summary, observed, traced) if summary.joint else Reader(summary, observed, traced)
+        values = self.reader.values
+        self.length = 0 if summary.joint or not getattr(values, "ndim", 0) else len(values)
+        self.reference = summary.joint_reference(values)
+        with np.errstate(all="ignore"):
+            statistics = summary.statistics(values, self.reference, np)
+        self.labels = _labels(name, statistics)
+        self.observed = np.concatenate([np.zeros(0), *(np.ravel(x) for x in jax.tree.leaves(statistics))], dtype=float)
+        self.form = jax.tree.structure(statistics)
+
+    def statistics(self, values: Any, xp: Any) -> list[Any]:
+        if self.length and len(values) < 2:
+            return [xp.full(len(self.observed), np.nan)]
+        found = self.summary.statistics(values[: self.length] if self.length else values, self.reference, xp)
+        leaves, form = ([found], self.form) if isinstance(found, np.ndarray) else jax.tree.flatten(found)
+        if form != self.form and max(form.num_leaves, self.form.num_leaves) > 1 and "{" in f"{form}{self.form}":
+            raise InputError(f"simulated statistics have the form {form}, not {self.form}.")
+        if (count := sum(np.size(leaf) for leaf in leaves)) != len(self.observed):
+            raise InputError(
+                f"the simulation gives {count} statistic(s), and the data give {len(self.observed)}. Simulate data "
+                "shaped like the observed, or give a function whose number of statistics is fixed."
+            )
+        return [xp.ravel(leaf) for leaf in leaves]
+
+
+class JointTarget(Target):
+    """A proposal's values are a row of statistics for each call. Any that the observed data leave NaN are left out."""
+
+    smooth = True
+
+    def __init__(
+        self,
+        prior: Prior,
+        simulator: Simulator,
+        observed: Any,
+        summaries: dict[str, Summary],
+        acceptance: str,
+        size: int | None,
+    ) -> None:
+        super().__init__(prior, simulator)
+        self.acceptance, self.calls, self.notes, self._entries = acceptance, 1, list(missing_codes(observed)), {}
+        for name, summary in summaries.items():
+            with about(name):
+                self._entries[name] = _Entry(name, summary, observed, simulator.traced)
+        labels = [label for entry in self._entries.values() for label in entry.labels]
+        vector = np.concatenate([entry.observed for entry in self._entries.values()])
+        if np.isinf(vector).any():
+            raise InputError(
+                f"The observed statistic {labels[np.argmax(np.isinf(vector))]!r} is infinite, as the log of 0 is."
+            )
+        self._present = np.flatnonzero(~np.isnan(vector))
+        if not len(self._present):
+            raise InputError(
+                "Every observed statistic is NaN, or there is none. np.nanmean and its kin allow for gaps."
+            )
+        self.labels, self.observed = [labels[at] for at in self._present], vector[self._present]
+        self.missing = [label for label, x in zip(labels, vector, strict=True) if np.isnan(x)]
+        self.eps = float(np.finfo(default_float() if simulator.traced else float).eps)
+        if self.eps > 1e-10 and np.abs(self.observed).max() > 1e17:
+            raise PrecisionError("float32 cannot hold the squares of these statistics: rescale them, or turn on x64.")
+        self.name = next(iter(summaries)) if len(summaries) == 1 else "statistics"
+        self.kinds, self.rules = {self.name: "Statistics"}, {self.name: Rule(self.observed, 0, {}, _unweighted)}
+        self.replicates = max((getattr(summary, "replicates", None) or 0 for summary in summaries.values()), default=0)
+        self.size = size or (self._least_size(observed) if simulator.sized else None)
+        with simulator.probing(prior, self.measure) as shapes:
+            found = shapes(self.size)
+            self.footprint = self._call_footprint = max(found.footprint, len(self.observed))
+            self.notes += filter(None, [found.misuse()])
+        self._variants: dict[Any, JointTarget] = {}
+
+    def _least_size(self, observed: Any) -> int:
+        """The length of the data, or more if a test would else be short of values."""
+        length = max((len(leaf) for leaf in jax.tree.leaves(as_arrays(observed)) if leaf.ndim), default=1)
+        tests = {name: entry for name, entry in self._entries.items() if entry.length}
+        if not tests or any(entry.summary.joint for entry in self._entries.values()):
+            return length
+
+        def measure(data: Any) -> Any:
+            return {name: self.read(name, entry.reader, data) for name, entry in tests.items()}
+
+        with self.simulator.probing(self.prior, measure) as shapes:
+
+            @cache
+            def supply(size: int) -> float:
+                found = shapes(size).values or {}
+                return min((np.shape(x)[0] / tests[name].length for name, x in found.items()), default=1.0)
+
+            return length if supply(length) >= 1 else least_size(supply, length)[0]
+
+    def replicated(self, calls: int, weighting: Weighting | None = None) -> "JointTarget":
+        """The same problem with this many calls a proposal, which `weighting` scores. Its programs are kept."""
+        which = calls, weighting and weighting.program
+        if which not in self._variants:
+            variant = self._variants[which] = copy(self)
+            variant.calls, variant.footprint = calls, calls * self._call_footprint
+            shared = (name for name in self.compiled if name in ("prior", "probe draws") or name[0] == "coordinates")
+            variant.compiled = {name: self.compiled[name] for name in shared}
+        variant = self._variants[which]
+        if weighting is not None:
+            variant.rules = {
+                self.name: replace(self.rules[self.name], score=weighting.score, reference=weighting.reference)
+            }
+        return variant
+
+    def measure(self, data: Any) -> Any:
+        xp, parts = jnp if self.simulator.traced else np, []
+        for name, entry in self._entries.items():
+            values = self.read(name, entry.reader, data)
+            with about(name), np.errstate(all="ignore"):
+                parts += entry.statistics(values, xp)
+        vector = xp.concatenate(parts).astype(float)
+        return vector[self._present] if self.missing else vector
+
+    def gathered(self, parts: list[Any]) -> Values:
+        return {self.name: [np.array([np.full(len(self.observed), np.nan) if x is None else x for x in parts])]}
+
+    def values(self, data: Any) -> Values:
+        measure: Callable[[Any], Any] = self.measure
+        return {self.name: [measure(data)[None] if self.calls == 1 else jax.vmap(measure)(data)]}
+
+    def blank(self) -> Values:
+        return self.gathered([None] * self.calls)
+
+    def score(self, values: Values, references: dict[str, Any]) -> dict[str, Any]:
+        (rows,) = values[self.name]
+        failed = jnp.sum(~jnp.all(jnp.isfinite(rows), axis=1))
+        scores = {self.name: self.rules[self.name].score(rows, references[self.name])}
+        return {"scores": scores, "finite": failed < self.calls, "failed": failed}
