@@ -41,8 +41,9 @@ class TailNormal(dist.TwoSidedTruncatedDistribution):
     """A normal law between two ends. Far above the mean, numpyro's own rounds the mass between them to 0."""
 
     def log_prob(self, value: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        normal = self.base_dist
-        low, high = ((end - normal.loc) / normal.scale for end in (self.low, self.high))
+        normal: Any = self.base_dist
+        ends: Any = self.low, self.high
+        low, high = ((end - normal.loc) / normal.scale for end in ends)
         smaller, larger = log_ndtr(jnp.where(low > 0, -high, low)), log_ndtr(jnp.where(low > 0, -low, high))
         density, mass = jnp.broadcast_arrays(normal.log_prob(value), larger + jnp.log(-jnp.expm1(smaller - larger)))
         return density - mass
