@@ -107,7 +107,7 @@ def fit(
     ] = None,
     exact: Annotated[bool, Option("--exact", help="Print the exact posterior, by NUTS, beside ABC*.")] = False,
     seed: Seed = 0,
-    out: Annotated[Path | None, Option(help="Save the result as netCDF-4, such as run.nc.")] = None,
+    out: Annotated[Path | None, Option(help="Save the result as run.nc, or only its draws as draws.csv.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1251.")] = None,
     x64: Annotated[bool, Option("--x64", help="Simulate in float64 from the start.")] = False,

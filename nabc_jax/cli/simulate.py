@@ -1,16 +1,14 @@
 """`nabc simulate`: write pseudo data that `nabc fit` reads."""
 
-import csv
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TextIO
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from ..checks import whole_number
 from ..errors import InputError
-from ..storage.atomic import atomic_path
 from .options import ModelName, Seed, Tables, input_files, whole
 from .output import require_output, stdout_to_stderr, tell
 from .runtime import precision, start_jax
@@ -18,7 +16,7 @@ from .runtime import precision, start_jax
 if TYPE_CHECKING:
     from ..models.model import Model
 
-_MOST_ROWS = 4_000_000  # one column of them stays under the 100 MB that `fit` reads
+_MOST_ROWS = 4_000_000  # under the 5,000,000 lines that `fit` reads
 
 
 def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[str, Any]:
@@ -47,13 +45,6 @@ def _draw(model: "Model", settings: list[str], size: int, seed: int) -> Mapping[
     return columns
 
 
-def _write(columns: Mapping[str, Any], stream: TextIO) -> None:
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in columns)  # never a formula
-    cells = (column.astype(int) if column.dtype == bool else column for column in columns.values())
-    writer.writerows(zip(*(column.tolist() for column in cells), strict=True))
-
-
 def simulate(
     model: ModelName,
     size: Annotated[int, whole("The size to simulate: rows, or for influenza seasons.")],
@@ -70,13 +61,13 @@ def simulate(
     if out is not None:
         require_output(out, *input_files(model, tables))
     start_jax()
+    from ..tables.writing import save_columns, write_columns
     from .model_file import opened_model
 
     with stdout_to_stderr(), precision(x64=True), opened_model(model, tables or ()) as found:
         columns = _draw(found, settings or [], size, seed)
     if out is None:
-        _write(columns, sys.stdout)
+        write_columns(columns, sys.stdout)
         return
-    with atomic_path(out) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
-        _write(columns, stream)
+    save_columns(columns, out)
     tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")

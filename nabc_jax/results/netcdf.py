@@ -21,6 +21,7 @@ from .. import __version__
 from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
 from ..storage.tree import pack, unpack
+from .export import is_csv
 
 FORMAT = "nabc_jax result"
 VERSION = 1
@@ -132,6 +133,11 @@ def read(path: PathLike) -> Any:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {(error.strerror or str(error)).lower()}.") from None
     if not _SIGNATURE.startswith(start):
+        if is_csv(path):
+            raise InputError(
+                f"{path} is a CSV file, which holds only the draws. To load a result or report on it, save it under a "
+                "name such as run.nc."
+            )
         raise foreign
     try:
         with h5py.File(os.path.expanduser(path), "r", locking=False) as file:

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.density import find_mode, most_likely, weighted_quantile
 from .text import Text, describe
+
+if TYPE_CHECKING:
+    import pandas
 
 Arrays = dict[str, np.ndarray]
 
@@ -104,12 +107,25 @@ class Result:
         """The posterior, the calibrations and any warnings, as text for `print` or a notebook."""
         return describe(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF-4 file, whole or not at all. `load` restores it, and ArviZ opens it."""
-        from . import encoding, netcdf
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """`samples` as a pandas table, with a column for each component, after `chain` if there are several."""
+        from .export import to_dataframe
 
+        return to_dataframe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF-4 file, whole or not at all. `load` restores it, and ArviZ opens it.
+
+        A name that ends in .csv or .tsv gets the table of `to_dataframe` instead, which holds only the draws.
+        """
+        from . import encoding, export, netcdf
+
+        if export.is_csv(path):
+            export.write_csv(self, path)
+            return
         observed = {name: test.observed for name, test in self.tests.items()}
         netcdf.write(path, encoding.encode(self), self.samples, int(self.info.get("chains", 1)), observed)
+        export.warn_if_misnamed(path)
 
     def __repr__(self) -> str:
         draws = len(next(iter(self.samples.values()), ()))

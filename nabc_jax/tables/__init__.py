@@ -1,1 +1,1 @@
-"""Reading the tables that users bring. Nothing here imports JAX."""
+"""Reading the tables that users bring, and writing CSV. Nothing here imports JAX."""

@@ -72,7 +72,7 @@ def _find_delimiter(sample: list[tuple[int, str]], path: Path, decimal: str | No
 def _plain(line: str, delimiter: str) -> str | None:
     """The line without the quotes of R's row number, if it then needs no more than cutting at each delimiter.
 
-    Such lines are most of a large file, and this spares them half of its reading time.
+    Such lines are most of a large file, and this saves about a sixth of its reading time.
     """
     if delimiter == " " or len(line) >= MAX_COLUMNS or not line.isascii():
         return None

@@ -58,7 +58,7 @@ def _load(data: bytes, path: Path, sheet: str | None) -> tuple[Source, list[list
             return source, book.get_sheet_by_name(name).to_python(skip_empty_area=False), survey
     except ImportError:
         raise InputError(
-            f"{path} is a workbook, so run: pip install 'nabc_jax[workbooks]'. Or save the table as a CSV file."
+            f"{path} is a workbook, so install python-calamine (the extra nabc_jax[workbooks]) or save it as CSV."
         ) from None
     except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
         raise

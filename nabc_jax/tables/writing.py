@@ -1,0 +1,48 @@
+"""Write columns of numbers as CSV."""
+
+import csv
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ..errors import InputError
+from ..storage.atomic import PathLike, atomic_path
+
+_BLOCK_CELLS = 200_000
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet takes a cell for a formula by its first sign, unless an apostrophe comes before it."""
+    return f"'{name}" if name.lstrip()[:1] in "=+-@" else name
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    if column.dtype == bool:
+        return column.astype(int).tolist()
+    # As a Python float, the float32 0.1 would be written 0.10000000149011612.
+    return (column.astype(str) if column.dtype in (np.float16, np.float32) else column).tolist()
+
+
+def write_columns(columns: Mapping[str, Any], stream: TextIO, delimiter: str = ",") -> None:
+    """A header and then the rows. Each number has the fewest digits that give it back in its own precision."""
+    writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
+    writer.writerow(map(_as_text, columns))
+    arrays = [np.asarray(column) for column in columns.values()]
+    step = 1 + _BLOCK_CELLS // max(len(arrays), 1)
+    for start in range(0, max(map(len, arrays), default=0), step):
+        writer.writerows(zip(*(_cells(array[start : start + step]) for array in arrays), strict=True))
+
+
+def save_columns(columns: Mapping[str, Any], path: PathLike) -> None:
+    """Write a file whole or not at all, with tabs if its name ends in .tsv and commas otherwise."""
+    try:
+        with (
+            atomic_path(path) as temporary,
+            temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
+        ):
+            write_columns(columns, stream, "\t" if Path(path).suffix.lower() == ".tsv" else ",")
+    except OSError as error:
+        raise InputError(f"Cannot write {os.fspath(path)}: {(error.strerror or str(error)).lower()}.") from error
