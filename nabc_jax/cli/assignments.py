@@ -99,6 +99,10 @@ def _describe(law: Any) -> str:
     for key, family in _FAMILIES.items():
         if type(law) is family.make and law.batch_shape == ():
             return _call(key, [getattr(law, argument) for argument in family.arguments])
+    if isinstance(getattr(law, "base_dist", None), dist.Normal) and hasattr(law, "low") and law.batch_shape == ():
+        return _call(
+            "truncatednormal", [law.base_dist.loc, law.base_dist.scale, law.low, getattr(law, "high", math.inf)]
+        )
     return f"{type(law).__name__}(...)" if isinstance(law, dist.Distribution) else "(depends on others)"
 
 

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
-from ..numerics.variates import poisson
+from ..numerics.variates import hashed, normal_quantile, poisson
 from ..problem.prior import Entry, Theta
 from ..summaries.statistics import Statistics
 from .model import Model, Range
@@ -48,23 +48,26 @@ def infectious(theta: Theta, days: int) -> Float[Array, "days"]:
 
 def _gamma(key: Array, shape: Array, count: int) -> Float[Array, "count"]:
     """By the method of Marsaglia and Tsang (2000), on whole arrays. JAX's own draws these one by one on a CPU."""
-    d = shape + jnp.where(shape < 1, 1.0, 0.0) - 1 / 3
+    d, (first, second) = shape + jnp.where(shape < 1, 1.0, 0.0) - 1 / 3, jax.random.bits(key, (2,), jnp.uint32)
+
+    def bits(turn: Any) -> Array:
+        return hashed((first, second), turn * count + np.arange(count))
+
+    def log_uniform(turn: Any) -> Array:
+        return jnp.log((bits(turn).astype(float) + 0.5) / 2.0**32)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, normal, uniform = jax.random.split(state[0], 3)
-        z = jax.random.normal(normal, (count,))
+        turn, draws = state
+        z = normal_quantile(bits(turn))
         x = z / jnp.sqrt(9 * d)
-        bar = z * z / 2 + d * (3 * jnp.log1p(x) - x * (3 + x * (3 + x)))
-        fresh = jnp.where(
-            jnp.log(jax.random.uniform(uniform, (count,))) < bar + 1e-7 * d * jnp.abs(x), d * (1 + x) ** 3, -1.0
-        )
-        return key, jnp.where(state[1] < 0, fresh, state[1])
+        bar = (
+            z * z / 2 + d * (3 * jnp.log1p(x) - x * (3 + x * (3 + x))) + 1e-6 * d * jnp.abs(x)
+        )  # the last for rounding
+        return turn + 2, jnp.where((draws < 0) & (log_uniform(turn + 1) < bar), d * (1 + x) ** 3, draws)
 
-    key, boost = jax.random.split(key)
-    draws = jax.lax.while_loop(
-        lambda state: jnp.any(state[1] < 0) & (d < 1e30), attempt, (key, jnp.full(count, -1.0) + 0 * d)
-    )[1]
-    return draws * jnp.where(shape < 1, jax.random.uniform(boost, (count,)) ** (1 / shape), 1.0)
+    start = jnp.asarray(1), jnp.full(count, -1.0) + 0 * d
+    draws = jax.lax.while_loop(lambda state: jnp.any(state[1] < 0) & (d < 1e30), attempt, start)[1]
+    return draws * jnp.where(shape < 1, jnp.exp(log_uniform(0) / shape), 1.0)
 
 
 def simulate(key: Array, theta: Theta, size: int) -> Int[Array, "size"]:
@@ -112,5 +115,6 @@ MODEL = Model(
     required=("population",),
     allows_missing=True,
     sampler="smc",
+    draws=2000,
     likelihood=log_likelihood,
 )

@@ -175,7 +175,8 @@ def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: flo
     mean = sd = lower = upper = np.nan
     if np.any(weights > 0):
         values, weights = values.astype(float), weights / np.sum(weights, dtype=float)
-        mean, unit, freedom = weights @ values, np.ptp(values) or 1.0, 1 - weights @ weights
+        unit, freedom = np.ptp(values) or 1.0, 1 - weights @ weights
+        mean = weights @ values if np.ptp(values) else values[0]
         if freedom > 1e-9:
             sd = unit * np.sqrt(weights @ ((values - mean) / unit) ** 2 / freedom)
         lower, upper = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2])

@@ -45,7 +45,7 @@ def _stopped(result: Result, more: str) -> str:
     start = {"stalled": "The run stalled", "failed": "The run was given up"}.get(result.stop_reason)
     start = start or "The run reached max_simulations"
     if result.non_finite >= result.simulations > 0:
-        return f"{start} with no draws, because every simulation failed."
+        return f"{start} with no draws, because every simulation failed, with NaN or infinite values or no answer."
     if result.stop_reason == "failed":
         return f"{start} with {held}, because nearly all of them failed. Narrow the prior, or mend the simulator."
     name, test = min(result.tests.items(), key=lambda item: (item[1].acceptance_rate, -_nearest(item[1])))

@@ -5,6 +5,7 @@ They start from the prior, and end at exactly the calibrated tolerances. Each pr
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -112,21 +113,21 @@ class SMC(StagedMethod[AnnealedT]):
                     MixtureSource(run.seed, number, state.mixture, run.target.coordinates(state.plain)),
                     f"stage {number}, tolerance x{scale:.3g}",
                 )
-            if scale == 1:
-                state = replace(state, stage=state.stage.aiming_at(self.goal))
-            for state in collect(run, state, source, label):  # noqa: B020
+            for state in collect(run, state, source, label, partial(self._reviewed, run)):  # noqa: B020
                 if isinstance(source, MixtureSource) and (cut := _given_up(run, state, source, self.goal)):
                     break
                 yield state
-            if scale > 1 or cut:
-                state = self._next_stage(run, cut or state)
-            elif (held := self.effective(run, state.stage)) < self.goal * (1 - 1e-9):
-                # The weights alone overstated the precision, so the stage goes on.
-                more = min(1.01 * self.goal / held, 1.5) * state.stage.effective
-                state = replace(state, stage=state.stage.aiming_at(max(more, state.stage.goal + 1)))
-            else:
+            if scale == 1 and not cut:
                 return
+            state = self._next_stage(run, cut or state)
             yield state
+
+    def _reviewed(self, run: Run, stage: Stage) -> Stage:
+        """The last stage goes on if more draws are wanted, or if its weights alone overstated their precision."""
+        stage = stage.aiming_at(self.goal) if stage.scale == 1 else stage
+        if stage.scale > 1 or not stage.done or (held := self.effective(run, stage)) >= self.goal * (1 - 1e-9):
+            return stage
+        return stage.aiming_at(max(min(1.01 * self.goal / held, 1.5) * stage.effective, stage.goal + 1))
 
     def _next_stage(self, run: Run, state: AnnealedT) -> AnnealedT:
         stage, stages = state.stage, [*state.stages, PastStage.of(state.stage)]

@@ -3,7 +3,7 @@
 Rejection is one such stage, and SMC a chain of them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from ..simulation import streams
 from ..simulation.scores import distance, log_acceptance, log_kernel
 from .sources import Source
 from .state import Stage, StagedT
+
+Review = Callable[[Stage], Stage]
 
 _PROPOSALS_KEPT = 8192
 _CONTROL = 0.05  # smooth weights below this share of the typical peak are thinned, at under 1% of the ESS
@@ -77,14 +79,27 @@ def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> S
     return tallied(run, state, rows, accepted[:count], next=end, kept=parts, done=len(met) > 0, **sums)
 
 
+def _reviewed(run: Run, state: StagedT, source: Source, rows: Rows, end: int, review: Review) -> StagedT:
+    """Absorb the rows. If the goal is met and then raised, those that follow count after all."""
+    while (state := _absorb(run, state, source, rows, end)).stage.done:
+        state = replace(state, stage=review(state.stage))
+        rows = take(rows, np.flatnonzero(rows["index"] >= state.stage.next))
+        if state.stage.done or not length(rows):
+            break
+    return state
+
+
 def _batch_size(run: Run, stage: Stage) -> int:
     missing = max(stage.goal - stage.effective, 1)
     return run.backend.batch_size((missing + 2 * np.sqrt(missing)) * (stage.next + 1) / (stage.effective + 1))
 
 
-def collect(run: Run, state: StagedT, source: Source, label: str) -> Iterator[StagedT]:
-    """Carry `state.stage` to its goal, yielding the state after each batch."""
+def collect(
+    run: Run, state: StagedT, source: Source, label: str, review: Review = lambda stage: stage
+) -> Iterator[StagedT]:
+    """Carry `state.stage` to its goal, yielding the state after each batch. `review` may then raise that goal."""
     stream, references = streams.stream(run.seed, state.stage.number), state.references(run.target)
+    state = replace(state, stage=review(state.stage))
     while not (stage := state.stage).done:
         count = min(run.allowance(state, run.target.calls) // run.target.calls, _batch_size(run, stage))
         index, theta, notes = source.propose(stage.next, count)
@@ -96,7 +111,7 @@ def collect(run: Run, state: StagedT, source: Source, label: str) -> Iterator[St
         if rows is None or not in_turn:
             state = replace(state, stage=replace(stage, next=end))
         else:
-            state = _absorb(run, state, source, rows if made.all() else take(rows, slice(in_turn)), end)
+            state = _reviewed(run, state, source, rows if made.all() else take(rows, slice(in_turn)), end, review)
         yield state
         stage = state.stage
         if isinstance(error, Interrupted) and rows and length(rows) > in_turn and not stage.done:

@@ -23,8 +23,7 @@ from .sources import MixtureSource, PriorSource, with_free
 from .state import Phase, StagedT, Tuning
 
 _NEAR = 100  # proposals whose replicates stand for the posterior
-_POWERS = np.geomspace(1e-4, 1, 80)
-_ENOUGH = 0.6  # a power that is as near the posterior as a proposal should be
+_POWERS = np.geomspace(1e-4, 0.8, 80)  # a proposal should be somewhat wider than the posterior
 _MOST_ROUNDS = 40
 _OVERHEAD = 1.6  # of importance sampling, in proposals for each effective draw
 _FEWEST_DRAWS, _MANY = 30, 25  # a budget that cannot give so few draws is refused, if it has more statistics than this
@@ -65,12 +64,18 @@ def _effective(log_weights: np.ndarray) -> np.ndarray:
     return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1)
 
 
-def _tempered(rows: Rows, log_density: np.ndarray) -> tuple[float, np.ndarray]:
-    """The highest power of the density that leaves a fair share of the effective proposals, and the weights."""
+def _tempered(rows: Rows, log_density: np.ndarray, before: float) -> tuple[float, np.ndarray]:
+    """The next power of the density, and the weights under it.
+
+    The power leaves a fair share of the effective proposals, but must rise, since a broad plateau can hold it back from
+    a narrow peak. The largest weights are cut down to one level, so that a few never decide.
+    """
     logs = rows["log_weight"] + _POWERS[:, None] * (log_density - log_density.max())
     sizes = _effective(logs)
-    last = np.flatnonzero(sizes >= 0.3 * sizes.max())[-1]
-    return float(_POWERS[last]), np.exp(logs[last] - logs[last].max())
+    last = np.flatnonzero((sizes >= 0.3 * sizes.max()) | (2 * before >= _POWERS))[-1]
+    finite = np.sort(logs[last][np.isfinite(logs[last])])
+    level = finite[-min(10 + 4 * rows["free"].shape[1], len(finite))]
+    return float(_POWERS[last]), np.exp(np.minimum(logs[last] - level, 0.0))
 
 
 def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
@@ -91,13 +96,13 @@ def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
         scales = replicated.scales_for(values[near], observed, columns)
         scaled, centre = replicated.on_scales(values, observed, scales)
         log_density, forms = replicated.log_predictive(scaled, centre)
-        power, weights = _tempered(rows, log_density)
+        power, weights = _tempered(rows, log_density, tuning.power)
         near = np.unique(resample(weights, _NEAR, rng))
     mixture = fit_mixture(rows | {"weight": weights}, rng)
     volume = float(np.mean(np.log(np.diag(mixture.factor))))
-    settled = abs(volume - tuning.volume) < 0.1 and power > 0.05 and power < 1.3 * tuning.power
+    settled = tuning.power == _POWERS[-1] and abs(volume - tuning.volume) < 0.2
     following = Tuning(tuning.round + 1, mixture, power=power, volume=volume)
-    if not (tuning.round and (power >= _ENOUGH or settled)) and following.round < _MOST_ROUNDS:
+    if not settled and following.round < _MOST_ROUNDS:
         return following
     covariance = replicated.pooled_covariance(scaled[near])
     sds, d = np.sqrt(np.diag(covariance)), len(columns)

@@ -24,7 +24,11 @@ def powered(x: Any, power: float, knee: Any, xp: Any) -> Any:
     """x to this power, with 0 for the logarithm, made smooth and rising on the whole line. `knee` is a small x."""
     if power == 1:
         return x
-    return xp.arcsinh(x / knee) if power == 0 else xp.sign(x) * (xp.sqrt if power == 0.5 else xp.cbrt)(xp.abs(x))
+    return (
+        xp.arcsinh(x / knee)
+        if power == 0
+        else xp.sign(x) * (xp.sqrt(xp.abs(x)) if power == 0.5 else xp.exp(power * xp.log(xp.abs(x) + 1e-37)))
+    )
 
 
 @dataclass(frozen=True)
