@@ -14,6 +14,7 @@ from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, S
 from .host import HostSimulator
 from .problem.problem import Problem
 from .results.result import Result, load
+from .samplers.indirect import indirect
 from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
 from .samplers.smc import smc
@@ -47,6 +48,7 @@ __all__ = [
     "load",
     "diagnose",
     "rejection",
+    "indirect",
     "mcmc",
     "smc",
     "StandardABC",

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from ..emulation.emulator import Emulator
+from ..storage.records import from_plain, to_plain
 from . import laws
 from .result import Result, SummaryRecord
 
 _RESULT = ("sampler", "acceptance", "stop_reason", "calibrated", "samples", "particles", "weights", "ess")
 _RESULT += ("simulations", "non_finite", "acceptance_rate", "tests", "proposals", "bounds", "warnings", "info")
+_EVIDENCE = ("log_evidence", "log_evidence_error")  # these and `emulator` came with format 2
 _TEST = ("kind", "observed", "calibration", "reference", "acceptance_rate", "scores", "proposal_scores", "examples")
 
 
@@ -16,7 +19,10 @@ def encode(result: Result) -> dict[str, Any]:
         name: {key: getattr(test, key) for key in _TEST} | {"calibration": laws.to_plain(test.calibration)}
         for name, test in result.tests.items()
     }
-    return {key: getattr(result, key) for key in _RESULT} | {"tests": tests}
+    return {key: getattr(result, key) for key in (*_RESULT, *_EVIDENCE)} | {
+        "tests": tests,
+        "emulator": to_plain(result.emulator),
+    }
 
 
 def decode(tree: dict[str, Any]) -> Result:
@@ -25,4 +31,5 @@ def decode(tree: dict[str, Any]) -> Result:
         name: SummaryRecord(**{key: test[key] for key in _TEST} | {"calibration": laws.from_plain(test["calibration"])})
         for name, test in tree["tests"].items()
     }
-    return Result(**{key: tree[key] for key in _RESULT} | {"tests": tests})
+    later = {key: tree.get(key) for key in _EVIDENCE} | {"emulator": from_plain(Emulator, tree.get("emulator"))}
+    return Result(**{key: tree[key] for key in _RESULT} | {"tests": tests} | later)

@@ -24,7 +24,7 @@ from ..storage.tree import pack, unpack
 from .export import is_csv
 
 FORMAT = "nabc_jax result"
-VERSION = 1
+VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

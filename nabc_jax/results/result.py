@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..emulation.emulator import Emulator
 from ..equivalence.calibration import Calibration
 from ..errors import InputError
 from ..numerics.arguments import require
@@ -57,6 +58,9 @@ class Result:
     bounds: dict[str, tuple[np.ndarray, np.ndarray]]  # of each prior's support; infinite where it has none
     warnings: tuple[str, ...] = ()
     info: dict[str, Any] = field(default_factory=dict)  # the sampler's own record, as a tree of plain values
+    log_evidence: float | None = None  # after `indirect`: the log density of the observed statistics under the model
+    log_evidence_error: float | None = None
+    emulator: Emulator | None = None
 
     @property
     def kl(self) -> float | None:
@@ -85,7 +89,8 @@ class Result:
             draws, lower, upper = (
                 np.stack([table[label] for label in smooth], axis=-1) for table in (columns, *map(_columns, sides))
             )
-            modes = dict(zip(smooth, find_mode(draws, self.weights, lower[0], upper[0], self.ess), strict=True))
+            count = self.ess if self.emulator is None else len(self.weights)  # its draws are independent
+            modes = dict(zip(smooth, find_mode(draws, self.weights, lower[0], upper[0], count), strict=True))
         flat = (modes[key] if key in modes else most_likely(columns[key], self.weights) for key in columns)
         shapes = {name: draws.shape[1:] for name, draws in self.particles.items()}
         return {name: np.reshape([next(flat) for _ in np.ndindex(shape)], shape)[()] for name, shape in shapes.items()}

@@ -52,7 +52,7 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     info = {"size": target.size, "key": seed, "tolerance_scale": float(draws.tolerance_scale)} | method.settings
     constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()})
     checks = list(draws.checks)
-    if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and draws.ess >= 50:
+    if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and (draws.ess >= 50 or draws.emulator):
         checks.append(check_learning(target, particles, draws.weights, draws.ess))
     extras = {
         "checks": [vars(check) for check in checks],
@@ -75,6 +75,9 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         tests={name: _summary_record(target, name, draws.tests) for name in target.rules},
         proposals=prior.in_order(proposals),
         bounds={name: _hull(*pair) for name, pair in ends.items()},
+        log_evidence=draws.log_evidence and draws.log_evidence[0],
+        log_evidence_error=draws.log_evidence and draws.log_evidence[1],
+        emulator=draws.emulator,
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
     edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from ..emulation.emulator import Emulator
 from ..numerics.rows import Rows
 from ..problem.prior import Theta
 from ..problem.target import Values
@@ -63,6 +64,8 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     checks: tuple[Verdict, ...] = ()  # that only the run could make; `diagnose` repeats them
+    log_evidence: tuple[float, float] | None = None  # and its standard error
+    emulator: Emulator | None = None
 
 
 S = TypeVar("S", bound=State)

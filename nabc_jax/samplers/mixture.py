@@ -6,6 +6,7 @@ follow ridges and separate modes. Wide ones over the whole population keep the w
 gets the share that would have made the particles' means and variances most precise.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -53,6 +54,13 @@ class Mixture:
         with jax.enable_x64(True):
             forms = _quadratic_forms(self.centres, self.factors)
             return jnp.asarray(forms), jnp.asarray(self.shares * _heights(self.factors))
+
+    @property
+    def log_constant(self) -> float:
+        """What turns `log_density` into the density in free coordinates."""
+        d = len(self.origin)
+        peak = math.lgamma((_FREEDOM + d) / 2) - math.lgamma(_FREEDOM / 2) - d / 2 * math.log(_FREEDOM * math.pi)
+        return peak - float(np.sum(np.log(np.diag(self.factor))))
 
     def log_density(self, points: np.ndarray, chunk: int = 1024) -> np.ndarray:
         """At whitened points, up to a constant."""

@@ -1,0 +1,175 @@
+"""The fitted emulator."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..errors import InputError, NabcWarning
+from ..numerics.precision import default_float, is_traced
+from ..storage.records import from_plain, to_plain
+from . import network
+from .region import Region
+from .warps import Warp
+
+_WALL = 4.0  # the curvature of the penalty outside the region
+_EDGE, _LEANING = 0.95, 0.05  # draws lean on the edge if more than this share lie beyond that share of the radius
+
+
+def terms_of(points: Any, count: int, xp: Any = np) -> Any:
+    """A constant and the points' entries, and then their products if `count` terms leave room for those."""
+    parts = [xp.ones_like(points[:, :1]), points]
+    if count > 1 + points.shape[1]:
+        first, second = np.triu_indices(points.shape[1])
+        parts.append(points[:, first] * points[:, second])
+    return xp.concatenate(parts, axis=1)
+
+
+def table_of(shapes: Mapping[str, tuple[int, ...]], theta: Mapping[str, Any], xp: Any = np) -> Any:
+    """Many draws as one table, with a column for each entry of these parameters."""
+    parts = [xp.reshape(theta[name], (-1, math.prod(shape))) for name, shape in shapes.items()]
+    return xp.concatenate([part.astype(float) for part in parts], axis=1)
+
+
+@dataclass(frozen=True)
+class Member:
+    """One fit: a regression of the warped statistics on the points, and a network for what that leaves."""
+
+    coefficients: np.ndarray
+    whitening: np.ndarray  # triangular
+    fixed: dict[str, Any]
+    weights: dict[str, Any]
+
+    def residuals(self, points: Any, warped: Any, xp: Any = np) -> Any:
+        """What the network sees of these statistics."""
+        return (warped - terms_of(points, len(self.coefficients), xp) @ self.coefficients) @ self.whitening
+
+    @property
+    def log_jacobian(self) -> float:
+        """Of the map to residuals."""
+        return float(np.log(np.diag(self.whitening)) @ self.fixed["used"][0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Emulator:
+    """The law of the statistics given the parameters, as `indirect` learnt it near the posterior.
+
+    `log_likelihood` and `mean` are pure JAX, for `jit`, `vmap`, `grad` and numpyro models. They know no prior.
+
+    Attributes:
+        labels: The names of the statistics.
+        observed: Their observed values.
+    """
+
+    shapes: dict[str, tuple[int, ...]]  # of the parameters that varied
+    labels: list[str]
+    observed: np.ndarray
+    region: Region
+    warp: Warp
+    steps: np.ndarray  # between neighbouring values of a discrete statistic; else 0
+    limits: np.ndarray  # statistics outside these two rows were counted with the failures
+    members: list[Member]
+    mean_coefficients: np.ndarray
+
+    @property
+    def log_jacobian(self) -> float:
+        """Of the warp at the observed statistics."""
+        return float(self.warp.log_slopes(self.observed[None])[0] @ self.members[0].fixed["used"][0])
+
+    def placed(self, table: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The nearest points within the region, and the penalty for having lain outside it."""
+        points = self.region.points(table, xp)
+        radii = xp.sqrt(xp.sum(points * points, axis=1) + 1e-12)
+        beyond = xp.maximum(radii - self.region.radius, 0.0)
+        return points * (self.region.radius / (self.region.radius + beyond))[:, None], 0.5 * _WALL * beyond**2
+
+    def _table(self, theta: Mapping[str, Any]) -> tuple[Array, tuple[int, ...]]:
+        if not isinstance(theta, Mapping) or not set(self.shapes) <= set(theta):
+            raise InputError(f"theta must be a dict with {', '.join(map(repr, self.shapes))}.")
+        arrays = {name: jnp.asarray(theta[name]) for name in self.shapes}
+        leading = [x.shape[: x.ndim - len(self.shapes[name])] for name, x in arrays.items()]
+        for (name, x), own in zip(arrays.items(), leading, strict=True):
+            if x.shape != (*own, *self.shapes[name]):
+                raise InputError(f"{name!r} must have the shape {self.shapes[name]}, not {x.shape}.")
+        batch = jnp.broadcast_shapes(*leading)
+        arrays = {name: jnp.broadcast_to(x, (*batch, *self.shapes[name])) for name, x in arrays.items()}
+        return table_of(self.shapes, arrays, jnp), batch
+
+    def _points(self, theta: Mapping[str, Any]) -> tuple[Array, Array, tuple[int, ...]]:
+        table, batch = self._table(theta)
+        if not is_traced(table) and np.any(self.region.radii(np.asarray(table, float)) > self.region.radius):
+            message = (
+                "These parameters lie outside the region in which the emulator was trained, so it is not to be trusted."
+            )
+            warnings.warn(message, NabcWarning, stacklevel=3)
+        return *_for_jax(self).placed(table, jnp), batch
+
+    def log_likelihood(self, theta: Mapping[str, Any]) -> Array:
+        """The log density of the observed statistics, times the chance that a simulation succeeds.
+
+        Outside the region of its simulations it keeps the value at the edge, less a penalty that grows steeply.
+
+        Args:
+            theta: The parameters by name. Leading axes broadcast, and give as many values.
+        """
+        points, penalty, batch = self._points(theta)
+        own, warped = _for_jax(self), jnp.asarray(self.warp(self.observed[None]), points.dtype)
+        logs = [
+            network.log_density(x.weights, x.fixed, points, x.residuals(points, warped, jnp), 1.0, jnp)
+            for x in own.members
+        ]
+        constant = self.log_jacobian + np.mean([member.log_jacobian for member in self.members])
+        return (sum(logs) / len(logs) + float(constant) - penalty).reshape(batch)
+
+    def mean(self, theta: Mapping[str, Any]) -> Array:
+        """The mean of each statistic in simulations that succeed, along the last axis, in the order of `labels`.
+
+        Args:
+            theta: The parameters by name. Leading axes broadcast.
+        """
+        (points, _, batch), own = self._points(theta), _for_jax(self)
+        return (mean_terms(own.members[0], points, jnp) @ own.mean_coefficients).reshape(*batch, -1)
+
+    def edge_share(self, table: np.ndarray) -> float:
+        """The share of these rows that lie at the region's edge or beyond."""
+        return float(np.mean(self.region.radii(table) > _EDGE * self.region.radius))
+
+    def covers(self, draws: Mapping[str, Any]) -> bool:
+        """Whether a posterior made with this emulator, as under another prior, keeps to its region. If not, it warns.
+
+        Args:
+            draws: The parameters by name, with equally weighted draws along the leading axes.
+        """
+        if (share := self.edge_share(np.asarray(self._table(draws)[0], float))) > _LEANING:
+            message = (
+                f"{share:.0%} of these draws lie at the edge of the region in which the emulator was trained, or "
+                f"beyond "
+                "it, so they are not the posterior. Run indirect again under this prior."
+            )
+            warnings.warn(message, NabcWarning, stacklevel=2)
+        return share <= _LEANING
+
+    def __repr__(self) -> str:
+        return f"<Emulator of {len(self.labels)} statistic(s) given {', '.join(self.shapes)}>"
+
+
+def mean_terms(member: Member, points: Any, xp: Any = np) -> Any:
+    """What the mean of the statistics is regressed on."""
+    return xp.concatenate(
+        [terms_of(points, len(member.coefficients), xp), network.features(member.weights, points, xp)], axis=1
+    )
+
+
+def _for_jax(emulator: Emulator) -> Emulator:
+    """With fresh arrays in the present precision: JAX cannot use one NumPy array both with x64 and without."""
+
+    def fresh(value: Any) -> Any:
+        return value.astype(default_float()) if isinstance(value, np.ndarray) and value.dtype.kind == "f" else value
+
+    return from_plain(Emulator, jax.tree.map(fresh, to_plain(emulator)))
