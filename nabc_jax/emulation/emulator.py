@@ -121,8 +121,7 @@ class Emulator:
         points, penalty, batch = self._points(theta)
         own, warped = _for_jax(self), jnp.asarray(self.warp(self.observed[None]), points.dtype)
         logs = [
-            network.log_density(x.weights, x.fixed, points, x.residuals(points, warped, jnp), 1.0, jnp)
-            for x in own.members
+            network.log_density(x.weights, x.fixed, points, x.residuals(points, warped, jnp), 1.0) for x in own.members
         ]
         constant = self.log_jacobian + np.mean([member.log_jacobian for member in self.members])
         return (sum(logs) / len(logs) + float(constant) - penalty).reshape(batch)
@@ -162,7 +161,7 @@ class Emulator:
 def mean_terms(member: Member, points: Any, xp: Any = np) -> Any:
     """What the mean of the statistics is regressed on."""
     return xp.concatenate(
-        [terms_of(points, len(member.coefficients), xp), network.features(member.weights, points, xp)], axis=1
+        [terms_of(points, len(member.coefficients), xp), network.features(member.weights, points, xp).T], axis=1
     )
 
 

@@ -3,11 +3,16 @@
 The normal form gives it a mean, scales and correlations that all depend on the parameters. The flexible form goes on to
 give each entry a mixture of normal laws that depends on the entries before it (Germain et al., 2015). Either starts as
 the standard normal law, and also gives the chance that a simulation succeeds. `xp` is NumPy or `jax.numpy`.
+
+Inside, simulations lie along the last axis, where a CPU's vector units run across them.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 Weights = dict[str, Any]
@@ -23,7 +28,7 @@ def _masks(d: int) -> tuple[np.ndarray, np.ndarray]:
     spare = _MASKED_WIDTH // 4
     seen = np.concatenate([np.zeros(spare), np.ceil(np.linspace(0.01, 1, _MASKED_WIDTH - spare) * (d - 1))])
     entry = np.arange(d)
-    return entry[:, None] < seen, np.tile(seen[:, None] <= entry, 3 * _COMPONENTS)
+    return entry < seen[:, None], np.tile(seen <= entry[:, None], (3 * _COMPONENTS, 1))
 
 
 def fresh_weights(rng: np.random.Generator, p: int, d: int, flexible: bool) -> Weights:
@@ -50,7 +55,7 @@ def fresh_weights(rng: np.random.Generator, p: int, d: int, flexible: bool) -> W
             "mixture": np.zeros((_MASKED_WIDTH, 3 * _COMPONENTS * d)),
             "mixture_bias": np.repeat(start.ravel(), d)[None],
         }
-    return {name: x.astype(np.float32) for name, x in weights.items()}
+    return {name: np.ascontiguousarray(x.T, np.float32) for name, x in weights.items()}
 
 
 def _smooth(x: Any, xp: Any) -> Any:
@@ -59,47 +64,64 @@ def _smooth(x: Any, xp: Any) -> Any:
 
 
 def features(weights: Weights, points: Any, xp: Any) -> Any:
-    """What the network makes of the parameters, a row for each."""
-    first = _smooth(points @ weights["first"] + weights["first_bias"], xp)
-    return _smooth(first @ weights["second"] + weights["second_bias"], xp)
+    """What the network makes of the parameters: a column for each row of `points`."""
+    first = _smooth(weights["first"] @ points.T + weights["first_bias"], xp)
+    return _smooth(weights["second"] @ first + weights["second_bias"], xp)
 
 
 def components(weights: Weights, fixed: Weights, points: Any, residuals: Any, xp: Any) -> tuple[Any, ...]:
-    """Each component's standardised residual, log scale and log share, on axis 1; and the log odds of success.
+    """By component, entry and row: the standardised residual, its log scale and its log weight; and the odds of
+    success.
 
     `fixed` holds `used`, which is 0 for an entry that is left out; `mixing`, a triangular matrix that removes the usual
-    correlations; and `odds`, the usual log odds of success.
+    correlations; and `odds`. Odds are logarithms.
     """
     (rows, d), hidden = residuals.shape, features(weights, points, xp)
-    head = hidden @ weights["head"] + weights["head_bias"]
-    log_scale = xp.clip(head[:, d : 2 * d], -9.0, 9.0)
-    plain = (residuals - head[:, :d]) * xp.exp(-log_scale) * fixed["used"]
-    slopes = weights["slopes"] * np.tile(np.tri(d, k=-1, dtype=np.float32).T, _RANK + 1)
-    pulls = plain @ slopes
-    z = plain @ fixed["mixing"] + pulls[:, :d]
-    for k in range(_RANK):
-        z = z + head[:, 2 * d + k, None] * pulls[:, (k + 1) * d : (k + 2) * d]
-    log_scale, odds = log_scale - xp.log(xp.diag(fixed["mixing"]))[None], head[:, -1] + fixed["odds"]
+    head = weights["head"] @ hidden + weights["head_bias"]
+    mean, log_scale, turns, odds = xp.split(head, [d, 2 * d, 2 * d + _RANK])
+    log_scale = _bounded(log_scale, 9.0, xp)
+    plain = (residuals.T - mean) * xp.exp(-log_scale) * fixed["used"].T
+    slopes = weights["slopes"].reshape(_RANK + 1, d, d) * np.tri(d, k=-1, dtype=np.float32)[None]
+    inputs = xp.concatenate([plain, (turns[:, None] * plain[None]).reshape(_RANK * d, rows)])
+    z = xp.concatenate([slopes[0] + fixed["mixing"].T, *slopes[1:]], axis=1) @ inputs
+    log_scale, odds = log_scale - xp.log(xp.diag(fixed["mixing"]))[:, None], odds[0] + fixed["odds"]
     if "mixture" not in weights:
-        return z[:, None], log_scale[:, None], None, odds
+        return z[None], log_scale[None], None, odds
     inner, outer = _masks(d)
-    earlier = xp.clip(plain, -6.0, 6.0) @ (weights["earlier"] * inner)
-    masked = _smooth(hidden @ weights["context"] + earlier + weights["earlier_bias"], xp)
-    out = (masked @ (weights["mixture"] * outer) + weights["mixture_bias"]).reshape(rows, 3, _COMPONENTS, d)
-    logits, own = xp.clip(out[:, 0], -15.0, 15.0), xp.clip(out[:, 2], -7.0, 5.0)
-    log_shares = logits - xp.log(xp.sum(xp.exp(logits), axis=1, keepdims=True))
-    return (z[:, None] - out[:, 1]) * xp.exp(-own), log_scale[:, None] + own, log_shares, odds
+    earlier = (weights["earlier"] * inner) @ _bounded(plain, 8.0, xp)
+    masked = _smooth(weights["context"] @ hidden + earlier + weights["earlier_bias"], xp)
+    out = _bounded((weights["mixture"] * outer) @ masked + weights["mixture_bias"], 10.0, xp)
+    logits, centres, own = xp.split(out.reshape(3 * _COMPONENTS, d, rows), 3)
+    return (z[None] - centres) * xp.exp(-own), log_scale[None] + own, logits, odds
 
 
-def log_density(weights: Weights, fixed: Weights, points: Any, residuals: Any, sound: Any, xp: Any) -> Any:
+def _bounded(x: Any, bound: float, xp: Any) -> Any:
+    return bound * xp.tanh(x * (1 / bound))
+
+
+def log_density(weights: Weights, fixed: Weights, points: Any, residuals: Any, sound: Any) -> Any:
     """Of each row: the log chance of success with the log density if it is `sound`, else the log chance of failure."""
-    z, log_scale, log_shares, odds = components(weights, fixed, points, residuals, xp)
+    z, log_scale, logits, odds = components(weights, fixed, points, residuals, jnp)
     logs = -0.5 * z * z - log_scale - _LOG_ROOT
-    if log_shares is None:
-        each = logs[:, 0]
-    else:
-        logs = logs + log_shares
-        each = logs[:, 0]
-        for k in range(1, _COMPONENTS):
-            each = xp.logaddexp(each, logs[:, k])
-    return sound * xp.sum(each * fixed["used"], axis=1) - xp.logaddexp(0.0, (1 - 2 * sound) * odds)
+    each = logs[0] if logits is None else _log_mixed(logs, logits)
+    return sound * (fixed["used"] @ each)[0] - jnp.log(1 + jnp.exp(_bounded((1 - 2 * sound) * odds, 60.0, jnp)))
+
+
+def _shares(logs: Any) -> tuple[Any, Any]:
+    """The log of the sum over the components, and each one's share of that sum."""
+    top = functools.reduce(jnp.maximum, logs)
+    terms = jnp.exp(logs - top[None])
+    total = functools.reduce(jnp.add, terms)
+    return top + jnp.log(total), terms / total[None]
+
+
+@jax.custom_jvp
+def _log_mixed(logs: Any, logits: Any) -> Any:
+    """The log density of a mixture. Its derivative is written out, which halves the work of training."""
+    return _shares(logs + logits)[0] - _shares(logits)[0]
+
+
+@_log_mixed.defjvp
+def _(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    (joint, after), (total, before) = _shares(values[0] + values[1]), _shares(values[1])
+    return joint - total, jnp.sum(after * tangents[0] + (after - before) * tangents[1], axis=0)

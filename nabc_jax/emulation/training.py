@@ -3,6 +3,7 @@
 Batches are gathered on the host, so no compiled shape depends on the number of simulations.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ import optax
 from ..numerics.rows import in_chunks, take
 from .network import Weights, log_density
 
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
 _BATCH, _STEPS = 128, 50  # rows in a step, and steps between looks at the held-out rows
 _RATE, _DECAY = 4e-3, 0.02
-_CHUNK = 1024
+_CHUNK = 512
 _OPTIMISER = optax.chain(
     optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(_DECAY)
 )
@@ -30,27 +33,46 @@ class Examples(NamedTuple):
     sound: np.ndarray
 
 
-@jax.jit
-def _descend(state: tuple[Any, ...], fixed: Weights, batches: Examples, rate: Any, memory: Any) -> tuple[Any, ...]:
-    """The state is the weights, their running average, and the optimiser's own."""
+def _flat(weights: Weights) -> np.ndarray:
+    return np.concatenate([np.ravel(x) for x in weights.values()])
+
+
+def _shaped(flat: Any, shapes: Shapes, xp: Any = jnp) -> Weights:
+    parts = xp.split(flat, np.cumsum([math.prod(shape) for _, shape in shapes])[:-1])
+    return {name: part.reshape(shape) for (name, shape), part in zip(shapes, parts, strict=True)}
+
+
+def _shapes(weights: Weights) -> Shapes:
+    return tuple((name, x.shape) for name, x in weights.items())
+
+
+@partial(jax.jit, static_argnums=0)
+def _descent(shapes: Shapes, state: tuple[Any, ...], fixed: Weights, batches: Examples, rate: Any, memory: Any) -> Any:
+    """The state is the weights as one vector, their running average, and the optimiser's own."""
 
     def step(state: tuple[Any, ...], batch: Examples) -> tuple[tuple[Any, ...], None]:
         weights, average, moments = state
-        slopes = jax.grad(lambda w: -jnp.mean(log_density(w, fixed, *batch, jnp)))(weights)
+        slopes = jax.grad(lambda flat: -jnp.mean(log_density(_shaped(flat, shapes), fixed, *batch)))(weights)
         updates, moments = _OPTIMISER.update(slopes, moments, weights)
-        weights = jax.tree.map(lambda w, u: w - rate * u, weights, updates)
-        return (weights, jax.tree.map(lambda a, w: a + (w - a) / memory, average, weights), moments), None
+        weights = weights - rate * jnp.asarray(updates)
+        return (weights, average + (weights - average) / memory, moments), None
 
     return jax.lax.scan(step, state, batches)[0]
 
 
-_evaluate = jax.jit(partial(log_density, xp=jnp))
+@partial(jax.jit, static_argnums=0)
+def _evaluation(shapes: Shapes, flat: Any, fixed: Weights, examples: Examples) -> Any:
+    return log_density(_shaped(flat, shapes), fixed, *examples)
+
+
+def _logs(shapes: Shapes, flat: Any, fixed: Weights, examples: Examples) -> np.ndarray:
+    flat, fixed = jax.device_put((flat, fixed))
+    return in_chunks(partial(_evaluation, shapes, flat, fixed), examples, _CHUNK)
 
 
 def log_densities(weights: Weights, fixed: Weights, examples: Examples) -> np.ndarray:
     """Of any number of rows, by one compiled program."""
-    weights, fixed = jax.device_put((weights, fixed))
-    return in_chunks(lambda part: _evaluate(weights, fixed, *part), examples, _CHUNK)
+    return _logs(_shapes(weights), _flat(weights), fixed, examples)
 
 
 def _score(logs: np.ndarray) -> float:
@@ -63,18 +85,15 @@ def trained(
     weights: Weights, fixed: Weights, train: Examples, held_out: Examples, steps: int, rng: np.random.Generator
 ) -> Weights:
     """The best weights within `steps` steps. The rate falls when progress stalls, and towards the end."""
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_OPTIMISER.init, weights))
-    state, best, record = (
-        jax.device_put((weights, weights, zeros)),
-        weights,
-        _score(log_densities(weights, fixed, held_out)),
-    )
+    shapes, best = _shapes(weights), _flat(weights)
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_OPTIMISER.init, best))
+    state, record = jax.device_put((best, best, zeros)), _score(_logs(shapes, best, fixed, held_out))
     rate, stalled, looks = _RATE, 0, max(steps // _STEPS, 1)
     for look in range(looks):
         batches = take(train, rng.integers(len(train.sound), size=(_STEPS, _BATCH)))
         easing = min(1.0, 2.5 * (1 - look / looks), (look + 1) / 2)
-        state = _descend(state, fixed, batches, np.float32(rate * easing), np.float32(min(10 + 6 * look, 150)))
-        score = _score(log_densities(state[1], fixed, held_out))
+        state = _descent(shapes, state, fixed, batches, np.float32(rate * easing), np.float32(min(10 + 6 * look, 150)))
+        score = _score(_logs(shapes, state[1], fixed, held_out))
         stalled = 0 if score > record + 1e-3 else stalled + 1
         if score > record:
             best, record = state[1], score
@@ -82,4 +101,4 @@ def trained(
         if stalled >= 2 * patience:
             break
         rate *= 0.4 if stalled == patience else 1.0
-    return jax.device_get(best)
+    return _shaped(np.asarray(best), shapes, np)

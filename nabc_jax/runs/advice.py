@@ -7,7 +7,7 @@ import numpy as np
 from ..problem.joint import JointTarget
 from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
-from .fingerprint import prior_draws
+from ..simulation.backend import prior_sample
 
 _ENOUGH = 50  # effective draws, below which the shape of a posterior says little
 _PLENTY = 5000  # effective draws, which fix its quartiles well enough
@@ -72,7 +72,7 @@ def _direction(test: SummaryRecord) -> str:
 
 def _prior_piles(target: Target, label: str, low: float, high: float) -> bool:
     """Whether the prior itself has much of its mass in this sliver at a bound, as Beta(0.1, 1) has."""
-    x = labelled_columns(prior_draws(target, 512))[label]
+    x = labelled_columns(prior_sample(target, 512))[label]
     return bool(np.mean((x >= low) & (x <= high)) > 0.18)
 
 

@@ -21,18 +21,16 @@ def _ends(leaves: Any) -> np.ndarray:
     return np.concatenate([part for x in flat for part in (x[:32], x[-32:], [np.abs(x).sum()])])
 
 
-def prior_draws(target: Target, count: int = 32) -> dict[str, Any]:
-    """The same few draws from the prior at every call."""
-
+def _prior_draws(target: Target) -> dict[str, Any]:
     def draw(key: Any) -> dict[str, Any]:
         return target.prior.sample(lambda position: jax.random.fold_in(key, position))
 
-    draws = target.program("probe draws", lambda: jax.vmap(draw))(jax.random.split(jax.random.key(1), count))
+    draws = target.program("probe draws", lambda: jax.vmap(draw))(jax.random.split(jax.random.key(1), 32))
     return jax.tree.map(np.asarray, draws)
 
 
 def _simulator(backend: Backend) -> list[np.ndarray | None]:
-    probes = backend.probe({name: x[:_PROBES] for name, x in prior_draws(backend.target).items()})
+    probes = backend.probe({name: x[:_PROBES] for name, x in _prior_draws(backend.target).items()})
     return [None if probe is None else _ends(probe) for probe in probes]
 
 
@@ -51,7 +49,7 @@ def fingerprint(backend: Backend) -> dict[str, Any]:
     }
     numbers = {
         "observed data": [leaf for rule in rules for leaf in jax.tree.leaves(rule.observed)],
-        "prior": list(prior_draws(target).values()),
+        "prior": list(_prior_draws(target).values()),
         "tests' settings": [np.asarray(x, float) for x in jax.tree.leaves((calibrations, settings, target.size))],
     }
     return {"text": text, "numbers": numbers, "simulator": _simulator(backend)}

@@ -6,7 +6,7 @@ from ..problem.prior import Theta
 from ..problem.target import Target
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
-from .fingerprint import prior_draws
+from ..simulation.backend import prior_sample
 
 _PRIOR_DRAWS = 2048
 _MOVED = 0.06  # the gap between two distribution functions that a shift of 0.15 sd, or a fifth less spread, gives
@@ -16,7 +16,7 @@ def check_learning(target: Target, theta: Theta, weights: np.ndarray, ess: float
     """It fails only if that is so of them all, since a posterior that equals the prior may well be right."""
     prior, names = target.prior, target.prior.varying
     before, after = (
-        labelled_columns({name: x[name] for name in names}) for x in (prior_draws(target, _PRIOR_DRAWS), theta)
+        labelled_columns({name: x[name] for name in names}) for x in (prior_sample(target, _PRIOR_DRAWS), theta)
     )
     constant = labelled_columns({name: prior.constant[name][None] for name in names})
     labels, left = [label for label in after if not constant[label][0]], []

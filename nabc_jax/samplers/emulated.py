@@ -16,7 +16,8 @@ from ..problem.prior import Theta
 from .mixture import Mixture, fit_mixture
 from .sources import with_free
 
-_MOST_TURNS = 14
+_MOST_TURNS = 25
+_KEPT = 0.2  # the share of a turn's draws that its weights must leave effective
 _SWEEPS = 30  # of Metropolis steps, at most, that make resampled draws distinct
 
 
@@ -64,30 +65,30 @@ class EmulatedPosterior:
             rows | {"log_weight": rows["log_prior"] - log_proposal, "logs": self.logs(rows["theta"])}, tried
         )
 
-    def _refitted(self, rows: Rows, log_weights: np.ndarray, fewest: int) -> Mixture:
-        """If the weights are very uneven, the largest are cut down to one level."""
-        if effective(log_weights) < fewest:
-            log_weights = np.minimum(log_weights, np.sort(log_weights)[-min(fewest, len(log_weights))])
-        weights = shares(log_weights)
-        kept = np.flatnonzero(weights > 1e-3 * np.sum(weights**2))
+    def _refitted(self, rows: Rows, log_weights: np.ndarray) -> tuple[Mixture, float]:
+        """A step towards these weights, short enough to keep every mode; and the power of them that it took."""
+        enough = min(max(_KEPT * len(log_weights), 20), 0.9 * len(log_weights))
+        step = next((x for x in 0.8 ** np.arange(150) if effective(x * log_weights) >= enough), 0.0)
+        weights = shares(step * log_weights)
+        kept = np.flatnonzero(weights > 0.02 * np.sum(weights**2))
+        # With the prior's place taken by the target itself, the mixture is fitted to give even weights.
         return fit_mixture(
-            take({part: rows[part] for part in ("free", "log_prior")} | {"weight": weights}, kept), self.rng
-        )
+            take({"free": rows["free"], "weight": weights, "log_prior": step * rows["log_target"]}, kept), self.rng
+        ), step
 
-    def adapted(self, starts: Theta, power: float) -> Mixture:
-        """A proposal for the prior times this power of the likelihood, found from the best of the `starts`."""
-        rows, p = with_free(self.coordinates, {"theta": starts}, self.rng), self.coordinates.dimension
-        count, fewest, best = max(2048, 300 * p), 60 + 15 * p, 0.0
-        mixture = self._refitted(
-            rows, 0.5 * power * self.logs(rows["theta"]).mean(axis=1), max(fewest, length(rows) // 6)
-        )
-        for turn in range(_MOST_TURNS):
+    def adapted(self, starts: Theta, power: float, count: int) -> Mixture:
+        """A proposal for the prior times this power of the likelihood, from the `starts` and turns of `count` draws."""
+        rows = with_free(self.coordinates, {"theta": starts}, self.rng)
+        logs = power * self.logs(rows["theta"]).mean(axis=1)
+        mixture, best, stalled = self._refitted(rows | {"log_target": 0 * logs}, 0.5 * logs)[0], 0.0, 0
+        for _ in range(_MOST_TURNS):
             found = self.weighted(mixture, count)
             log_weights = found.log_weights(power)
-            mixture, size = self._refitted(found.rows, log_weights, fewest), effective(log_weights)
-            if turn and size > fewest and (size < 1.3 * best or size > 0.25 * count):
+            log_target = found.rows["log_prior"] + log_weights - found.rows["log_weight"]
+            mixture, step = self._refitted(found.rows | {"log_target": log_target}, log_weights)
+            best, stalled = max(best, step), (stalled + 1) * (step <= best)
+            if step == 1 or (stalled >= 2 and step > 0.3):
                 break
-            best = max(best, size)
         return mixture
 
     def gathered(self, mixture: Mixture, power: float, wanted: int) -> Weighted:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from ..emulation import network
 from ..emulation.emulator import Emulator
@@ -46,8 +46,8 @@ def _scores(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> np.nda
     points, levels = emulator.placed(table)[0], []
     for member in emulator.members:
         examples = examples_for(member, points, warped, np.ones(len(points), bool))
-        z, _, log_shares, _ = network.components(member.weights, member.fixed, *examples[:2], np)
-        levels.append(np.sum(ndtr(z.astype(float)) * (1.0 if log_shares is None else np.exp(log_shares)), axis=1))
+        z, _, logits, _ = network.components(member.weights, member.fixed, *examples[:2], np)
+        levels.append(np.sum(ndtr(z.astype(float)) * (1.0 if logits is None else softmax(logits, axis=0)), axis=0).T)
     return ndtri(np.clip(np.mean(levels, axis=0), 1e-6, 1 - 1e-6))[:, emulator.members[0].fixed["used"][0] > 0]
 
 

@@ -170,7 +170,7 @@ class Indirect(Method[Emulating]):
             inside = np.flatnonzero(
                 emulator.region.radii(table_of(emulator.shapes, theta)) <= emulator.region.radius * (1 + 1e-9)
             )
-            mixture = posterior.adapted(take(theta, inside[-8192:]), 1.0)
+            mixture = posterior.adapted(take(theta, inside[-8192:]), 1.0, 6144)
             self._sampled = emulator, mixture, posterior.gathered(mixture, 1.0, _WEIGHTED)
         posterior.rng = streams.generator(run.seed, streams.INDIRECT, streams.DRAWING, state.trained)
         return posterior, *self._sampled[1:]

@@ -120,9 +120,9 @@ def planned(
     """Fit, and plan `count` simulations. While `searching`, some of them follow plain ABC."""
     emulator, inside = quick_emulator(target, rows, guides, rng)
     posterior = EmulatedPosterior(emulator, target.coordinates(), rng)
-    mixture = posterior.adapted(take(inside["theta"], slice(-4096, None)), _POWER)
-    found = posterior.gathered(mixture, _POWER, max(min(count, 4000), _GUIDES))
-    widened = posterior.distinct(found, mixture, _POWER, max(count, _GUIDES))
+    mixture = posterior.adapted(take(inside["theta"], slice(-4096, None)), _POWER, 2048)
+    found = posterior.gathered(mixture, _POWER, int(np.clip(count // 2, 500, 3000)))
+    widened = take(found.rows["theta"], resample(shares(found.log_weights(_POWER)), max(count, _GUIDES), rng))
     draws = take(found.rows["theta"], resample(shares(found.log_weights()), _GUIDES, rng))
     table = table_of(emulator.shapes, draws)
     extras, ahead = [take(found.rows["theta"], slice(int(_STRAY_SHARE * count)))], [take(widened, slice(_GUIDES))]

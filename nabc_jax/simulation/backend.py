@@ -50,6 +50,17 @@ def status_of(values: Values) -> np.ndarray:
     return np.where(np.all(finite, axis=0), Status.OK, Status.NOT_FINITE).astype(np.int8)
 
 
+def prior_draws(target: Target, stream: np.ndarray, index: np.ndarray) -> Theta:
+    """The draws from the prior with these indices."""
+    draw = target.program("prior", lambda: jax.vmap(partial(streams.draw_prior, target.prior), (None, 0)))
+    return in_chunks(partial(draw, stream), streams.words(index), 1024)
+
+
+def prior_sample(target: Target, count: int) -> Theta:
+    """The same draws from the prior at every call, to set a posterior against."""
+    return prior_draws(target, np.zeros(2, np.uint32), np.arange(count))
+
+
 class Backend(ABC):
     """Simulates proposals, each named by a stream and an index, at `theta` or else at draws from the prior."""
 
@@ -95,8 +106,7 @@ class Backend(ABC):
 
     def draw_prior(self, stream: np.ndarray, index: np.ndarray) -> Theta:
         """The prior draws with these indices."""
-        draw = self.target.program("prior", lambda: jax.vmap(partial(streams.draw_prior, self.target.prior), (None, 0)))
-        return in_chunks(partial(draw, stream), streams.words(index), 1024)
+        return prior_draws(self.target, stream, index)
 
     def for_batches_of(self, rows: int) -> "Backend":
         """The backend that suits a method which never asks for more rows than these at once."""
