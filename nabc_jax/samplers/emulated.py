@@ -1,12 +1,12 @@
-"""Sample the posterior under an emulator, by importance sampling from a mixture that is fitted again and again.
+"""Sample the posterior under an emulator: tempered SMC finds it, and importance sampling weighs it.
 
 It starts from the simulations, since a search from the prior may never find a small region.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..emulation.emulator import Emulator, table_of
 from ..emulation.fitting import member_logs
@@ -16,19 +16,25 @@ from ..problem.prior import Theta
 from .mixture import Mixture, fit_mixture
 from .sources import with_free
 
-_MOST_TURNS = 25
-_KEPT = 0.2  # the share of a turn's draws that its weights must leave effective
+_MOST_STAGES, _STAGE_SWEEPS = 60, 3
 _SWEEPS = 30  # of Metropolis steps, at most, that make resampled draws distinct
 
 
 def effective(log_weights: np.ndarray) -> float:
     """The effective number of draws with these log weights."""
-    return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights)))
+    return float(1 / np.sum(shares(log_weights) ** 2))
 
 
 def shares(log_weights: np.ndarray) -> np.ndarray:
     """The weights, summing to 1."""
-    return np.exp(log_weights - logsumexp(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _step(logs: np.ndarray, most: float, kept: float) -> float:
+    """The highest power of these weights, up to `most`, that leaves this share of the draws effective."""
+    powers = most * 0.75 ** np.arange(200)
+    return next((power for power in powers if effective(power * logs) >= kept * len(logs)), powers[-1])
 
 
 class Weighted(NamedTuple):
@@ -37,9 +43,9 @@ class Weighted(NamedTuple):
     rows: Rows
     tried: int  # those outside the prior's support too
 
-    def log_weights(self, power: float = 1.0) -> np.ndarray:
-        """For the prior times this power of the likelihood."""
-        return self.rows["log_weight"] + power * self.rows["logs"].mean(axis=1)
+    def log_weights(self) -> np.ndarray:
+        """For the posterior."""
+        return self.rows["log_weight"] + self.rows["logs"].mean(axis=1)
 
 
 class EmulatedPosterior:
@@ -52,73 +58,91 @@ class EmulatedPosterior:
         """A column for each member."""
         return member_logs(self.emulator, table_of(self.emulator.shapes, theta)).T
 
-    def weighted(self, mixture: Mixture, count: int) -> Weighted:
-        """At least half this many proposals within the prior's support, unless next to none land there."""
+    def drawn(self, mixture: Mixture, count: int) -> tuple[Rows, int]:
+        """At least half this many proposals within the support, unless next to none land there; and all tries."""
         parts, tried = [], 0
         while sum(map(length, parts)) < count / 2 and tried < 200 * count:
             rows, tried = mixture.draw(self.rng, count), tried + count
             theta, log_prior = self.coordinates.from_free(rows["free"])
             parts.append(take(rows | {"theta": theta, "log_prior": log_prior}, np.flatnonzero(np.isfinite(log_prior))))
-        rows = join(parts)
+        return join(parts), tried
+
+    def weighted(self, mixture: Mixture, count: int) -> Weighted:
+        """Those proposals with their weights."""
+        rows, tried = self.drawn(mixture, count)
         log_proposal = mixture.log_density(rows.pop("point")) + mixture.log_constant
         return Weighted(
             rows | {"log_weight": rows["log_prior"] - log_proposal, "logs": self.logs(rows["theta"])}, tried
         )
 
-    def _refitted(self, rows: Rows, log_weights: np.ndarray) -> tuple[Mixture, float]:
-        """A step towards these weights, short enough to keep every mode; and the power of them that it took."""
-        enough = min(max(_KEPT * len(log_weights), 20), 0.9 * len(log_weights))
-        step = next((x for x in 0.8 ** np.arange(150) if effective(x * log_weights) >= enough), 0.0)
-        weights = shares(step * log_weights)
-        kept = np.flatnonzero(weights > 0.02 * np.sum(weights**2))
-        # With the prior's place taken by the target itself, the mixture is fitted to give even weights.
-        return fit_mixture(
-            take({"free": rows["free"], "weight": weights, "log_prior": step * rows["log_target"]}, kept), self.rng
-        ), step
+    def _heights(self, free: np.ndarray, power: float) -> Rows:
+        """These points with their `theta` and `height`: the log prior plus this power of the log likelihood."""
+        theta, log_prior = self.coordinates.from_free(free)
+        inside, logs = np.flatnonzero(np.isfinite(log_prior)), np.zeros(len(free))
+        if len(inside):
+            logs[inside] = self.logs(take(theta, inside)).mean(axis=1)
+        return {"free": free, "theta": theta, "height": log_prior + power * logs, "log_likelihood": logs}
 
-    def adapted(self, starts: Theta, power: float, count: int) -> Mixture:
-        """A proposal for the prior times this power of the likelihood, from the `starts` and turns of `count` draws."""
+    def _swept(
+        self, rows: Rows, scale: float, level: Callable[[Rows], np.ndarray], new: Callable[[np.ndarray], Rows]
+    ) -> tuple[Rows, np.ndarray]:
+        """One Metropolis step each, along the gap between two of the other points (ter Braak, 2006); and which moved.
+
+        A whole gap, taken now and then, carries a point from one mode to another.
+        """
+        free, rng = rows["free"], self.rng
+        lengths = rng.choice([scale, scale / 4, 1.0], (len(free), 1), p=[0.6, 0.3, 0.1])
+        steps = free[rng.permutation(len(free))] - free[rng.permutation(len(free))]
+        trials = new(free + lengths * (steps + 1e-3 * free.std(axis=0) * rng.standard_normal(free.shape)))
+        moved = level(trials) - level(rows) > -rng.standard_exponential(len(free))
+        return take(join([rows, trials]), np.arange(len(free)) + len(free) * moved), moved
+
+    def annealed(self, starts: Theta, power: float, count: int) -> Rows:
+        """Equally weighted draws from the prior times this power of the likelihood, by way of the better `starts`."""
         rows = with_free(self.coordinates, {"theta": starts}, self.rng)
-        logs = power * self.logs(rows["theta"]).mean(axis=1)
-        mixture, best, stalled = self._refitted(rows | {"log_target": 0 * logs}, 0.5 * logs)[0], 0.0, 0
-        for _ in range(_MOST_TURNS):
-            found = self.weighted(mixture, count)
-            log_weights = found.log_weights(power)
-            log_target = found.rows["log_prior"] + log_weights - found.rows["log_weight"]
-            mixture, step = self._refitted(found.rows | {"log_target": log_target}, log_weights)
-            best, stalled = max(best, step), (stalled + 1) * (step <= best)
-            if step == 1 or (stalled >= 2 and step > 0.3):
-                break
-        return mixture
+        logs = self.logs(rows["theta"]).mean(axis=1)
+        first = fit_mixture(rows | {"weight": shares(_step(logs, power / 2, 0.3) * logs), "log_prior": 0.0}, self.rng)
 
-    def gathered(self, mixture: Mixture, power: float, wanted: int) -> Weighted:
-        """Proposals worth about `wanted` effective draws, if twenty times as many give that."""
+        def new(free: np.ndarray) -> Rows:
+            return self._heights(free, power) | {"start": first.log_density(first.whitened(free))}
+
+        rows, reached, scale = new(self.drawn(first, count)[0]["free"]), 0.0, 1.2 / np.sqrt(self.coordinates.dimension)
+        for stage in range(1, _MOST_STAGES + 1):
+            gains = rows["height"] - rows["start"]
+            step = _step(gains, 1 - reached, 0.5) if stage < _MOST_STAGES else 1 - reached
+            rows, reached = take(rows, resample(shares(step * gains), count, self.rng)), reached + step
+            for _ in range(_STAGE_SWEEPS * (1 + (reached > 1 - 1e-9))):
+                rows, moved = self._swept(
+                    rows, scale, lambda x, at=reached: at * x["height"] + (1 - at) * x["start"], new
+                )
+                scale *= np.exp(2 * (moved.mean() - 0.35))
+            if reached > 1 - 1e-9:
+                break
+        return rows
+
+    def proposal(self, rows: Rows) -> Mixture:
+        """A mixture for annealed draws. Their own density takes the prior's place, so that it gives even weights."""
+        return fit_mixture(
+            {"free": rows["free"], "weight": np.ones(length(rows)), "log_prior": rows["height"]}, self.rng
+        )
+
+    def gathered(self, mixture: Mixture, wanted: int) -> Weighted:
+        """Proposals worth about `wanted` effective draws, if ten times as many give that."""
         found = self.weighted(mixture, 2 * wanted)
-        while (size := effective(found.log_weights(power))) < wanted and length(found.rows) < 20 * wanted:
-            more = self.weighted(mixture, int(np.clip(found.tried * (wanted / size - 1), wanted, 6 * wanted)))
+        while (size := effective(found.log_weights())) < wanted and length(found.rows) < 10 * wanted:
+            more = self.weighted(mixture, int(np.clip(found.tried * (wanted / size - 1), wanted, 4 * wanted)))
             found = Weighted(join([found.rows, more.rows]), found.tried + more.tried)
         return found
 
-    def distinct(self, found: Weighted, mixture: Mixture, power: float, count: int) -> Theta:
-        """Equally weighted draws. Any that resampling repeats take Metropolis steps until nearly all differ."""
-        picks = resample(shares(found.log_weights(power)), count, self.rng)
-        rows = take({part: found.rows[part] for part in ("theta", "free")}, picks)
-        heights = (found.rows["log_prior"] + power * found.rows["logs"].mean(axis=1))[picks]
-        # Which draws move, and how often, must not depend on their own moves.
-        copies, stayed = np.setdiff1d(np.arange(count), np.unique(picks, return_index=True)[1]), np.ones(count, bool)
-        scale = 1.5 / np.sqrt(self.coordinates.dimension)
+    def distinct(self, found: Weighted, count: int) -> Theta:
+        """Equally weighted posterior draws, which take Metropolis steps until next to none repeats another."""
+        picks = resample(shares(found.log_weights()), max(count, 1000), self.rng)
+        logs = found.rows["logs"].mean(axis=1)
+        rows = {"free": found.rows["free"], "theta": found.rows["theta"], "height": found.rows["log_prior"] + logs}
+        rows, scale = take(rows | {"log_likelihood": logs}, picks), 0.6 / np.sqrt(self.coordinates.dimension)
         for _ in range(_SWEEPS):
-            if stayed[copies].sum() <= 0.003 * count:
+            if len(np.unique(rows["free"][:, 0])) > 0.995 * len(picks):
                 break
-            steps = self.rng.standard_normal(rows["free"].shape) @ mixture.factor.T
-            free = rows["free"] + scale * steps * self.rng.choice([1.0, 0.4], (count, 1))
-            theta, log_prior = self.coordinates.from_free(free)
-            inside = np.flatnonzero(np.isfinite(log_prior))
-            if len(inside):
-                log_prior[inside] += power * self.logs(take(theta, inside)).mean(axis=1)
-            moved = log_prior - heights > -self.rng.standard_exponential(count)
-            rows["free"][moved], heights[moved], stayed[moved] = free[moved], log_prior[moved], False
-            for name, x in theta.items():
-                rows["theta"][name][moved] = x[moved]
-            scale *= np.exp(2 * (moved.mean() - 0.6))
-        return rows["theta"]
+            rows, moved = self._swept(rows, scale, lambda x: x["height"], lambda free: self._heights(free, 1.0))
+            scale *= np.exp(3 * (moved.mean() - 0.65))
+        return take(rows["theta"], slice(count))

@@ -155,8 +155,8 @@ class Indirect(Method[Emulating]):
             return state.queued(plan.theta, rounds_left=rounds - 1, **changes)
         emulator, inside = final_emulator(target, rows, state.guides, rng)
         state = replace(state, phase=Phase.CHECK, emulator=emulator, trained=length(rows))
-        posterior, mixture, found = self._posterior(run, state, emulator)
-        draws = posterior.distinct(found, mixture, 1.0, max(checking, 1000))
+        posterior, _, found = self._posterior(run, state, emulator)
+        draws = posterior.distinct(found, max(checking, 1000))
         table = table_of(emulator.shapes, draws)
         record = Round(length(rows), length(inside), table.mean(axis=0), table.std(axis=0))
         return state.queued(take(draws, slice(checking)), posterior=draws, history=[*state.history, record])
@@ -170,8 +170,9 @@ class Indirect(Method[Emulating]):
             inside = np.flatnonzero(
                 emulator.region.radii(table_of(emulator.shapes, theta)) <= emulator.region.radius * (1 + 1e-9)
             )
-            mixture = posterior.adapted(take(theta, inside[-8192:]), 1.0, 6144)
-            self._sampled = emulator, mixture, posterior.gathered(mixture, 1.0, _WEIGHTED)
+            guide = EmulatedPosterior(replace(emulator, members=emulator.members[:2]), posterior.coordinates, rng)
+            mixture = posterior.proposal(guide.annealed(take(theta, inside[-8192:]), 0.9, 3072))
+            self._sampled = emulator, mixture, posterior.gathered(mixture, _WEIGHTED)
         posterior.rng = streams.generator(run.seed, streams.INDIRECT, streams.DRAWING, state.trained)
         return posterior, *self._sampled[1:]
 
@@ -190,10 +191,10 @@ class Indirect(Method[Emulating]):
         posterior, mixture, found = self._posterior(run, state, emulator)
         error = own_error(found, table_of(emulator.shapes, found.rows["theta"]))
         log_evidence = float(logsumexp(found.log_weights()) - np.log(found.tried))
-        if self.draws > _WEIGHTED:
-            found = posterior.gathered(mixture, 1.0, self.draws)
+        if self.draws > 3 * _WEIGHTED:
+            found = posterior.gathered(mixture, self.draws // 3)
         theta, fresh = (
-            posterior.distinct(found, mixture, 1.0, self.draws),
+            posterior.distinct(found, self.draws),
             take(join(state.rows), slice(state.trained, None)),
         )
         simulations = Simulations(table_of(emulator.shapes, fresh["theta"]), fresh["values"])

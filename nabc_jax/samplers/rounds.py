@@ -20,10 +20,10 @@ from .mixture import fit_mixture
 from .sources import with_free
 
 _POWER = 0.5  # of the likelihood, in the posterior that is simulated from
-_NEAREST_SHARE, _STRAY_SHARE = 0.25, 0.1  # of a round: near ABC's simulations, and from the wider mixture
+_NEAREST_SHARE, _STRAY_SHARE = 0.25, 0.1  # of a round: near ABC's simulations, and from kernels about that posterior
 _QUICK_STEPS = 600
 _MOST_ROWS, _MOST_QUICK_ROWS = 200_000, 12_000
-_GUIDES = 1000
+_PARTICLES = 1536
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _nearest(target: JointTarget, rows: Rows, emulator: Emulator) -> Theta:
 def _around(posterior: EmulatedPosterior, theta: Theta, count: int) -> Theta:
     """Draws from kernels about these parameters."""
     rows = with_free(posterior.coordinates, {"theta": theta, "weight": np.ones(length(theta))}, posterior.rng)
-    return take(posterior.weighted(fit_mixture(rows, posterior.rng), 2 * count + 16).rows["theta"], slice(count))
+    return take(posterior.drawn(fit_mixture(rows, posterior.rng), 2 * count + 16)[0]["theta"], slice(count))
 
 
 @dataclass(frozen=True)
@@ -120,22 +120,22 @@ def planned(
     """Fit, and plan `count` simulations. While `searching`, some of them follow plain ABC."""
     emulator, inside = quick_emulator(target, rows, guides, rng)
     posterior = EmulatedPosterior(emulator, target.coordinates(), rng)
-    mixture = posterior.adapted(take(inside["theta"], slice(-4096, None)), _POWER, 2048)
-    found = posterior.gathered(mixture, _POWER, int(np.clip(count // 2, 500, 3000)))
-    widened = take(found.rows["theta"], resample(shares(found.log_weights(_POWER)), max(count, _GUIDES), rng))
-    draws = take(found.rows["theta"], resample(shares(found.log_weights()), _GUIDES, rng))
-    table = table_of(emulator.shapes, draws)
-    extras, ahead = [take(found.rows["theta"], slice(int(_STRAY_SHARE * count)))], [take(widened, slice(_GUIDES))]
+    found = posterior.annealed(take(inside["theta"], slice(-4096, None)), _POWER, _PARTICLES)
+    widened = take(found["theta"], np.resize(rng.permutation(_PARTICLES), count))
+    draws = take(found["theta"], resample(shares((1 - _POWER) * found["log_likelihood"]), _PARTICLES, rng))
+    table, ahead = table_of(emulator.shapes, draws), [found["theta"]]
+    # Where the particles would repeat many times, more of the round comes from kernels about them.
+    extras = [_around(posterior, found["theta"], max(int(_STRAY_SHARE * count), (count - 2 * _PARTICLES) // 3))]
     if emulator.edge_share(table) > 0.05:
         # The posterior leans on the edge, so the next round straddles that, as widely as this region.
         free = with_free(target.coordinates(), {"theta": inside["theta"]}, rng)["free"]
         offsets = (free - free.mean(axis=0))[rng.integers(len(free), size=4 * count)]
-        theta, log_prior = target.coordinates().from_free(mixture.origin + offsets)
+        theta, log_prior = target.coordinates().from_free(found["free"].mean(axis=0) + offsets)
         extras.append(take(theta, np.flatnonzero(np.isfinite(log_prior))[: count // 2]))
-        ahead.append(take(extras[-1], slice(_GUIDES)))
+        ahead.append(take(extras[-1], slice(_PARTICLES)))
     if searching:
         nearest = _nearest(target, rows, emulator)
         extras.append(_around(posterior, nearest, int(_NEAREST_SHARE * count)))
-        ahead.append(take(nearest, rng.integers(length(nearest), size=_GUIDES // 4)))
+        ahead.append(take(nearest, rng.integers(length(nearest), size=_PARTICLES // 4)))
     theta = take(join([*extras, widened]), rng.permutation(count))
     return Plan(theta, join(ahead), draws, Round(length(rows), length(inside), table.mean(axis=0), table.std(axis=0)))
