@@ -10,14 +10,13 @@ from ..checks import one_of, whole_number
 from ..errors import InputError, PrecisionError, SimulatorError
 from ..results.text import aligned, describe, statistics_rows
 from .job import Fit, Job
+from .method import SAMPLERS
 from .options import Json, ModelName, Seed, Tables, input_files, whole
 from .output import print_json, require_output, stdout_to_stderr, tell
 from .runtime import start_jax
 
 if TYPE_CHECKING:
     from ..results.result import Result
-
-SAMPLERS = ("rejection", "mcmc", "smc")
 
 
 def _as_json(result: "Result") -> dict[str, Any]:
@@ -27,6 +26,7 @@ def _as_json(result: "Result") -> dict[str, Any]:
         tests[name] = {"kind": test.kind, "acceptance_rate": test.acceptance_rate}
         tests[name] |= {key: getattr(test.calibration, key) for key in fields}
     names = "sampler acceptance stop_reason calibrated simulations non_finite ess acceptance_rate kl warnings"
+    names += " log_evidence log_evidence_error"
     return {
         "parameters": result.statistics(),
         "draws": len(next(iter(result.samples.values()))),
@@ -91,9 +91,9 @@ def fit(
     tables: Tables = None,
     sampler: Annotated[
         str | None,
-        Option(metavar="NAME", help=f"One of {', '.join(SAMPLERS)}. Default: the model's, mostly rejection."),
+        Option(metavar="NAME", help=f"One of {', '.join(SAMPLERS)}. Default: the model's."),
     ] = None,
-    acceptance: Annotated[str, Option(metavar="RULE", help="test or smooth.")] = "test",
+    acceptance: Annotated[str | None, Option(metavar="RULE", help="test, the default, or smooth.")] = None,
     draws: Annotated[int | None, whole("Effective draws; for mcmc, draws per chain. Default: mostly 4000.")] = None,
     chains: Annotated[int | None, whole("The chains of mcmc. Default: 4.")] = None,
     headroom: Annotated[
@@ -112,6 +112,7 @@ def fit(
     encoding: Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1251.")] = None,
     x64: Annotated[bool, Option("--x64", help="Simulate in float64 from the start.")] = False,
     json: Json = False,
+    simulations: Annotated[int | None, whole("The budget of indirect. Default: 10000.")] = None,
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
     from ..tables.table import read_table
@@ -126,8 +127,11 @@ def fit(
         raise InputError(f"--headroom must be a number from 1 up, not {headroom:g}.")
     if workers is not None and whole_number("--workers", workers) and scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")
-    options: dict[str, Any] = {"acceptance": one_of("--acceptance", acceptance, ("test", "smooth"))}
-    for name, count in (("draws", draws), ("chains", chains), ("max_simulations", max_simulations)):
+    options: dict[str, Any] = {}
+    if acceptance is not None:
+        options["acceptance"] = one_of("--acceptance", acceptance, ("test", "smooth"))
+    counts = {"draws": draws, "chains": chains, "max_simulations": max_simulations, "simulations": simulations}
+    for name, count in counts.items():
         if count is not None:
             options[name] = whole_number(f"--{name.replace('_', '-')}", count)
     outputs = [path for path in (out, checkpoint) if path is not None]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError
+from .method import chosen
 from .output import tell
 from .runtime import precision
 
@@ -85,9 +86,8 @@ class Job:
         from .workers import placed
 
         with precision(x64), opened_model(self.model, self.tables) as model, ExitStack() as stack:
-            sampler, likelihood = self.sampler or model.sampler, model.likelihood
-            if "chains" in self.options and sampler != "mcmc":
-                raise InputError("--chains is for --sampler mcmc.")
+            given = self.options | ({} if self.headroom is None else {"headroom": self.headroom})
+            sampler, likelihood = chosen(self.sampler, model.sampler, given), model.likelihood
             if self.exact and likelihood is None:
                 raise InputError(f"--exact needs a likelihood, and {model.name} defines no log_likelihood.")
             observed = self._observed(model)
@@ -102,7 +102,10 @@ class Job:
                     raise
                 raise InputError(f"{error} For several columns, define observed(table).") from error
             self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
-            key, options = jax.random.key(self.seed), {"draws": model.draws} | self.options
+            key, options = (
+                jax.random.key(self.seed),
+                ({} if sampler == "indirect" else {"draws": model.draws}) | self.options,
+            )
             result = getattr(api, sampler)(key, problem, **place, **options)
             jax.effects_barrier()
             about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}

@@ -12,6 +12,7 @@ from types import ModuleType
 from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
+from ..problem.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
 from .output import tell
@@ -43,9 +44,10 @@ def _load(path: Path) -> Model:
     summaries = getattr(module, "summaries", None)
     entries = summaries.values() if isinstance(summaries, Mapping) else [summaries]
     joint = summaries is None or all(getattr(entry, "joint", False) for entry in entries)
+    sampler = "indirect" if joint or not simulator_of(module.simulate).sized else "rejection"
     parameters = dict.fromkeys(module.prior)
     model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: summaries, read)
-    return replace(model, likelihood=getattr(module, "log_likelihood", None), allows_missing=joint)
+    return replace(model, likelihood=getattr(module, "log_likelihood", None), allows_missing=joint, sampler=sampler)
 
 
 def _with_tables(model: Model, texts: Sequence[str]) -> Model:

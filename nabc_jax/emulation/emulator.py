@@ -38,6 +38,17 @@ def table_of(shapes: Mapping[str, tuple[int, ...]], theta: Mapping[str, Any], xp
 
 
 @dataclass(frozen=True)
+class Tilt:
+    """A correction of a log density: `tilting.py` says why."""
+
+    shares: np.ndarray  # of the network's log density, and of the regression's
+    quadratic: np.ndarray
+    centre: np.ndarray  # of the warped statistics
+    bilinear: np.ndarray
+    offset: float
+
+
+@dataclass(frozen=True)
 class Member:
     """One fit: a regression of the warped statistics on the points, and a network for what that leaves."""
 
@@ -45,10 +56,23 @@ class Member:
     whitening: np.ndarray  # triangular
     fixed: dict[str, Any]
     weights: dict[str, Any]
+    tilt: Tilt | None = None
 
     def residuals(self, points: Any, warped: Any, xp: Any = np) -> Any:
         """What the network sees of these statistics."""
         return (warped - terms_of(points, len(self.coefficients), xp) @ self.coefficients) @ self.whitening
+
+    def regression_log(self, residuals: Any, xp: Any = np) -> Any:
+        """The log density under the regression alone, up to a constant."""
+        return -0.5 * xp.sum(((residuals * self.fixed["used"]) @ self.fixed["mixing"]) ** 2, axis=1)
+
+    def corrected(self, logs: Any, points: Any, warped: Any, residuals: Any, xp: Any = np) -> Any:
+        """The network's log densities under any correction."""
+        if (tilt := self.tilt) is None:
+            return logs
+        terms = terms_of(points, len(tilt.quadratic), xp) @ tilt.quadratic
+        terms = terms + xp.sum((warped - tilt.centre[None]) @ tilt.bilinear * points, axis=1)
+        return tilt.shares[0] * logs + tilt.shares[1] * self.regression_log(residuals, xp) + terms + tilt.offset
 
     @property
     def log_jacobian(self) -> float:
@@ -120,9 +144,11 @@ class Emulator:
         """
         points, penalty, batch = self._points(theta)
         own, warped = _for_jax(self), jnp.asarray(self.warp(self.observed[None]), points.dtype)
-        logs = [
-            network.log_density(x.weights, x.fixed, points, x.residuals(points, warped, jnp), 1.0) for x in own.members
-        ]
+        logs = []
+        for member in own.members:
+            residuals = member.residuals(points, warped, jnp)
+            plain = network.log_density(member.weights, member.fixed, points, residuals, 1.0)
+            logs.append(member.corrected(plain, points, warped, residuals, jnp))
         constant = self.log_jacobian + np.mean([member.log_jacobian for member in self.members])
         return (sum(logs) / len(logs) + float(constant) - penalty).reshape(batch)
 

@@ -14,6 +14,7 @@ from ..numerics.rows import take
 from .emulator import Emulator, Member, mean_terms, terms_of
 from .network import fresh_weights
 from .region import Region
+from .tilting import tilted
 from .training import Examples, log_densities, trained
 from .warps import best_warp, usual_deviation
 
@@ -170,6 +171,11 @@ class Fitter:
 
         return in_parallel(fit, list(zip(jobs, self.rng.spawn(len(jobs)), strict=True)))
 
+    def corrected(self, members: list[Member]) -> list[Member]:
+        """A member for each fold, with the correction that the rows support."""
+        folds, seen = np.flatnonzero(self.sound) % FOLDS, self.blank.warp(self.blank.observed[None])
+        return tilted(members, self.points[self.sound], self.warped[self.sound], folds, seen, self.rng)
+
     def emulator(self, members: list[Member]) -> Emulator:
         """The one that averages these."""
         values, terms = self.values[self.sound], mean_terms(members[0], self.points[self.sound])
@@ -191,7 +197,8 @@ def member_logs(emulator: Emulator, table: np.ndarray, warped: np.ndarray | None
 
     def one(member: Member) -> np.ndarray:
         examples = examples_for(member, points, warped, np.ones(len(points), bool))
-        return log_densities(member.weights, member.fixed, examples) + member.log_jacobian
+        logs = log_densities(member.weights, member.fixed, examples)
+        return member.corrected(logs, points, warped, examples.residuals) + member.log_jacobian
 
     return (
         np.nan_to_num(np.array(in_parallel(one, emulator.members), float), nan=-1e30) + emulator.log_jacobian - penalty

@@ -114,7 +114,7 @@ MODEL = Model(
     summaries=summaries,
     required=("population",),
     allows_missing=True,
-    sampler="smc",
+    sampler="indirect",
     draws=2000,
     likelihood=log_likelihood,
 )

@@ -3,7 +3,9 @@
 import json
 import sys
 import time
+from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +22,14 @@ from .method import Method, S, State
 FORMAT = "nabc_jax checkpoint"
 VERSION = 2
 _LONGEST_GAP = 30.0
+
+
+def stored_sampler(path: Path) -> str | None:
+    """The name of the sampler whose checkpoint this is, if it is one."""
+    with suppress(Exception), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        parts = dict(json.loads(archive["manifest"].tobytes())["tree"]["dict"])
+        return unpack(parts["identity"], [])["sampler"]
+    return None
 
 
 class Checkpoint:

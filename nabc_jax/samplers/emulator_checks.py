@@ -1,5 +1,6 @@
 """Is an emulator good enough, and can the model give the data? Both are judged on simulations that it never saw."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -103,7 +104,8 @@ def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> Verdict:
         message = f"The model cannot give these data: {listed(odd)} is fixed in every simulation, and not as observed."
         return Verdict("fit", False, message, MISFIT)
     ours, theirs = (np.sum(_scores(emulator, table, x) ** 2, axis=1) for x in (warped, seen))
-    lower = member_logs(emulator, table).mean(axis=0) - member_logs(emulator, table, warped).mean(axis=0)
+    density = replace(emulator, members=[replace(member, tilt=None) for member in emulator.members])
+    lower = member_logs(density, table).mean(axis=0) - member_logs(density, table, warped).mean(axis=0)
     rare = np.mean(lower > 0) < _LEVEL and np.median(lower) < -4 and np.mean(ours > theirs) < 5 * _LEVEL
     warped, seen = warped[:, used & ~fixed], seen[:, used & ~fixed]
     sds = warped.std(axis=0)

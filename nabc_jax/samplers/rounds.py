@@ -78,7 +78,9 @@ def final_emulator(
     (normal, plain), (flexible, logs) = fitter.members([(0, False), (0, True)], steps)
     better = flexible_is_better(plain, logs)
     others = fitter.members([(fold, better) for fold in range(1, FOLDS)], steps)
-    return fitter.emulator([flexible if better else normal, *(member for member, _ in others)]), inside
+    return fitter.emulator(
+        fitter.corrected([flexible if better else normal, *(member for member, _ in others)])
+    ), inside
 
 
 def _nearest(target: JointTarget, rows: Rows, emulator: Emulator) -> Theta:

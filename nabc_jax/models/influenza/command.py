@@ -109,7 +109,7 @@ def _model(tables: Mapping[str, Columns]) -> Model:
         count=lambda observed: len(observed["ili_cases"]),
         defaults={name: (THETA0 | DEFAULTS)[name] for name in names},
         closed=True,
-        sampler="smc",
+        sampler="indirect",
         draws=1000,
         configure=_model,
     )
