@@ -13,11 +13,14 @@ from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
 from .host import HostSimulator
 from .problem.problem import Problem
+from .problem.table import Table
 from .results.result import Result, load
+from .samplers.comparison import compare
 from .samplers.indirect import indirect
 from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
 from .samplers.smc import smc
+from .summaries.learned import Learned
 from .summaries.standard import StandardABC
 from .summaries.statistics import Statistics
 
@@ -53,4 +56,7 @@ __all__ = [
     "smc",
     "StandardABC",
     "Statistics",
+    "Learned",
+    "Table",
+    "compare",
 ]

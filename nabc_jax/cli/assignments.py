@@ -93,6 +93,25 @@ def _parse_prior(name: str, text: str, allowed: Range | None) -> tuple[dist.Dist
     return family.make(*numbers), _call(key, numbers)
 
 
+def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[Any, str] | None:
+    """A law whose arguments may be parameters before it, or their square roots, as in normal(3,sqrt(sigma2))."""
+    family, _, arguments = text.removesuffix(")").partition("(")
+    parts = [re.fullmatch(r"\s*(?:sqrt\((.*)\)|(.*?))\s*", part) for part in arguments.split(",")]
+    names = {at: (m[1] or m[2], bool(m[1])) for at, m in enumerate(parts) if m and (m[1] or m[2]) in known}
+    if not names:
+        return None
+    # Stand-ins in rising order let the usual checks judge the rest.
+    plain = [("1e-9" if at == 0 else "1e9") if at in names else part for at, part in enumerate(arguments.split(","))]
+    shown = _parse_prior(name, f"{family}({','.join(plain)})", None)[1]
+    make, numbers = _FAMILIES[shown.partition("(")[0]].make, _numbers(",".join(plain), name)
+
+    def law(theta: dict[str, Any]) -> Any:
+        values = {at: theta[other] ** (0.5 if root else 1) for at, (other, root) in names.items()}
+        return make(*(values.get(at, number) for at, number in enumerate(numbers)))
+
+    return law, text.replace(" ", "")
+
+
 def _describe(law: Any) -> str:
     if isinstance(law, dist.Delta):
         return str(np.asarray(law.v).tolist())
@@ -121,7 +140,11 @@ def choose_prior(
         else model.prior(observed)
     )
     entries = {name: (law, _describe(law)) for name, law in own.items()}
-    entries |= {name: _parse_prior(name, text, model.parameters[name]) for name, text in given.items()}
+    for name, text in given.items():
+        dependent = _dependent(name, text, [other for other in model.parameters if other != name])
+        entries[name] = dependent or _parse_prior(name, text, model.parameters[name])
+        if dependent:  # it must come after what it depends on
+            entries[name] = entries.pop(name)
     entries |= {name: (dist.Delta(value), str(value.tolist())) for name, value in fixed.items()}
     return {name: law for name, (law, _) in entries.items()}, {name: text for name, (_, text) in entries.items()}
 

@@ -113,6 +113,9 @@ def fit(
     x64: Annotated[bool, Option("--x64", help="Simulate in float64 from the start.")] = False,
     json: Json = False,
     simulations: Annotated[int | None, whole("The budget of indirect. Default: 10000.")] = None,
+    learn: Annotated[
+        str | None, Option(metavar="KIND", help="Learn the statistics, for series, independent or vector data.")
+    ] = None,
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
     from ..tables.table import read_table
@@ -143,6 +146,8 @@ def fit(
     lists = (prior or [], settings or [], tables or [])
     options["checkpoint"] = checkpoint
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
+    if learn is not None:
+        job.learn, job.sampler = one_of("--learn", learn, ("series", "independent", "vector")), sampler or "indirect"
     start_jax(workers)
     try:
         with stdout_to_stderr():

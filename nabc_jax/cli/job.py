@@ -43,6 +43,7 @@ class Job:
     exact: bool
     options: dict[str, Any]  # the sampler's
     headroom: float | None = None
+    learn: str | None = None  # the kind of `Learned` that takes the place of the model's summaries
     told: set[str] = field(default_factory=set)
 
     def _tell(self, message: str) -> None:
@@ -65,6 +66,10 @@ class Job:
     def _summaries(self, model: "Model", observed: Any) -> Any:
         from ..equivalence.mean import Mean
 
+        if self.learn is not None:
+            from ..summaries.learned import Learned
+
+            return {"data": Learned(self.learn)}
         tests = model.summaries(observed)
         if self.headroom is None or not isinstance(tests, Mapping):
             return tests
@@ -75,33 +80,40 @@ class Job:
             test.headroom = self.headroom
         return {**tests, **means}
 
+    def problem(self, model: "Model", stack: ExitStack) -> tuple[Any, dict[str, str], dict[str, Any]]:
+        """The problem, its prior as text, and the sampler's arguments that say where to simulate."""
+        from .. import api
+        from ..problem.observed import OneArrayError
+        from .assignments import choose_prior
+        from .workers import placed
+
+        observed = self._observed(model)
+        prior, texts = choose_prior(self.priors, self.settings, model, observed)
+        # A simulator may follow the data, as influenza's follows the demography of their years.
+        simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
+        simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
+        try:
+            problem = api.Problem(prior, simulate, observed, self._summaries(model, observed))
+        except OneArrayError as error:
+            if model.read is not None:
+                raise
+            raise InputError(f"{error} For several columns, define observed(table).") from error
+        self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
+        return problem, texts, place
+
     def run(self, x64: bool) -> Fit:
         """Build the problem and run the sampler."""
         import jax
 
         from .. import api
-        from ..problem.observed import OneArrayError
-        from .assignments import choose_prior
         from .model_file import opened_model
-        from .workers import placed
 
-        with precision(x64), opened_model(self.model, self.tables) as model, ExitStack() as stack:
+        with precision(x64), opened_model(self.model, self.tables, self.priors) as model, ExitStack() as stack:
             given = self.options | ({} if self.headroom is None else {"headroom": self.headroom})
             sampler, likelihood = chosen(self.sampler, model.sampler, given), model.likelihood
             if self.exact and likelihood is None:
                 raise InputError(f"--exact needs a likelihood, and {model.name} defines no log_likelihood.")
-            observed = self._observed(model)
-            prior, texts = choose_prior(self.priors, self.settings, model, observed)
-            # A simulator may follow the data, as influenza's follows the demography of their years.
-            simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
-            simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
-            try:
-                problem = api.Problem(prior, simulate, observed, self._summaries(model, observed))
-            except OneArrayError as error:
-                if model.read is not None:
-                    raise
-                raise InputError(f"{error} For several columns, define observed(table).") from error
-            self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
+            problem, texts, place = self.problem(model, stack)
             key, options = (
                 jax.random.key(self.seed),
                 ({} if sampler == "indirect" else {"draws": model.draws}) | self.options,
@@ -116,6 +128,6 @@ class Job:
                 return None
             from ..models.exact import exact_posterior
 
-            return exact_posterior(key, prior, likelihood, problem.observed)
+            return exact_posterior(key, problem.prior, likelihood, problem.observed)
 
         return Fit(result, about, exact)

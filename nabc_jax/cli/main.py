@@ -13,13 +13,15 @@ import typer
 from .. import __version__
 from ..errors import InputError, NabcWarning, SimulatorError
 from .calibrate import calibrate
+from .compare import compare
 from .fit import fit
 from .output import tell
+from .propose import propose
 from .report import report
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (fit, report, calibrate, simulate):
+for command in (fit, report, compare, propose, calibrate, simulate):
     app.command()(command)
 
 

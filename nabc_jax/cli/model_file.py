@@ -16,6 +16,7 @@ from ..problem.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
 from .output import tell
+from .stored import table_model
 
 _MODULE = "nabc_user_model"
 
@@ -82,14 +83,17 @@ def _blame(path: Path, error: BaseException) -> InputError | None:
 
 
 @contextmanager
-def opened_model(name: str, tables: Sequence[str] = ()) -> Iterator[Model]:
+def opened_model(name: str, tables: Sequence[str] = (), priors: Sequence[str] = ()) -> Iterator[Model]:
     """The model. Within the block, an error that arises in a user's file gains the file's name and line."""
+    if name == "table":
+        yield table_model(tables, priors)
+        return
     if name in models.NAMES:
         yield _with_tables(getattr(models, name).MODEL, tables)
         return
     path = Path(name)
     if path.suffix.lower() != ".py":
-        raise InputError(f"MODEL must be {', '.join(models.NAMES)} or a Python file (model.py), not {name!r}.")
+        raise InputError(f"MODEL must be {', '.join(models.NAMES)}, table or a Python file (model.py), not {name!r}.")
     folder = str(path.resolve().parent)
     sys.path.append(folder)  # last, so that a neighbour such as signal.py hides no library
     try:

@@ -21,7 +21,7 @@ def whole(description: str, *names: str) -> Any:
     return Option(*names, parser=count, metavar="N", help=description)
 
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help=f"{', '.join(NAMES)}, or your own model.py.")]
+ModelName = Annotated[str, Argument(metavar="MODEL", help=f"{', '.join(NAMES)}, table, or your own model.py.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The same seed gives the same output.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 Tables = Annotated[

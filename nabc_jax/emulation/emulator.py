@@ -15,6 +15,7 @@ from ..errors import InputError, NabcWarning
 from ..numerics.precision import default_float, is_traced
 from ..storage.records import from_plain, to_plain
 from . import network
+from .reducer import Reducer
 from .region import Region
 from .warps import Warp
 
@@ -100,6 +101,11 @@ class Emulator:
     limits: np.ndarray  # statistics outside these two rows were counted with the failures
     members: list[Member]
     mean_coefficients: np.ndarray
+    reducer: Reducer | None = None  # from the features of the data to the statistics, if any were learnt
+
+    def reduced(self, values: np.ndarray) -> np.ndarray:
+        """Rows of what the problem's summaries give, as the statistics whose law this is."""
+        return values.astype(float) if self.reducer is None else self.reducer(values.astype(float))
 
     @property
     def log_jacobian(self) -> float:

@@ -115,7 +115,7 @@ class Fitter:
     def __init__(
         self, blank: dict[str, Any], region: Region, simulations: Simulations, rng: np.random.Generator
     ) -> None:
-        """`blank` holds the emulator's `shapes`, `labels` and `observed`."""
+        """`blank` holds the emulator's `shapes`, `labels`, `observed` and `reducer`."""
         table, values = take(simulations, rng.permutation(len(simulations.table)))
         observed, self.points = blank["observed"], region.points(table)
         sound, p = np.isfinite(values).all(axis=1), table.shape[1]

@@ -52,8 +52,8 @@ class _GapReader(Reader):
             leaves = jax.tree_util.tree_leaves_with_path(super().prepared(self._observed))
             self._gaps[self._by_name] = {path: gaps for path, leaf in leaves if _any(gaps := _gaps(leaf))}
         data, gaps = super().prepared(data), self._gaps[self._by_name]
-        if isinstance(data, dict) and not self._by_name and not self.summary.extract:
-            data = {name: data[name] for name in super().prepared(self._observed) if name in data}
+        if isinstance(data, dict) and not self.summary.extract:  # only what was observed can be compared
+            data = {name: data[name] for name in self._observed if name in data}
         return (
             jax.tree_util.tree_map_with_path(lambda at, x: self._mend(x, gaps[at]) if at in gaps else x, data)
             if gaps

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError, PrecisionError
 from ..numerics.precision import default_float
 from ..summaries.protocol import Rule, Summary
+from ..summaries.statistics import Statistics
 from ..summaries.synthetic import Weighting
 from .gaps import gap_reader
 from .observed import Reader, as_arrays, missing_codes
@@ -20,6 +21,8 @@ from .prior import Prior
 from .simulator import Simulator
 from .sizing import least_size
 from .target import Target, Values, about
+
+_LONGEST = 60  # statistics in one entry
 
 
 def _labels(name: str, statistics: Any) -> list[str]:
@@ -95,6 +98,10 @@ class JointTarget(Target):
                 "Every observed statistic is NaN, or there is none. np.nanmean and its kin allow for gaps."
             )
         self.labels, self.observed = [labels[at] for at in self._present], vector[self._present]
+        # A long vector is too much for an emulator too, and is reduced like the features of `Learned`.
+        marks = [entry.summary.learned or len(entry.labels) > _LONGEST for entry in self._entries.values()]
+        self.raw = np.repeat(marks, [len(entry.labels) for entry in self._entries.values()])[self._present]
+        self.learned = any(summary.learned for summary in summaries.values())
         self.missing = [label for label, x in zip(labels, vector, strict=True) if np.isnan(x)]
         self.eps = float(np.finfo(default_float() if simulator.traced else float).eps)
         if self.eps > 1e-10 and np.abs(self.observed).max() > 1e17:
@@ -151,6 +158,20 @@ class JointTarget(Target):
                 parts += entry.statistics(values, xp)
         vector = xp.concatenate(parts).astype(float)
         return vector[self._present] if self.missing else vector
+
+    def measure_rows(self, data: Any, index: np.ndarray) -> np.ndarray:
+        """The measures of these rows of stored data: all at once, where the data are the statistics."""
+        (first, *others), out = self._entries.values(), np.full((len(index), len(self.observed)), np.nan)
+        if not others and type(first.summary) is Statistics and first.summary.extract is None and not self.missing:
+            leaves = jax.tree.leaves(
+                {name: data[name] for name in first.reader.values} if isinstance(first.reader.values, dict) else data
+            )
+            row = np.concatenate([np.ravel(leaf[0]) for leaf in leaves])
+            if np.array_equal(row, self.measure(jax.tree.map(lambda x: x[0], data)), equal_nan=True):
+                return np.concatenate([leaf[index].reshape(len(index), -1) for leaf in leaves], axis=1, out=out)
+        for place, row in enumerate(index):
+            out[place] = self.measure(jax.tree.map(lambda x, row=row: x[row], data))
+        return out
 
     def gathered(self, parts: list[Any]) -> Values:
         return {self.name: [np.array([np.full(len(self.observed), np.nan) if x is None else x for x in parts])]}

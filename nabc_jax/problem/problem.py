@@ -5,10 +5,13 @@ from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
+import jax
+
 from ..checks import one_of, whole_number
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
+from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
 from .joint import JointTarget
@@ -16,8 +19,21 @@ from .named import has_names
 from .observed import as_arrays
 from .prior import Entry, Prior
 from .simulator import simulator_of
+from .table import Stored, Table, matched
 from .target import Target
 from .tested import TestedTarget
+
+_LONGEST = 400  # values that are taken one by one
+
+
+def _by_default(observed: Any) -> Summary:
+    """The data themselves, unless they are one or a few long columns."""
+    leaves = jax.tree.leaves(observed)
+    columns = all(leaf.ndim in (1, 2) and len(leaf) == len(leaves[0]) for leaf in leaves)
+    count = sum(leaf.size for leaf in leaves)
+    if count <= _LONGEST:
+        return Statistics()
+    return Learned("series" if columns and count <= 4 * len(leaves[0]) else "vector")
 
 
 class Problem:
@@ -27,25 +43,28 @@ class Problem:
         prior: A dict from each parameter's name to a numpyro distribution, a frozen one of `scipy.stats`, or a function
             from a dict of the earlier parameters to either.
         simulate: `simulate(key, theta)` in JAX, or a `HostSimulator`, which returns one data set like the observed.
-            With a third argument, `size`, it returns as many values as it is asked for.
+            With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones.
         observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
         summaries: A dict of named `Statistics`, which form one joint vector, or of calibrated tests such as `Mean()`,
-            all of which must accept. By default the data themselves are the statistics.
+            all of which must accept. By default the data themselves are the statistics, which `indirect` reduces if
+            they are long.
         size: What to ask a simulator that takes a `size` for, in the place of the least that will do.
     """
 
     def __init__(
         self,
         prior: Mapping[str, Entry],
-        simulate: Callable[..., Any],
+        simulate: Callable[..., Any] | Table,
         observed: Any,
         summaries: Mapping[str, Summary] | None = None,
         *,
         size: int | None = None,
     ) -> None:
-        if not callable(simulate):
+        if not callable(simulate) and not isinstance(simulate, Table):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
-        summaries = {"data": Statistics()} if summaries is None else summaries
+        if isinstance(simulate, Table) and isinstance(simulate.data, dict):
+            observed = matched(observed, simulate.data)
+        summaries = {"data": _by_default(as_arrays(observed))} if summaries is None else summaries
         summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
         if not isinstance(summaries, Mapping) or not summaries:
             raise InputError('summaries must be a dict such as {"mine": nabc.Statistics(function)}.')
@@ -72,9 +91,11 @@ class Problem:
         `joint` makes the tests' statistics one vector, as any `Statistics` among them does.
         """
         kinds = [summary.joint for summary in self.summaries.values()]
-        which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or any(kinds), default_float())
+        stored = isinstance(self.simulate, Table)
+        which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or stored or any(kinds), default_float())
         if which not in self._targets:
-            prior, simulator = Prior(self.prior), simulator_of(self.simulate, wants_size=not all(kinds))
+            prior, given = Prior(self.prior), self.simulate
+            simulator = Stored(given) if isinstance(given, Table) else simulator_of(given, wants_size=not all(kinds))
             if self._size is not None and not simulator.sized:
                 raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
             kind = JointTarget if which[1] else TestedTarget

@@ -46,7 +46,10 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     """The result, with its warnings."""
     prior = target.prior
     none = {name: np.zeros((0, *x.shape), x.dtype) for name, x in prior.example.items()}
-    particles, proposals = draws.theta or none, draws.tests.proposals["theta"] if draws.tests.proposals else none
+    particles, proposals = (
+        draws.theta or none,
+        draws.tests.proposals["theta"] if draws.tests.proposals else draws.proposals or none,
+    )
     covering = join([proposals, particles])
     ends = {name: prior.bounds(name, covering) for name in prior.entries}
     info = {"size": target.size, "key": seed, "tolerance_scale": float(draws.tolerance_scale)} | method.settings

@@ -66,6 +66,7 @@ class Draws:
     checks: tuple[Verdict, ...] = ()  # that only the run could make; `diagnose` repeats them
     log_evidence: tuple[float, float] | None = None  # and its standard error
     emulator: Emulator | None = None
+    proposals: Theta | None = None  # where to simulate next, for a method that scores none
 
 
 S = TypeVar("S", bound=State)

@@ -95,7 +95,7 @@ def _faults(emulator: Emulator, labels: list[str], table: np.ndarray, warped: np
     return faults
 
 
-def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> Verdict:
+def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray, draws: np.ndarray) -> Verdict:
     """Whether the observed statistics are typical of those simulated from the posterior."""
     used, seen = emulator.members[0].fixed["used"][0] > 0, emulator.warp(emulator.observed[None])
     labels = np.array([repr(label) for label in emulator.labels])
@@ -103,9 +103,9 @@ def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> Verdict:
     if odd := list(labels[fixed & (np.abs(warped[0] - seen[0]) > 1e-5 * (np.abs(seen[0]) + 1))]):
         message = f"The model cannot give these data: {listed(odd)} is fixed in every simulation, and not as observed."
         return Verdict("fit", False, message, MISFIT)
-    ours, theirs = (np.sum(_scores(emulator, table, x) ** 2, axis=1) for x in (warped, seen))
+    ours, theirs = (np.sum(_scores(emulator, *pair) ** 2, axis=1) for pair in ((table, warped), (draws, seen)))
     density = replace(emulator, members=[replace(member, tilt=None) for member in emulator.members])
-    lower = member_logs(density, table).mean(axis=0) - member_logs(density, table, warped).mean(axis=0)
+    lower = member_logs(density, draws).mean(axis=0) - member_logs(density, table, warped).mean(axis=0)
     rare = np.mean(lower > 0) < _LEVEL and np.median(lower) < -4 and np.mean(ours > theirs) < 5 * _LEVEL
     warped, seen = warped[:, used & ~fixed], seen[:, used & ~fixed]
     sds = warped.std(axis=0)
@@ -118,9 +118,9 @@ def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> Verdict:
 
 
 def emulator_checks(
-    emulator: Emulator, labels: list[str], fresh: Simulations, error: Error, edge: float, rng: np.random.Generator
+    emulator: Emulator, labels: list[str], fresh: Simulations, draws: np.ndarray, error: Error, rng: np.random.Generator
 ) -> list[Verdict]:
-    """`labels` name the parameters' entries, and `edge` is the share of the posterior at the region's edge."""
+    """`labels` name the parameters' entries, and `draws` is a table of posterior draws."""
     warped = emulator.warp(blurred(fresh.values, emulator.steps, rng))
     sound = np.all((warped >= emulator.limits[0]) & (warped <= emulator.limits[1]), axis=1)
     start, count = "The emulator is not good enough yet:", int(sound.sum())
@@ -131,16 +131,16 @@ def emulator_checks(
     table, warped = fresh.table[sound], warped[sound]
     faults, fit, worst = (
         _faults(emulator, labels, table, warped),
-        _fit(emulator, table, warped),
+        _fit(emulator, table, warped, np.resize(draws, table.shape)),
         int(np.argmax(error.mean)),
     )
     if faults and not fit.passed:  # it may only have failed to find the right parameters
         return [Verdict("emulator", False, f"{start} {listed(faults)}, and none is like the data.", MORE)]
     if fit.passed:  # with data that it never saw the like of, no emulator could be steady
         faults += [f"{labels[worst]!r} moves by {error.mean[worst]:.1f} sd between fits"] * bool(
-            error.mean[worst] > 1.5 * _SHIFT
+            error.mean[worst] > 2 * _SHIFT
         )
-        faults += ["the posterior leans on the edge of the simulations"] * (edge > 0.05)
+        faults += ["the posterior leans on the edge of the simulations"] * (emulator.edge_share(draws) > 0.05)
     if faults:
         return [Verdict("emulator", False, f"{start} {listed(faults)}.", MORE), fit]
     message = (

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..emulation.emulator import Emulator, table_of
 from ..emulation.fitting import FOLDS, Fitter, Simulations, flexible_is_better
+from ..emulation.reducer import Reducer
+from ..emulation.reduction import fit_reducer, responsive, slots_for
 from ..emulation.region import region_about
 from ..emulation.warps import usual_deviation
 from ..numerics.rows import Rows, join, length, resample, take
@@ -43,37 +45,50 @@ def shapes_of(target: JointTarget) -> dict[str, tuple[int, ...]]:
 
 def fewest_rows(target: JointTarget) -> int:
     """The sound simulations without which no emulator can be fitted."""
-    return 30 + 3 * (len(target.observed) + target.coordinates().dimension)
+    p = target.coordinates().dimension
+    return 30 + 3 * (np.count_nonzero(~target.raw) + p + slots_for(p) * bool(target.raw.any()))
 
 
 def fitter_for(
-    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator, most: int
+    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator, reducer: Reducer | None, most: int
 ) -> tuple[Fitter, Rows]:
     """The fitter of the region about the `guides`, or with none about all the simulations; and the rows within it."""
     shapes, sound = shapes_of(target), np.isfinite(rows["values"]).all(axis=1)
     table = table_of(shapes, rows["theta"])
-    fewest = max(4 * fewest_rows(target), min(np.count_nonzero(sound) // 8, 1000))
+    fewest = max(4 * fewest_rows(target), 8 * int(target.raw.sum()), min(np.count_nonzero(sound) // 8, 1000))
     wanted = table[rng.permutation(len(table))[:4000]] if guides is None else table_of(shapes, guides)
     region = region_about(wanted, table[sound], fewest)
     inside = np.flatnonzero(region.radii(table) <= region.radius * (1 + 1e-9))[-most:]
-    blank = {"shapes": shapes, "labels": target.labels, "observed": target.observed}
-    return Fitter(blank, region, Simulations(table[inside], rows["values"][inside]), rng), take(rows, inside)
+    values, labels, observed, kept = rows["values"][inside].astype(float), target.labels, target.observed, inside
+    if reducer is None and target.raw.any():
+        points, usable = region.points(table[inside]), sound[inside]
+        early = np.flatnonzero(sound)[: max(np.count_nonzero(sound) // 8, 1000)]
+        widely = region_about(table[early], table[early], 1).points(table[early])
+        live = target.raw & (responsive(points[usable], values[usable]) | responsive(widely, rows["values"][early]))
+        # Blends fit their own rows too well, so the emulator learns their law on others.
+        learning = inside % 5 < 2
+        reducer = fit_reducer(points[usable & learning], values[usable & learning], target.raw, live)
+        kept, values = (inside[~learning], values[~learning]) if reducer.soft else (kept, values)
+    if reducer is not None:
+        values, labels, observed = reducer(values), reducer.labels(labels), reducer(observed[None])[0]
+    blank = {"shapes": shapes, "labels": labels, "observed": observed, "reducer": reducer}
+    return Fitter(blank, region, Simulations(table[kept], values), rng), take(rows, inside)
 
 
 def quick_emulator(
-    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator
+    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator, reducer: Reducer | None
 ) -> tuple[Emulator, Rows]:
     """One short fit of each form, of which the better is kept; and the rows that it rests on."""
-    fitter, inside = fitter_for(target, rows, guides, rng, _MOST_QUICK_ROWS)
+    fitter, inside = fitter_for(target, rows, guides, rng, reducer, _MOST_QUICK_ROWS)
     (normal, plain), (flexible, logs) = fitter.members([(0, False), (0, True)], _QUICK_STEPS)
     return fitter.emulator([flexible if flexible_is_better(plain, logs) else normal]), inside
 
 
 def final_emulator(
-    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator
+    target: JointTarget, rows: Rows, guides: Theta | None, rng: np.random.Generator, reducer: Reducer | None
 ) -> tuple[Emulator, Rows]:
     """A long fit of the better form for each fold."""
-    fitter, inside = fitter_for(target, rows, guides, rng, _MOST_ROWS)
+    fitter, inside = fitter_for(target, rows, guides, rng, reducer, _MOST_ROWS)
     steps = int(np.clip(50 * np.sqrt(length(inside)), 1500, 15_000))
     (normal, plain), (flexible, logs) = fitter.members([(0, False), (0, True)], steps)
     better = flexible_is_better(plain, logs)
@@ -86,7 +101,7 @@ def final_emulator(
 def _nearest(target: JointTarget, rows: Rows, emulator: Emulator) -> Theta:
     """The simulations nearest to the data, on scales that adapt to the nearer ones."""
     rows = take(rows, np.flatnonzero(np.isfinite(rows["values"]).all(axis=1)))
-    gaps = (emulator.warp(rows["values"]) - emulator.warp(target.observed[None]))[
+    gaps = (emulator.warp(emulator.reduced(rows["values"])) - emulator.warp(emulator.observed[None]))[
         :, emulator.members[0].fixed["used"][0] > 0
     ]
     order, count = np.arange(len(gaps)), 30 + 10 * target.coordinates().dimension
@@ -117,10 +132,16 @@ class Plan:
 
 
 def planned(
-    target: JointTarget, rows: Rows, guides: Theta | None, count: int, searching: bool, rng: np.random.Generator
+    target: JointTarget,
+    rows: Rows,
+    guides: Theta | None,
+    count: int,
+    searching: bool,
+    rng: np.random.Generator,
+    reducer: Reducer | None,
 ) -> Plan:
     """Fit, and plan `count` simulations. While `searching`, some of them follow plain ABC."""
-    emulator, inside = quick_emulator(target, rows, guides, rng)
+    emulator, inside = quick_emulator(target, rows, guides, rng, reducer)
     posterior = EmulatedPosterior(emulator, target.coordinates(), rng)
     found = posterior.annealed(take(inside["theta"], slice(-4096, None)), _POWER, _PARTICLES)
     widened = take(found["theta"], np.resize(rng.permutation(_PARTICLES), count))

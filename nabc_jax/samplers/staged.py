@@ -48,6 +48,9 @@ class StagedMethod(Method[StagedT]):
     def start(self, run: Run) -> StagedT:
         if not isinstance(run.target, JointTarget):
             return self.state_type(phase=Phase.PILOT, stage=Stage(streams.PILOT, np.inf, run.target.pilot))
+        if run.target.learned or run.backend.stored:
+            what = "A Table" if run.backend.stored else "Learned, which is also the default for long data,"
+            raise InputError(f"{what} needs nabc.indirect; {self.name} cannot use it.")
         if not run.target.prior.varying:
             raise InputError("Every parameter is fixed, so there is nothing to fit.")
         if message := budget_warning(run.target, self.settings["draws"], run.budget):

@@ -5,10 +5,13 @@ from typing import Any
 from ..checks import whole_number
 from ..errors import InputError
 from ..host.calls import Status
+from ..problem.joint import JointTarget
+from ..problem.table import Stored
 from ..problem.target import Target
 from .backend import Backend, Batch
 from .device import device_backend
 from .host import HostBackend
+from .stored import TableBackend
 
 __all__ = ["Backend", "Batch", "Status", "backend_for"]
 
@@ -26,6 +29,8 @@ def backend_for(
         workers = whole_number("workers", workers)
         if executor is not None:
             raise InputError("Give either workers or an executor, not both.")
+    if isinstance(target, JointTarget) and isinstance(target.simulator, Stored):
+        return TableBackend(target, target.simulator.table)
     if not target.simulator.traced:
         return HostBackend(target, executor, workers, batch_size)
     if executor is not None or (workers or 1) > 1:

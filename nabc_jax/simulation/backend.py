@@ -66,6 +66,7 @@ class Backend(ABC):
 
     smallest: int  # fewer rows than this cost no less
     largest: int
+    stored: int | None = None  # the rows that there are, if no more can be simulated
     period: ClassVar[float]  # the seconds that a batch should take
     most_simulations: ClassVar[float]  # in a default budget
     eagerness: ClassVar[float]  # how freely a method may run simulations that it may not need; 1 is neutral

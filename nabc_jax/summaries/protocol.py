@@ -39,6 +39,7 @@ class Summary:
 
     allows_missing: ClassVar[bool] = False  # whether the observed values may hold NaN
     joint: ClassVar[bool] = False  # whether it makes all of a problem's summaries one joint vector
+    learned: ClassVar[bool] = False  # whether it gives many features, from which a few statistics are to be learnt
 
     def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
         if extract is not None and not callable(extract):

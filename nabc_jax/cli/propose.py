@@ -1,0 +1,76 @@
+"""`nabc propose`: the parameter rows to simulate next, with any program."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..checks import whole_number
+from ..errors import InputError
+from .options import Seed, whole
+from .output import require_output, tell
+from .runtime import start_jax
+
+_MOST_ROWS = 5_000_000
+
+
+def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
+    import jax
+
+    from ..models.model import Model
+    from ..problem.prior import Prior
+    from .assignments import choose_prior
+    from .stored import named_by
+
+    prior = Prior(choose_prior(texts, [], Model("propose", named_by(texts), print, dict, dict), None)[0])
+
+    def draw(key: Any) -> dict[str, Any]:
+        return prior.sample(lambda position: jax.random.fold_in(key, position))
+
+    return prior.in_order(jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(seed), count))))
+
+
+def _from_run(path: Path, count: int, seed: int) -> dict[str, Any]:
+    import numpy as np
+
+    from ..results.result import load
+
+    result = load(path)
+    held = len(next(iter(result.proposals.values())))
+    if result.sampler != "indirect" or not held:
+        raise InputError(
+            f"{path} is not a finished run of indirect, so it has no rows to propose. Give --prior instead."
+        )
+    if count > held:
+        tell(f"Note: the run holds {held:,} rows, so some repeat. Give each row its own random seed.")
+    picks = np.resize(np.random.default_rng(seed).permutation(held), count)
+    return {name: x[picks] for name, x in result.proposals.items() if name not in result.info.get("fixed", ())}
+
+
+def propose(
+    run: Annotated[Path | None, Argument(metavar="[RUN.nc]", help="The last fit.", readable=False)] = None,
+    count: Annotated[int, whole("The rows to write.")] = 1000,
+    prior: Annotated[
+        list[str] | None, Option(metavar="NAME=LAW", help="In the place of a run, for the first rows. Repeat for each.")
+    ] = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
+) -> None:
+    """Write the parameters to simulate next: from the prior, or about a run's posterior."""
+    if (run is None) == (not prior):
+        raise InputError("Give either a run, or --prior for the first rows.")
+    if whole_number("--count", count) > _MOST_ROWS:
+        raise InputError(f"--count must be at most {_MOST_ROWS:,}, not {count:,}.")
+    if out is not None:
+        require_output(out, *filter(None, [run]))
+    start_jax()
+    from ..results.result import labelled_columns
+    from ..tables.writing import save_columns, write_columns
+
+    columns = labelled_columns(_from_prior(prior or [], count, seed) if run is None else _from_run(run, count, seed))
+    if out is None:
+        write_columns(columns, sys.stdout)
+    else:
+        save_columns(columns, out)
+        tell(f"Wrote {count:,} rows to {out}.")

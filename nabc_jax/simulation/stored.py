@@ -1,0 +1,57 @@
+"""Stored simulations: a proposal's index is its row."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+from ..numerics.rows import in_chunks
+from ..problem.joint import JointTarget
+from ..problem.prior import Theta
+from ..problem.table import Table
+from ..problem.target import Target
+from .backend import Backend, Batch, Scored, status_of
+
+ONLY_INDIRECT = "A Table cannot simulate at new parameters, so fit it with nabc.indirect."
+
+
+class TableBackend(Backend):
+    """It gives the rows as they are, whatever the stream."""
+
+    period, most_simulations, eagerness, patience = 1.0, math.inf, 1.0, 0
+    target: JointTarget
+
+    def __init__(self, target: JointTarget, table: Table) -> None:
+        super().__init__(target)
+        self.table, self.smallest, self.largest, self.stored = table, 1, len(table), len(table)
+
+    def for_target(self, target: Target, batch_size: int | None) -> Backend:
+        raise InputError(ONLY_INDIRECT)
+
+    def _theta(self, index: np.ndarray) -> Theta:
+        """With the fixed and derived parameters, which a table need not hold."""
+        prior = self.target.prior
+        theta = {name: self.table.theta[name][index].astype(prior.example[name].dtype) for name in prior.varying}
+
+        def completed(given: Theta) -> Theta:
+            for name in prior.entries:
+                given = given if name in given else given | {name: prior.law(name, given).sample(jax.random.key(0))}
+            return given
+
+        if len(theta) < len(prior.entries):
+            theta = in_chunks(self.target.program("completed", lambda: jax.vmap(completed)), theta, 4096)
+        return prior.in_order(theta)
+
+    def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
+        if theta is not None:
+            raise InputError(ONLY_INDIRECT)
+        values = {self.target.name: [self.target.measure_rows(self.table.data, index)[:, None]]}
+        return Batch(index, self._theta(index), values, status_of(values), np.ones(len(index), int))
+
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+        raise InputError(ONLY_INDIRECT)
+
+    def probe(self, draws: Theta) -> list[Any]:
+        return [[np.nan_to_num(x) for x in jax.tree.leaves((self.table.theta, self.table.data))]]

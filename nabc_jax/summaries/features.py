@@ -1,0 +1,99 @@
+"""Banks of general features of a data set, by name. Their number never depends on its length.
+
+`table` has a row for each value and a column for each channel. `xp` is NumPy or `jax.numpy`.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+_LEVELS = ndtr(np.linspace(-3, 3, 21))
+_LAGS = 16
+_STRETCHES = 8
+_LONGEST_VECTOR = 400
+_TINY = 1e-30
+
+
+def _standardised(table: Any, xp: Any) -> tuple[Any, Any, Any]:
+    mean = xp.mean(table, axis=0)
+    centred = table - mean[None]
+    unit = xp.max(xp.abs(centred), axis=0) + _TINY  # so that no square overflows
+    sd = unit * xp.sqrt(xp.mean((centred / unit[None]) ** 2, axis=0)) + _TINY
+    return centred / sd[None], mean, sd
+
+
+def _between(first: Any, second: Any, xp: Any) -> Any:
+    """The mean product of each channel of one with each of the other."""
+    return xp.ravel(first.T @ second) / len(first)
+
+
+def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, Any]:
+    """Quantiles and moments, with the means that are sufficient for the usual families, and those of channels'
+    products.
+    """
+    z, mean, sd = _standardised(table, xp)
+    ordered, size = xp.sort(table, axis=0), xp.abs(table)
+    features = {
+        "mean": mean,
+        "log sd": xp.log(sd),
+        "quantile": ordered[np.round(levels * (len(table) - 1)).astype(int)],
+        "extreme": ordered[np.array([0, -1])],
+        "shape": xp.stack([xp.mean(x, axis=0) for x in (z**3, z**4, xp.abs(z), xp.tanh(z), xp.log1p(z * z))]),
+        "mean log": xp.mean(xp.log(xp.where(size > 0, size, 1.0)), axis=0),
+        "mean root": xp.mean(xp.sqrt(size), axis=0),
+        "mean x log x": xp.mean(size * xp.log1p(size), axis=0),
+        "share of zeros": xp.mean(size == 0, axis=0),
+    }
+    if table.shape[1] > 1:
+        above = np.flatnonzero(np.tri(table.shape[1], k=-1))
+        features["correlation"] = xp.arctanh(0.999 * _between(z, z, xp)[above])
+        features["joint spread"] = _between(xp.abs(z), xp.abs(z), xp)[above]
+    return features
+
+
+def of_series(table: Any, xp: Any) -> dict[str, Any]:
+    """Those of a sample; how values, their sizes and their powers follow each other; and the level of each stretch."""
+    (z, _, sd), count = _standardised(table, xp), len(table)
+
+    def lagged(x: Any, lags: int) -> Any:
+        return xp.stack([xp.sum(x[lag:] * x[: max(count - lag, 0)], axis=0) / count for lag in range(1, lags + 1)])
+
+    correlations = lagged(z, _LAGS)
+    # Levinson's recursion gives the autoregression, whose coefficients and noise are near to sufficient for linear
+    # models.
+    partial, fitted, left = [], correlations[:0], xp.ones_like(sd)
+    noise = []
+    for lag in range(_LAGS):
+        newest = xp.clip(
+            (correlations[lag] - xp.sum(fitted * correlations[:lag][::-1], axis=0)) / left, -0.9999, 0.9999
+        )
+        fitted, left = xp.concatenate([fitted - newest[None] * fitted[::-1], newest[None]]), left * (1 - newest**2)
+        partial.append(xp.arctanh(newest))
+        noise += [xp.log(sd) + 0.5 * xp.log(left)] * (lag in (0, 1, 3, 7, 15))
+    soft, steps = xp.tanh(z), z[1:] - z[:-1]
+    stretches = np.minimum(np.arange(count) * _STRETCHES // count, _STRETCHES - 1) == np.arange(_STRETCHES)[:, None]
+    means = (stretches / np.maximum(stretches.sum(axis=1, keepdims=True), 1)).astype(np.float32)
+    products = (soft[1:] * soft[:-1], soft[1:] * soft[:-1] ** 2, soft[1:] ** 2 * soft[:-1], xp.tanh(steps) ** 3)
+    features = of_sample(table, xp, _LEVELS[2::2][:-1]) | {
+        "autocorrelation": correlations,
+        "partial autocorrelation": xp.stack(partial),
+        "log sd of innovations": xp.stack(noise),
+        "autocorrelation of sizes": lagged(_standardised(xp.sqrt(xp.abs(z)), xp)[0], 6),
+        "neighbours": xp.stack(
+            [*(xp.mean(x, axis=0) for x in products), xp.log(xp.mean(xp.abs(steps), axis=0) + 1e-9)]
+        ),
+        "level by stretch": means @ table,
+        "spread by stretch": xp.log(means[:, 1:] @ xp.abs(steps) + 1e-6),
+    }
+    if table.shape[1] > 1:
+        features["cross-correlation"] = xp.stack([_between(z[lag:], z[:-lag], xp) for lag in (1, 2, 3)])
+    return features
+
+
+def of_vector(values: Any, xp: Any) -> Any:
+    """The values themselves, or if they are very many the means of short runs of them."""
+    run = -(-len(values) // _LONGEST_VECTOR)
+    return (
+        values if run == 1 else xp.mean(xp.pad(values, (0, -len(values) % run), mode="edge").reshape(-1, run), axis=1)
+    )

@@ -1,0 +1,191 @@
+"""`indirect` against exact posteriors. Most problems have one parameter and one statistic, and so share programs."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS
+from problems import WAITS, on_host
+from scipy import stats
+
+import nabc_jax as nabc
+from experiments import answers
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The posterior .* piles")]
+SEEN = 1.3
+EXACT = stats.norm(SEEN * 4 / 4.25, np.sqrt(1 / 4.25))
+
+
+def level(rng, theta):
+    return theta["mu"] + 0.5 * rng.normal()
+
+
+def normal_problem(simulate=level, observed=SEEN):
+    return nabc.Problem({"mu": stats.norm(0, 2)}, nabc.HostSimulator(simulate), observed)
+
+
+@cache
+def fitted():
+    return nabc.indirect(0, normal_problem(), simulations=2000)
+
+
+def checks(result):
+    return {verdict.name: verdict for verdict in nabc.diagnose(result)}
+
+
+def test_a_conjugate_posterior_and_its_evidence_within_the_stated_errors():
+    result = fitted()
+    draws = result.samples["mu"]
+    assert abs(draws.mean() - EXACT.mean()) < 4 * EXACT.std() / np.sqrt(result.ess) < 0.5 * EXACT.std()
+    assert abs(draws.std() / EXACT.std() - 1) < 4 / np.sqrt(2 * result.ess)
+    assert abs(result.log_evidence - stats.norm.logpdf(SEEN, 0, np.sqrt(4.25))) < 4 * result.log_evidence_error < 0.4
+    assert len(np.unique(draws)) > 0.99 * len(draws) == 3960 and result.ess < len(draws)
+    assert nabc.diagnose(result).ok and {"emulator", "fit"} <= set(checks(result))
+
+
+def test_the_saved_emulator_is_differentiable_and_serves_another_prior(tmp_path):
+    fitted().save(tmp_path / "run.nc")
+    emulator, mu = nabc.load(tmp_path / "run.nc").emulator, np.linspace(0.6, 1.9, 5)
+    np.testing.assert_array_equal(emulator.log_likelihood({"mu": mu}), fitted().emulator.log_likelihood({"mu": mu}))
+    np.testing.assert_allclose(emulator.log_likelihood({"mu": mu}), stats.norm.logpdf(SEEN, mu, 0.5), atol=0.2)
+    np.testing.assert_allclose(emulator.mean({"mu": mu})[:, 0], mu, atol=0.1)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: emulator.log_likelihood({"mu": x}))))(mu)
+    np.testing.assert_allclose(slopes, (SEEN - mu) / 0.25, atol=0.6)
+
+    def model(centre):
+        numpyro.factor("data", emulator.log_likelihood({"mu": numpyro.sample("mu", dist.Normal(centre, 0.5))}))
+
+    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False, jit_model_args=True)
+    sampler.run(jax.random.key(0), 0.5)
+    assert sampler.get_samples()["mu"].mean() == pytest.approx(0.9, abs=0.07) and emulator.covers(sampler.get_samples())
+    sampler.run(jax.random.key(0), 30.0)
+    with pytest.warns(nabc.NabcWarning, match="edge of the region"):
+        assert not emulator.covers(sampler.get_samples())
+    with pytest.warns(nabc.NabcWarning, match="outside the region"):
+        emulator.log_likelihood({"mu": 30.0})
+
+
+def test_no_simulation_is_lost_and_the_budget_is_never_exceeded(tmp_path):
+    calls, path = [], tmp_path / "run.npz"
+
+    def simulate(rng, theta):
+        calls.append(theta)
+        if len(calls) == 700:
+            raise OSError("the disk is gone")
+        return level(rng, theta)
+
+    problem = normal_problem(simulate)
+    with pytest.raises(nabc.SimulatorError, match="the disk is gone") as caught:
+        nabc.indirect(0, problem, simulations=2000, checkpoint=path)
+    assert not caught.value.result.calibrated and caught.value.result.simulations > 690
+    resumed = nabc.indirect(0, problem, simulations=2000, checkpoint=path)
+    np.testing.assert_array_equal(resumed.samples["mu"], fitted().samples["mu"])
+    assert resumed.simulations < len(calls) <= 2000
+    calls.clear()
+    assert nabc.indirect(0, problem, simulations=3000, checkpoint=path).simulations > 2950 and len(calls) < 1010
+
+
+@pytest.mark.filterwarnings("ignore:.*counted as failed")
+@pytest.mark.parametrize("name", ["rare counts", "unequal modes", "failing"])
+def test_awkward_likelihoods(name):
+    case = answers.CASES[name]()
+    result = nabc.indirect(0, case.problem, simulations=4000)
+    means, sds = answers.misses(result, case.exact)
+    assert np.abs(means).max() < 0.3 and np.abs(sds).max() < 0.15
+
+
+def test_a_tests_statistic_and_a_discrete_parameter():
+    def simulate(rng, theta, size):
+        return rng.exponential(theta["tenths"] / 10, size)
+
+    problem = nabc.Problem({"tenths": stats.randint(1, 31)}, nabc.HostSimulator(simulate), WAITS, on_host().summaries)
+    draws, tenths = nabc.indirect(0, problem, simulations=3000, workers=2).samples["tenths"], np.arange(1, 31)
+    mean, sd = answers.on_grid(tenths, stats.gamma.pdf(WAITS.sum(), len(WAITS), scale=tenths / 10))
+    assert draws.dtype.kind == "i" and abs(draws.mean() - mean) < 0.3 * sd and abs(draws.std() / sd - 1) < 0.15
+
+
+def pair(rng, theta):
+    return theta["mu"] + 0.5 * rng.normal(size=2)
+
+
+def test_a_misfit_is_laid_at_the_models_door():
+    with pytest.warns(nabc.NabcWarning, match="The model cannot give these data"):
+        found = checks(nabc.indirect(0, normal_problem(pair, [-2.0, 3.0]), simulations=2000))
+    assert found["emulator"].passed and not found["fit"].passed
+
+
+def test_a_wrong_emulator_is_found_out_by_fresh_simulations():
+    """The simulator shifts after the emulator was fitted, which is how a wrong emulator looks to the check."""
+    calls = []
+    problem = normal_problem(lambda rng, theta: calls.append(0) or level(rng, theta) + 0.6 * (len(calls) > 1866))
+    with pytest.warns(nabc.NabcWarning, match="not good enough yet.*'mu' is off by about 1.*more simulations"):
+        assert not checks(nabc.indirect(0, problem, simulations=2000))["emulator"].passed
+
+
+def test_too_small_a_budget_is_refused():
+    with pytest.raises(nabc.InputError, match="50 simulations are too few.*at least"):
+        nabc.indirect(0, normal_problem(), simulations=50)
+
+
+def test_learnt_statistics_make_up_for_what_the_users_own_lose():
+    """The median of uniform values says little of their upper end, and the greatest says all."""
+    observed = np.random.default_rng(0).uniform(0, 2, 40)
+    summaries = {"median": nabc.Statistics(np.median), "rest": nabc.Learned("independent")}
+    simulate = nabc.HostSimulator(lambda rng, theta: rng.uniform(0, theta["top"], 40))
+    problem, exact = (
+        nabc.Problem({"top": stats.uniform(0.1, 9)}, simulate, observed, summaries),
+        stats.pareto(39, 0, observed.max()),
+    )
+    result = nabc.indirect(0, problem, simulations=6000)
+    assert abs(result.samples["top"].mean() - exact.mean()) < 0.3 * exact.std()
+    assert result.samples["top"].std() == pytest.approx(exact.std(), rel=0.25)
+    assert "Your own statistics were not enough" in checks(result)["learned"].message
+    with pytest.raises(nabc.InputError, match="Learned.*needs nabc.indirect"):
+        nabc.smc(0, problem)
+
+
+def stored(low, high):
+    rng = np.random.default_rng(0)
+    mu = rng.uniform(low, high, 3000)
+    x = np.where(np.arange(3000) % 50, mu + 0.5 * rng.normal(size=3000), np.nan)
+    table = nabc.Table({"mu": mu}, {"unused": 0 * x, "x": x})
+    return nabc.Problem({"mu": stats.norm(0, 2)}, table, {"x": SEEN})
+
+
+@pytest.mark.filterwarnings("ignore:60 of 3,000 simulations")
+def test_a_table_whose_rows_are_not_from_the_prior():
+    result = nabc.indirect(0, stored(-2, 6))
+    assert abs(result.samples["mu"].mean() - EXACT.mean()) < 0.15 * EXACT.std()
+    assert result.samples["mu"].std() == pytest.approx(EXACT.std(), rel=0.1)
+    assert (result.simulations, result.non_finite) == (3000, 60) and checks(result)["table"].passed
+    with pytest.warns(nabc.NabcWarning) as seen:
+        nabc.indirect(0, stored(-2, 0.8))
+    assert any("does not surround the data" in str(warning.message) for warning in seen)
+
+
+def test_model_probabilities_are_the_exact_ones():
+    narrow = nabc.Problem({"mu": stats.norm(0, 0.3)}, nabc.HostSimulator(level), SEEN)
+    found = nabc.compare(0, {"wide": normal_problem(), "narrow": narrow}, simulations=3000)
+    evidence = stats.norm.pdf(SEEN, 0, np.sqrt([4.25, 0.34]))
+    assert found.probabilities["wide"] == pytest.approx(evidence[0] / evidence.sum(), abs=0.05)
+    assert all(0.4 < share < 0.95 for share in found.accuracy.values())
+    assert found.results["narrow"].info["comparison"]["probabilities"] == found.probabilities
+    with pytest.raises(nabc.InputError, match="different observed statistics"):
+        nabc.compare(0, {"a": narrow, "b": normal_problem(observed=2.0)})
+
+
+def test_features_are_the_same_in_numpy_and_jax_and_mean_what_they_say():
+    noise = np.random.default_rng(0).normal(size=(3001, 2))
+    series, learned = noise[1:] + np.array([0.5, 0.0]) * noise[:-1], nabc.Learned("series")
+    features = learned.values(series)
+    for ours, traced in zip(
+        jax.tree.leaves(features), jax.tree.leaves(jax.jit(learned.values)(jnp.asarray(series))), strict=True
+    ):
+        np.testing.assert_allclose(ours, traced, atol=2e-3)
+    np.testing.assert_allclose(
+        np.tanh(features["partial autocorrelation"][:2]), [[0.4, 0], [-0.19, 0]], atol=4 / 3000**0.5
+    )
