@@ -156,12 +156,12 @@ def problem(task: str, number: int) -> nabc.Problem:
     return nabc.Problem({"x": prior()}, lambda key, theta: simulate(key, theta["x"]), observation(task, number))
 
 
-def c2st(draws: np.ndarray, exact: np.ndarray) -> float:
-    """The accuracy of the benchmark's classifier at telling the two apart: 0.5 is best, and 1 is worst."""
+def c2st(draws: np.ndarray, exact: np.ndarray, fold: int | None = None) -> float:
+    """The accuracy of the benchmark's classifier at telling the two apart, from 0.5 to 1: over five folds, or one."""
     from sklearn.model_selection import KFold, cross_val_score  # pyright: ignore[reportMissingImports]
     from sklearn.neural_network import MLPClassifier  # pyright: ignore[reportMissingImports]
 
     both = ((np.concatenate([exact, draws]) - exact.mean(axis=0)) / exact.std(axis=0, ddof=1)).astype(np.float32)
     classifier = MLPClassifier((10 * exact.shape[1],) * 2, max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
+    folds = [pair for k, pair in enumerate(KFold(5, shuffle=True, random_state=1).split(both)) if fold in (None, k)]
     return float(np.mean(cross_val_score(classifier, both, np.arange(len(both)) >= len(exact), cv=folds)))

@@ -26,7 +26,7 @@ class Component(NamedTuple):
 def _of_test(name: str, test: SummaryRecord, particles: int) -> Iterator[Component]:
     found, family = test.calibration, family_of(test)
     key = "offset" if family == "MultivariateMean" else "rho"
-    if key not in test.proposal_scores:
+    if not len(test.proposal_scores.get(key, ())):
         return
     proposed = np.asarray(test.proposal_scores[key], float)
     accepted = np.asarray(test.scores[key], float) if particles else proposed[:0]

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Array
 
 from ..errors import InputError, NabcWarning
@@ -133,7 +134,9 @@ class Emulator:
 
     def _points(self, theta: Mapping[str, Any]) -> tuple[Array, Array, tuple[int, ...]]:
         table, batch = self._table(theta)
-        if not is_traced(table) and np.any(self.region.radii(np.asarray(table, float)) > self.region.radius):
+        # numpyro tries a model at draws from its prior before it starts, which says nothing of its posterior.
+        asked = not is_traced(table) and not getattr(numpyro.primitives, "_PYRO_STACK", None)
+        if asked and np.any(self.region.radii(np.asarray(table, float)) > self.region.radius):
             message = (
                 "These parameters lie outside the region in which the emulator was trained, so it is not to be trusted."
             )
@@ -144,6 +147,7 @@ class Emulator:
         """The log density of the observed statistics, times the chance that a simulation succeeds.
 
         Outside the region of its simulations it keeps the value at the edge, less a penalty that grows steeply.
+        It warns of that if it is called there directly; after sampling, ask `covers`.
 
         Args:
             theta: The parameters by name. Leading axes broadcast, and give as many values.

@@ -173,8 +173,9 @@ class Fitter:
 
     def corrected(self, members: list[Member]) -> list[Member]:
         """A member for each fold, with the correction that the rows support."""
-        folds, seen = np.flatnonzero(self.sound) % FOLDS, self.blank.warp(self.blank.observed[None])
-        return tilted(members, self.points[self.sound], self.warped[self.sound], folds, seen, self.rng)
+        return tilted(
+            members, self.points, self.warped, self.sound, self.blank.warp(self.blank.observed[None]), self.rng
+        )
 
     def emulator(self, members: list[Member]) -> Emulator:
         """The one that averages these."""

@@ -31,22 +31,30 @@ class _Contests(NamedTuple):
 
 
 def _contests(
-    member: Member, points: np.ndarray, warped: np.ndarray, standard: np.ndarray, rng: np.random.Generator
+    member: Member,
+    points: np.ndarray,
+    sound: np.ndarray,
+    warped: np.ndarray,
+    standard: np.ndarray,
+    rng: np.random.Generator,
 ) -> _Contests:
-    """Rivals are drawn as the regression would weigh them, so its log density is taken off in the loss."""
+    """Rivals are drawn as the regression would weigh them, so its log density is taken off in the loss.
+
+    The statistics are those of the `sound` rows. A rival may be one that failed, or success would count for nothing.
+    """
     mixing = member.whitening * member.fixed["used"] @ member.fixed["mixing"]
     own, means = warped @ mixing, terms_of(points, len(member.coefficients)) @ member.coefficients @ mixing
     own, means = own - means.mean(axis=0), means - means.mean(axis=0)
     logs = own @ means.T - 0.5 * np.sum(means**2, axis=1)
-    np.fill_diagonal(logs, -np.inf)
+    logs[np.arange(len(warped)), np.flatnonzero(sound)] = -np.inf
     edges = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
     rivals = [np.searchsorted(row, row[-1] * rng.random(_RIVALS)) for row in edges]
-    chosen = np.column_stack([np.arange(len(points)), rivals])
+    chosen = np.column_stack([np.flatnonzero(sound), rivals])
     flat = points[chosen.ravel()]
     residuals = member.residuals(flat, np.repeat(warped, _RIVALS + 1, axis=0))
     examples = Examples(flat.astype(np.float32), residuals.astype(np.float32), np.ones(len(flat), np.float32))
     both = np.stack([log_densities(member.weights, member.fixed, examples), member.regression_log(residuals)], axis=-1)
-    both = both.reshape(len(points), -1, 2)
+    both = both.reshape(len(warped), -1, 2)
     return _Contests(standard, points[chosen], np.clip(np.nan_to_num(both - both[:, :1]), -200, 200))
 
 
@@ -86,7 +94,7 @@ def tilted(
     members: list[Member],
     points: np.ndarray,
     warped: np.ndarray,
-    folds: np.ndarray,
+    sound: np.ndarray,
     seen: np.ndarray,
     rng: np.random.Generator,
 ) -> list[Member]:
@@ -95,18 +103,22 @@ def tilted(
     """
     (_, p), d, used = points.shape, warped.shape[1], members[0].fixed["used"][0]
     count = (p + 1) * (p + 2) // 2
-    if p * d + count > min(_MOST_TERMS, len(points) / 10):
+    if p * d + count > min(_MOST_TERMS, sound.sum() / 10):
         return members
-    centre, covariance = warped.mean(axis=0), np.atleast_2d(np.cov(warped.T)) * np.outer(used, used) + np.diag(1 - used)
+    centre, covariance = (
+        warped[sound].mean(axis=0),
+        np.atleast_2d(np.cov(warped[sound].T)) * np.outer(used, used) + np.diag(1 - used),
+    )
     sds = np.sqrt(np.diag(covariance))
     whitening = (
         np.linalg.inv(np.linalg.cholesky(covariance / np.outer(sds, sds) + 1e-6 * np.eye(d))).T * (used / sds)[:, None]
     )
-    rows = [np.flatnonzero(folds == k)[:_MOST_ROWS] for k in range(len(members))]
-    contests = [
-        _contests(member, points[at], warped[at], (warped[at] - centre) @ whitening, rng)
-        for member, at in zip(members, rows, strict=True)
-    ]
+    contests = []
+    for k, member in enumerate(members):
+        at = np.arange(k, len(points), len(members))[:_MOST_ROWS]
+        if not len(own := warped[at][sound[at]]):
+            return members
+        contests.append(_contests(member, points[at], sound[at], own, (own - centre) @ whitening, rng))
     plain, vectors, gains = np.eye(2 + count + p * d)[0], [], []
     for k, own in enumerate(contests):
         loss, held_out = _Loss(join([x for x in contests if x is not own])), _Loss(own)

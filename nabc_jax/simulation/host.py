@@ -66,7 +66,7 @@ class HostBackend(Backend):
     """Workers run the simulator alone. Extractors and tests run here, so no result depends on the workers."""
 
     period, most_simulations, eagerness, patience = 1.5, 2e5, 0.25, 1000
-    probe_calls = 12
+    probe_calls = 16
 
     def __init__(self, target: Target, executor: Any, workers: int | None, batch_size: int | None) -> None:
         super().__init__(target)

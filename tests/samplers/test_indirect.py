@@ -85,8 +85,7 @@ def test_no_simulation_is_lost_and_the_budget_is_never_exceeded(tmp_path):
     resumed = nabc.indirect(0, problem, simulations=2000, checkpoint=path)
     np.testing.assert_array_equal(resumed.samples["mu"], fitted().samples["mu"])
     assert resumed.simulations < len(calls) <= 2000
-    calls.clear()
-    assert nabc.indirect(0, problem, simulations=3000, checkpoint=path).simulations > 2950 and len(calls) < 1010
+    assert 2950 < nabc.indirect(0, problem, simulations=3000, checkpoint=path).simulations < len(calls) <= 3000
 
 
 @pytest.mark.filterwarnings("ignore:.*counted as failed")
@@ -121,7 +120,7 @@ def test_a_misfit_is_laid_at_the_models_door():
 def test_a_wrong_emulator_is_found_out_by_fresh_simulations():
     """The simulator shifts after the emulator was fitted, which is how a wrong emulator looks to the check."""
     calls = []
-    problem = normal_problem(lambda rng, theta: calls.append(0) or level(rng, theta) + 0.6 * (len(calls) > 1866))
+    problem = normal_problem(lambda rng, theta: calls.append(0) or level(rng, theta) + 0.6 * (len(calls) > 1862))
     with pytest.warns(nabc.NabcWarning, match="not good enough yet.*'mu' is off by about 1.*more simulations"):
         assert not checks(nabc.indirect(0, problem, simulations=2000))["emulator"].passed
 
