@@ -58,12 +58,19 @@ def _row(task: str, budget: int, runs: list[Arrays]) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    """Write `scores` after each observation, so that a study that is cut short has its table."""
+    """Write `scores` after each fit, so that a study that is cut short has its table. The slowest to score come last."""
     tasks = list(sbibm.TASKS)[study.pick(slice(3, 4), slice(8), slice(None))]
-    cells: dict[tuple[str, int], list[Arrays]] = {}
-    for number in OBSERVATIONS[: study.pick(1, 1, None)]:
-        for budget in study.pick(_BUDGETS[:1], _BUDGETS, _BUDGETS[::-1]):
-            for task in (task for task in tasks if budget > 1000 or task not in _EXTRA):
-                found = study.part(f"{task} {number} {budget}", partial(_fit, study, task, number, budget))
-                cells.setdefault((task, budget), []).append(found)
-        study.table("scores", (_row(*cell, runs) for cell, runs in cells.items()))
+    budgets, numbers = study.pick(_BUDGETS[:1], _BUDGETS, _BUDGETS[::-1]), OBSERVATIONS[: study.pick(1, 1, None)]
+    jobs = [
+        (task, n, budget)
+        for n in numbers
+        for budget in budgets
+        for task in tasks
+        if budget > 1000 or task not in _EXTRA
+    ]
+    cells: dict[tuple[str, int], list[Arrays]] = {(task, budget): [] for task, _, budget in jobs}
+    for task, number, budget in sorted(
+        jobs, key=lambda job: (job[1] - 6) * (3 if "linear" in job[0] or "glm" in job[0] else 1)
+    ):
+        cells[task, budget].append(study.part(f"{task} {number} {budget}", partial(_fit, study, task, number, budget)))
+        study.table("scores", (_row(*cell, runs) for cell, runs in cells.items() if runs))
