@@ -10,6 +10,7 @@ import numpy as np
 from ..checks import whole_number
 from ..errors import InputError, describe
 from ..numerics.rows import take
+from ..problem.joint import JointTarget
 from ..problem.problem import Problem
 from ..results.result import Arrays, Result
 from ..results.verdict import Verdict, counted, listed
@@ -92,6 +93,8 @@ def posterior_predictive(
     Each of `statistics` takes a dict of every test's summary values to one number. The default is each column's
     mean, sd, skewness, kurtosis and lag-one autocorrelation. `draws` defaults to 100 for each statistic, and at
     least 1,000. Simulations whose statistic is not finite are left out of its comparison.
+
+    With `Statistics`, the dict holds their one joint vector, and the default compares each of its entries.
     """
     simulation = Simulation(key, problem, "test", executor)
     require_result(result)
@@ -104,6 +107,9 @@ def posterior_predictive(
         raise InputError("statistics must be a dict from names to functions of the summary values.")
 
     def measure(values: dict[str, Any]) -> dict[str, float]:
+        if statistics is None and isinstance(target, JointTarget):
+            rounded = values[target.name].astype(np.float32 if target.eps > 1e-10 else float)  # so constants are equal
+            return dict(zip(target.labels, rounded.tolist(), strict=True))
         with np.errstate(all="ignore"):
             return _usual(values) if statistics is None else _given(statistics, values)
 

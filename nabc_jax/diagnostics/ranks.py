@@ -14,6 +14,7 @@ from ..numerics.rows import in_chunks
 from ..problem.observed import require_finite
 from ..problem.problem import Problem
 from ..problem.target import Target, Values
+from ..problem.tested import TestedTarget
 from ..results.result import Arrays, labelled_columns
 from ..results.verdict import Verdict
 from ..simulation import streams
@@ -64,9 +65,9 @@ class RankCheck:
         return str(self.verdict)
 
 
-def _bound(simulation: Simulation, values: Values, row: int) -> dict[str, Any] | None:
+def _bound(simulation: Simulation, target: TestedTarget, values: Values, row: int) -> dict[str, Any] | None:
     """Each test bound to one simulation as if it were the data. None if a test would refuse those data."""
-    target, rules = simulation.target, {}
+    rules = {}
     for name, summary in target.summaries.items():
         observed = simulation.as_observed(name, values, row)
         try:
@@ -124,7 +125,11 @@ def simulation_based_calibration(
     replicates, draws = whole_number("replicates", replicates, _FEWEST), whole_number("draws", draws, _LEAST_DRAWS)
     budget = whole_number("max_simulations", max_simulations, _SHARING * replicates)
     simulation = Simulation(key, problem, acceptance, executor)
-    target = simulation.target
+    if not isinstance(target := simulation.target, TestedTarget):
+        raise InputError(
+            "simulation_based_calibration needs calibrated tests or standard ABC, whose replicates can share their "
+            "simulations. For Statistics, read nabc.diagnose(result), or fit a few data sets of known parameters."
+        )
 
     def table(theta: Arrays) -> Arrays:
         if not (names := target.prior.varying):
@@ -137,7 +142,7 @@ def simulation_based_calibration(
         }
 
     theta, values = simulation.run(streams.RANK_DATA, np.arange(replicates))
-    bound = {row: rules for row in range(replicates) if (rules := _bound(simulation, values, row))}
+    bound = {row: rules for row in range(replicates) if (rules := _bound(simulation, target, values, row))}
     if len(bound) < _FEWEST:
         raise InputError(f"The tests accept only {len(bound)} of {replicates} data sets from the prior as data.")
     truth = {label: x[list(bound), None] for label, x in table(theta).items()}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.rows import take
+from ..problem.joint import JointTarget
 from ..problem.prior import Theta
 from ..problem.problem import Problem, target_of
 from ..problem.target import Values
@@ -31,6 +32,8 @@ class Simulation:
 
     def as_observed(self, name: str, values: Values, row: int) -> Any:
         """One simulation's values for one test, cut to the length of the observed ones."""
+        if isinstance(self.target, JointTarget):
+            return np.asarray(values[name][0][row, 0], float)
         leaves = []
         for leaf, seen in zip(take(values[name], row), jax.tree.leaves(self.target.rules[name].observed), strict=True):
             if seen.ndim and len(leaf) < len(seen):

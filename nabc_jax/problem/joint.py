@@ -150,6 +150,12 @@ class JointTarget(Target):
             }
         return variant
 
+    def observe(self, data: Any) -> None:
+        """Take other data of the same shape and gaps as the observed. Nothing is compiled again."""
+        vector = np.asarray(self.measure(data), float)
+        for target in (self, *self._variants.values()):
+            target.observed, target.rules = vector, {self.name: replace(target.rules[self.name], observed=vector)}
+
     def measure(self, data: Any) -> Any:
         xp, parts = jnp if self.simulator.traced else np, []
         for name, entry in self._entries.items():

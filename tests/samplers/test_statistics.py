@@ -49,6 +49,31 @@ def test_a_covariance_that_depends_on_theta_gives_the_exact_posterior(sampler, t
     assert nabc.diagnose(nabc.load(tmp_path / "run.nc")) == nabc.diagnose(result)
 
 
+def test_predictions_compare_each_statistic_and_ranks_are_refused():
+    result = nabc.smc(0, normal(5), draws=1000)
+    check = nabc.diagnostics.posterior_predictive(0, normal(5), result)
+    assert check.verdict.passed and list(check.observed) == [f"x[{k}]" for k in range(5)]
+    slopes = np.geomspace(0.01, 100, 5) * np.linspace(2, -1, 5)
+    for slope, simulated in zip(slopes, check.simulated.values(), strict=True):
+        assert abs(simulated.mean() - slope * result.samples["level"].mean()) < 4.5 * stats.sem(simulated)
+    own = nabc.diagnostics.posterior_predictive(0, normal(5), result, statistics={"last": lambda v: v["x"][-1]})
+    np.testing.assert_array_equal(own.simulated["last"], check.simulated["x[4]"])
+    with pytest.raises(nabc.InputError, match="For Statistics, read nabc.diagnose"):
+        nabc.diagnostics.simulation_based_calibration(0, normal(5))
+
+
+def test_other_observed_data_give_the_run_of_a_problem_made_with_them():
+    def simulate(rng, theta):
+        return theta["mu"] + rng.normal()
+
+    reused = hosted(simulate, 0.0)
+    nabc.smc(0, reused, draws=50)
+    reused.target().observe(np.array(2.5))
+    result = nabc.smc(0, reused, draws=50)
+    assert_same_run(result, nabc.smc(0, hosted(simulate, 2.5), draws=50))
+    assert result.tests["s"].observed.tolist() == [2.5]
+
+
 @pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
 def test_a_run_in_pieces_equals_an_unbroken_one(tmp_path):
     whole = nabc.smc(0, normal(5), draws=300)
