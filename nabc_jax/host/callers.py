@@ -20,6 +20,7 @@ _BROKEN = (
     ' A worker died. Either the script lacks the guard `if __name__ == "__main__":`, which such a pool needs, or the '
     "simulator crashed. `workers=` in the place of `executor=` needs no guard, and outlives crashes."
 )
+_UNGUARDED = 'A process pool needs the guard `if __name__ == "__main__":` in its script. `workers=` needs none.'
 
 
 class Caller(Protocol):
@@ -120,6 +121,8 @@ class _OnExecutor:
                     yield from ((start + position, outcome) for position, outcome in future.result())
             raise
         except Exception as error:
+            if "bootstrapping phase" in str(error):  # this process is a worker, which is running the script again
+                raise SimulatorError(_UNGUARDED) from error
             hint = _BROKEN if isinstance(error, BrokenExecutor) else ""
             raise SimulatorError(f"The executor failed with {describe(error)}{hint}") from error
         finally:

@@ -125,6 +125,16 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.returncode, done.stdout) == (0, "completed\n") and "chatter" in done.stderr
 
 
+@pytest.mark.slow
+def test_a_users_own_pool_with_no_main_guard_is_told_so(tmp_path):
+    pool = "executor=futures.ProcessPoolExecutor(1, multiprocessing.get_context('spawn'))"
+    script = f"import multiprocessing\nfrom concurrent import futures{SCRIPT.replace('workers=2', pool)}"
+    (tmp_path / "fit.py").write_text(script)
+    done = subprocess.run([sys.executable, tmp_path / "fit.py"], capture_output=True, text=True, timeout=120)
+    errors = [line for line in done.stderr.splitlines() if line.startswith("nabc_jax.errors.SimulatorError")]
+    assert len(errors) == 2 and all("__main__" in line for line in errors)  # the worker's, and then the script's
+
+
 @pytest.mark.filterwarnings("ignore:The chains hold only")
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_finished_run_goes_on_to_more_draws(sampler, tmp_path):
