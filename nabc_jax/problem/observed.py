@@ -112,7 +112,7 @@ def missing_codes(observed: Any) -> Iterator[str]:
     found = Counter()
     for leaf in jax.tree.leaves(as_arrays(observed)):
         for column in leaf.reshape(len(leaf), -1).T if leaf.ndim and leaf.size and leaf.dtype.kind != "b" else ():
-            coded = np.isin(np.abs(column).astype(np.float32), _CODES)
+            coded = np.isin(np.minimum(np.abs(column, dtype=float), 1e38).astype(np.float32), _CODES)
             if coded.any() and len(rest := column[~coded & np.isfinite(column)].astype(float)) >= 4:
                 low, high, codes = rest.min(), rest.max(), column[coded]
                 far = (codes > high + 2 * (high - low)) | (codes < low - 2 * (high - low)) | ((codes < 0) & (low >= 0))

@@ -92,10 +92,9 @@ class TestedTarget(Target):
         ):
             self.notes.append(
                 f"The simulator uses {design!r}, which has an entry for each observed value, as covariates do. "
-                f"The tests "
-                "take the spread that it causes for noise, so the posterior is too wide. Let the simulator make one "
-                'value for each entry, with no `size`, and write summaries={"s": nabc.Statistics(lambda y: '
-                f"[y.mean(), y.var(), {design} @ y])}}."
+                "The tests take the spread that it causes for noise, so the posterior is too wide. Let the simulator "
+                "make one value for each entry, with no `size`, and write "
+                f'summaries={{"s": nabc.Statistics(lambda y: [y.mean(), y.var(), {design} @ y])}}.'
             )
 
     def _needs(self, name: str) -> list[int]:
