@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
-from ..numerics.variates import hashed, normal_quantile, poisson
+from ..numerics.variates import hashed, normal_quantile, poisson_quantile
 from ..problem.prior import Entry, Theta
 from ..summaries.statistics import Statistics
 from .model import Model, Range
@@ -46,35 +46,35 @@ def infectious(theta: Theta, days: int) -> Float[Array, "days"]:
     return people * jnp.exp(jax.lax.scan(day, (jnp.log1p(-1 / people) + zero, zero - jnp.log(people)), length=days)[1])
 
 
-def _gamma(key: Array, shape: Array, count: int) -> Float[Array, "count"]:
-    """By the method of Marsaglia and Tsang (2000), on whole arrays. JAX's own draws these one by one on a CPU."""
-    d, (first, second) = shape + jnp.where(shape < 1, 1.0, 0.0) - 1 / 3, jax.random.bits(key, (2,), jnp.uint32)
-
-    def bits(turn: Any) -> Array:
-        return hashed((first, second), turn * count + np.arange(count))
+def _gamma(words: tuple[Array, Array], shape: Array) -> Float[Array, ""]:
+    """By the method of Marsaglia and Tsang (2000), from the stream that `words` name. JAX's own is slow on a CPU."""
+    d = shape + jnp.where(shape < 1, 1.0, 0.0) - 1 / 3
+    scale = 1 / jnp.sqrt(9 * d)
 
     def log_uniform(turn: Any) -> Array:
-        return jnp.log((bits(turn).astype(float) + 0.5) / 2.0**32)
+        return jnp.log(((hashed(words, turn) >> 8).astype(jnp.int32) + 0.5) / 2.0**24)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, draws = state
-        z = normal_quantile(bits(turn))
-        x = z / jnp.sqrt(9 * d)
-        bar = (
-            z * z / 2 + d * (3 * jnp.log1p(x) - x * (3 + x * (3 + x))) + 1e-6 * d * jnp.abs(x)
-        )  # the last for rounding
-        return turn + 2, jnp.where((draws < 0) & (log_uniform(turn + 1) < bar), d * (1 + x) ** 3, draws)
+        x = normal_quantile(hashed(words, state[0])) * scale
+        # What is left of log(1 + x) after three terms. Near 0 the difference would be all rounding.
+        rest = jnp.where(jnp.abs(x) < 0.03, x**4 * (x / 5 - 1 / 4), jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
+        return state[0] + 2, jnp.where(log_uniform(state[0] + 1) < 3 * d * rest, d * (1 + x) ** 3, -1.0)
 
-    start = jnp.asarray(1), jnp.full(count, -1.0) + 0 * d
-    draws = jax.lax.while_loop(lambda state: jnp.any(state[1] < 0) & (d < 1e30), attempt, start)[1]
-    return draws * jnp.where(shape < 1, jnp.exp(log_uniform(0) / shape), 1.0)
+    start = jnp.asarray(2), 0 * d - 1
+    draw = jax.lax.while_loop(lambda state: (state[1] < 0) & (d > 0), attempt, start)[1]
+    return draw * jnp.where(shape < 1, jnp.exp(log_uniform(1) / shape), 1.0)
 
 
 def simulate(key: Array, theta: Theta, size: int) -> Int[Array, "size"]:
-    """The counts on `size` days."""
-    noise, counts = jax.random.split(key)
+    """The counts on `size` days. They are drawn day by day, so that vector units run across simulations."""
     shape = 1 / jnp.maximum(theta["dispersion"], 1e-6)
-    return poisson(counts, infectious(theta, size) * _gamma(noise, shape, size) / shape)
+
+    def count(day: tuple[Array, Array, Array]) -> Array:
+        mean, words = day[0], day[1:]
+        rate = mean * _gamma(words, shape) / shape
+        return jnp.where(rate < 2e9, poisson_quantile(hashed(words, 0), rate, jnp.result_type(int)), -1)
+
+    return jax.lax.map(count, (infectious(theta, size), *jax.random.bits(key, (2, size), jnp.uint32)))
 
 
 def log_likelihood(theta: Theta, observed: Any) -> Array:
