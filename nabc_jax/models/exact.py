@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import jax
@@ -39,7 +40,8 @@ def exact_posterior(
     require_finite(observed)
     seed = streams.seed_of(key)
     with jax.enable_x64(True):
-        joint = Prior(prior)
+        # JAX remembers the type that it gave a NumPy array, so one that a float32 fit has used must be copied.
+        joint = Prior(deepcopy(prior))
         if joint.discrete or not joint.moving:
             raise InputError("NUTS needs continuous parameters, of which at least one is not fixed.")
         words = jax.numpy.asarray(streams.stream(seed))
