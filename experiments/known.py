@@ -69,4 +69,4 @@ def moments(name: str) -> tuple[float, float, float]:
     x, mass = exact(name)
     mean = mass @ x
     variance = mass @ (x - mean) ** 2
-    return mean, np.sqrt(variance), mass @ (x - mean) ** 4 / variance**2
+    return float(mean), float(np.sqrt(variance)), float(mass @ (x - mean) ** 4 / variance**2)

@@ -6,7 +6,7 @@ Its parameters follow a mixture of Student t laws, fitted in logs to that method
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ def _judge(method: str, data: list[Arrays]) -> Any:
     stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *references)
 
     def accepts(key: Any, theta: Any) -> Any:
-        values = target.values(influenza.simulate(key, theta, target.size))
+        values = target.values(influenza.simulate(key, theta, cast(int, target.size)))
         scores = jax.vmap(partial(target.score, values))(stacked)["scores"]
         return jax.numpy.stack([score["distance"] <= 1 for score in scores.values()]).all(axis=0)
 

@@ -1,7 +1,7 @@
 """Table 1 for MA(1): the paper's four configurations and standard ABC over pseudo data sets."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def _one_pool(study: Study, number: int) -> Arrays:
     calibrations = problem.calibrations
 
     def statistics(key: Any, theta: dict[str, Any]) -> dict[str, Any]:
-        y = ma1.simulate(key, theta, problem.size)
+        y = ma1.simulate(key, theta, cast(int, problem.size))
         out = {name: pools.pool_statistic(test, calibrations[name].m, y) for name, test in tests.items()}
         return out | dict(zip(("var", "cor"), jnp.unstack(grid.moments(y[: grid.N])), strict=True))
 

@@ -1,6 +1,7 @@
 """The supplement's checks on MA(1): p-values of the summary values over a run, and the rebuilt link function."""
 
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ def _assess(study: Study) -> Arrays:
     result = nabc.rejection(study.key("run"), problem, draws=1000)
     theta = {name: values[: study.pick(200, 2000, 8000)] for name, values in result.proposals.items()}
     keys = jax.random.split(study.key("series"), len(theta["a"]))
-    series = np.asarray(jax.jit(jax.vmap(partial(ma1.simulate, size=problem.size)))(keys, theta), float)
+    series = np.asarray(jax.jit(jax.vmap(partial(ma1.simulate, size=cast(int, problem.size))))(keys, theta), float)
     out = {
         f"{check} {subset}": p_value(extract(series.T).T)
         for check, p_value in CHECKS.items()

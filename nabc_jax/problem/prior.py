@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from itertools import takewhile
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ def _checked(name: Any, entry: Any) -> Entry:
             f"The prior of {name!r} must be a numpyro distribution such as dist.Uniform(0, 1), a frozen "
             f"one of scipy.stats, or a function that returns one, not {entry!r}."
         )
-    return entry
+    return cast(Entry, entry)
 
 
 def bare_support(law: dist.Distribution) -> Any:

@@ -27,9 +27,10 @@ def encode(result: Result) -> dict[str, Any]:
 
 def decode(tree: dict[str, Any]) -> Result:
     """The inverse of `encode`."""
-    tests = {
-        name: SummaryRecord(**{key: test[key] for key in _TEST} | {"calibration": laws.from_plain(test["calibration"])})
-        for name, test in tree["tests"].items()
-    }
-    later = {key: tree.get(key) for key in _EVIDENCE} | {"emulator": from_plain(Emulator, tree.get("emulator"))}
-    return Result(**{key: tree[key] for key in _RESULT} | {"tests": tests} | later)
+    fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in _EVIDENCE}
+    fields["emulator"], fields["tests"] = from_plain(Emulator, tree.get("emulator")), {}
+    for name, test in tree["tests"].items():
+        own: dict[str, Any] = {key: test[key] for key in _TEST}
+        own["calibration"] = laws.from_plain(test["calibration"])
+        fields["tests"][name] = SummaryRecord(**own)
+    return Result(**fields)

@@ -44,7 +44,7 @@ def _where(failed: Failed, tried: dict[str, np.ndarray]) -> str:
     """The parameters whose range sets the failures apart most."""
 
     def share(label: str) -> float:
-        x = tried.get(label, ())
+        x = tried.get(label, np.zeros(0))
         return float(np.mean((x >= failed.lower[label]) & (x <= failed.upper[label]))) if len(x) else 1.0
 
     ends = {label: (f"{failed.lower[label]:.4g}", f"{failed.upper[label]:.4g}") for label in failed.lower}

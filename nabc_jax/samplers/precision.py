@@ -22,4 +22,4 @@ def effective_draws(prior: Prior, theta: Theta, weights: np.ndarray) -> float:
     columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
     terms = np.concatenate([columns, columns**2 - weights @ columns**2], axis=1) ** 2
     variance, error = weights @ terms, weights**2 @ terms
-    return float(np.min(variance[error > 1e-30] / error[error > 1e-30], initial=1 / (weights @ weights)))
+    return float(np.min(variance[error > 1e-30] / error[error > 1e-30], initial=1 / float(weights @ weights)))

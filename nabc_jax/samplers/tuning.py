@@ -92,7 +92,7 @@ def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
             "of the measurements to the simulator."
         )
     near = rng.permutation(len(values))[:_NEAR]
-    for _ in range(2):  # the scales show which proposals are near, and those show the scales
+    for _ in (1, 2):  # the scales show which proposals are near, and those show the scales
         scales = replicated.scales_for(values[near], observed, columns)
         scaled, centre = replicated.on_scales(values, observed, scales)
         log_density, forms = replicated.log_predictive(scaled, centre)

@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     They stop short of the first that raised `error`. After Ctrl-C they are those that had finished, with any gaps.
     """
 
-    index: np.ndarray
+    index: np.ndarray  # pyright: ignore[reportIncompatibleMethodOverride]
     theta: Theta
     values: Values
     status: np.ndarray

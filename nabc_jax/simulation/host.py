@@ -151,7 +151,8 @@ class HostBackend(Backend):
         }
         status = np.maximum(status_of(values), np.array([x.status for x in done], np.int8))
         calls = np.array([x.calls for x in done], int)
-        return Batch(*take((index, theta), np.array(rows, int)), values, status, calls, error)
+        index, made = take((index, theta), np.array(rows, int))
+        return Batch(index, made, values, status, calls, error)
 
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
         batch, target = self._simulate(stream, index, theta), self.target
