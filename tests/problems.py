@@ -58,7 +58,8 @@ def assert_follows(draws, ess, grid, density):
 
 
 def assert_same_run(first, second):
-    assert (first.simulations, first.ess, first.stop_reason) == (second.simulations, second.ess, second.stop_reason)
+    ends = [(run.simulations, run.ess, run.stop_reason) for run in (first, second)]
+    assert ends[0] == ends[1], ends
     assert first.acceptance_rate == second.acceptance_rate
     np.testing.assert_array_equal(first.weights, second.weights)
     for part in ("samples", "proposals"):

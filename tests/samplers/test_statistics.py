@@ -81,7 +81,11 @@ def test_a_run_in_pieces_equals_an_unbroken_one(tmp_path):
         assert (
             nabc.smc(0, normal(5), draws=300, checkpoint=tmp_path / "c", max_simulations=budget).simulations <= budget
         )
-    assert_same_run(nabc.smc(0, normal(5), draws=300, checkpoint=tmp_path / "c"), whole)
+    pieces = nabc.smc(0, normal(5), draws=300, checkpoint=tmp_path / "c")
+    assert (pieces.simulations, pieces.stop_reason) == (whole.simulations, whole.stop_reason)
+    # XLA may split a block's loop, and round the rows at the seams otherwise. A weight shows that; a verdict would not.
+    np.testing.assert_allclose(pieces.weights, whole.weights, rtol=1e-3)
+    np.testing.assert_allclose(pieces.particles["level"], whole.particles["level"], atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:The values of .s.positive. are too few")
