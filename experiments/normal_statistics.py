@@ -15,7 +15,7 @@ LEVEL, SPREAD = (-3.0, 3.0), (0.3, 2.5)
 """The ranges of the uniform priors."""
 
 
-def _design(d: int) -> tuple[np.ndarray, np.ndarray]:
+def design(d: int) -> tuple[np.ndarray, np.ndarray]:
     """Slopes, and a factor of the covariance of strongly correlated statistics whose scales span four decades."""
     scales = np.geomspace(0.01, 100, d)
     correlation = 0.8 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
@@ -24,13 +24,13 @@ def _design(d: int) -> tuple[np.ndarray, np.ndarray]:
 
 def observed(d: int) -> np.ndarray:
     """At level 0.5 and spread 1."""
-    slopes, factor = _design(d)
+    slopes, factor = design(d)
     return 0.5 * slopes + factor @ np.random.default_rng(d).normal(size=d)
 
 
 def problem(d: int, replicates: int | None = None) -> nabc.Problem:
     """`level` sets the mean of d statistics, and `spread` their covariance alone."""
-    slopes, factor = map(jnp.asarray, _design(d))
+    slopes, factor = map(jnp.asarray, design(d))
 
     def simulate(key: Any, theta: dict[str, Any]) -> Any:
         return theta["level"] * slopes + theta["spread"] * (factor @ jax.random.normal(key, (d,)))
@@ -42,7 +42,7 @@ def problem(d: int, replicates: int | None = None) -> nabc.Problem:
 @cache
 def exact(d: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each parameter's grid, and the posterior's mass on it."""
-    slopes, factor = _design(d)
+    slopes, factor = design(d)
     level, spread = (a + (b - a) * (np.arange(1000) + 0.5) / 1000 for a, b in (LEVEL, SPREAD))
     squares = np.sum(np.linalg.solve(factor, (observed(d) - level[:, None] * slopes).T) ** 2, axis=0)
     mass = np.exp(stats.chi2.logpdf(squares[:, None] / spread**2, 2) - d * np.log(spread))

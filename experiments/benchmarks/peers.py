@@ -1,21 +1,14 @@
 """Effective draws a second at equal accuracy, against ELFI and pyABC. Each tool gets the best of several setups."""
 
-import json
-import os
-import subprocess
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .environments import python_of
-from .measure import Measurement, cores, seconds
+from .launch import launch
+from .measure import Measurement
 from .rivals.common import Task
 from .tasks import accuracy, tasks
 
-_ROOT = Path(__file__).parents[2]
 _COLD_DRAWS = 2000
 _NAMES = {"nabc": "nabc_jax", "elfi": "ELFI", "fast elfi": "ELFI with float32 draws", "pyabc": "pyABC"}
 _TARGETS = {"elfi": 4, "pyabc": 100}
@@ -35,20 +28,6 @@ def _setups(tool: str, model: str, quick: bool) -> list[dict[str, Any]]:
     setups = [fast | {"sampler": "rejection", "batch": batch, "draws": draws} for batch, draws in sizes]
     smc = fast | {"sampler": "smc", "schedule": [4, 1], "batch": 5000}
     return [*setups, smc | {"draws": 500}, smc | {"draws": _COLD_DRAWS}]
-
-
-def _launch(tool: str, task: Task, folder: Path, **environment: str) -> dict[str, Any]:
-    """Run one tool's program, with no JAX settings but a device for each core."""
-    path, program = folder / "task.json", tool.split()[-1]
-    path.write_text(json.dumps(task | {"cores": cores()}))
-    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    own |= {"JAX_NUM_CPU_DEVICES": str(cores()), "OMP_NUM_THREADS": "1"} | environment
-    command = [python_of(program), "-W", "ignore", "-m", f"{__package__}.rivals.with_{program}", path]
-    took = seconds(partial(subprocess.run, command, cwd=_ROOT, env=own, check=True, timeout=1800))
-    with np.load(path.with_suffix(".npz")) as saved:
-        out = dict(saved)
-    ess = out["weights"].sum() ** 2 / np.sum(out["weights"] ** 2)
-    return out | {"setup": json.loads(str(out["setup"])), "cold": ess / took, "seconds": took}
 
 
 def _describe(task: Task, run: dict[str, Any]) -> str:
@@ -73,9 +52,9 @@ def _warm(label: str, task: Task, runs: dict[str, dict[str, Any]]) -> list[Measu
 
 def _cold(label: str, task: Task, setups: dict[str, Any], folder: Path) -> list[Measurement]:
     once = {tool: task | {"warm": False, "repeats": 1, "setups": [setup]} for tool, setup in setups.items()}
-    runs = {tool: _launch(tool, once[tool], folder) for tool in once}
+    runs = {tool: launch(tool, once[tool], folder) for tool in once}
     cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    cached = [_launch("nabc", once["nabc"], folder, **cache) for _ in range(2)][1]
+    cached = [launch("nabc", once["nabc"], folder, **cache) for _ in range(2)][1]
     out = []
     for tool in _TARGETS:
         detail = f"{runs['nabc']['seconds']:.1f} s against {runs[tool]['seconds']:.1f} s"
@@ -89,7 +68,7 @@ def _compare(task: Task, folder: Path, quick: bool) -> list[Measurement]:
     label, runs = {"normal": "normal variance", "ma1": "MA(1)"}[task["model"]], {}
     for tool in _NAMES:
         plan = {"setups": _setups(tool, task["model"], quick), "repeats": 1 if quick or tool == "pyabc" else 2}
-        runs[tool] = _launch(tool, task | plan | {"warm": True}, folder)
+        runs[tool] = launch(tool, task | plan | {"warm": True}, folder)
     # For so few draws our rejection sampler is quicker than smc, which has more to compile.
     setups = {"nabc": _setups("nabc", task["model"], quick)[0]} | {tool: runs[tool]["setup"] for tool in _TARGETS}
     few = {"draws": 300 if quick else _COLD_DRAWS}

@@ -11,6 +11,8 @@ import numpy as np
 
 Task = dict[str, Any]
 """`model`, `data`, `bounds` of the uniform priors, the tuned `scales` and `tolerance`, `cores`, and `setups`."""
+Sample = Callable[[int], tuple[Any, Any, float | None]]
+"""From a number of draws to the draws, their weights, and the tool's own count of effective draws if it has one."""
 
 
 def coefficient(z: Any) -> Any:
@@ -36,10 +38,10 @@ def statistics(y: np.ndarray, scales: Any) -> np.ndarray:
     return np.column_stack(columns) / np.asarray(scales)
 
 
-def main(prepare: Callable[[Task, dict[str, Any]], Callable[[int], tuple[Any, Any]]]) -> None:
+def main(prepare: Callable[[Task, dict[str, Any]], Sample]) -> None:
     """Time each setup of the task file, and save the fastest one's draws beside it.
 
-    `prepare` returns a function from a number of draws to (draws, weights). A warm task calls it once beforehand.
+    A warm task calls what `prepare` returns once beforehand. A tool with no count of its own gets that of its weights.
     """
     path = Path(sys.argv[1])
     task, runs = json.loads(path.read_text()), []
@@ -49,8 +51,9 @@ def main(prepare: Callable[[Task, dict[str, Any]], Callable[[int], tuple[Any, An
             sample(setup["draws"] // 10)
         for _ in range(task["repeats"]):
             start = time.perf_counter()
-            draws, weights = map(np.asarray, sample(setup["draws"]))
+            draws, weights, ess = sample(setup["draws"])
             seconds = time.perf_counter() - start
-            runs.append((weights.sum() ** 2 / (weights @ weights) / seconds, json.dumps(setup), draws, weights))
-    rate, setup, draws, weights = max(runs, key=lambda run: run[0])
-    np.savez(path.with_suffix(".npz"), rate=rate, setup=setup, draws=draws, weights=weights)
+            ess = ess or np.sum(weights) ** 2 / np.dot(weights, weights)
+            runs.append((ess / seconds, ess, json.dumps(setup), draws, weights))
+    rate, ess, setup, draws, weights = max(runs, key=lambda run: run[0])
+    np.savez(path.with_suffix(".npz"), rate=rate, ess=ess, setup=setup, draws=draws, weights=weights)

@@ -1,6 +1,5 @@
 """ELFI: vectorised operations, large batches, and its multiprocessing client."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,7 +19,7 @@ def simulate(*theta: Any, n: int, fast: bool, batch_size: int = 1, random_state:
     return common.series(random_state.standard_normal(shape), *theta)
 
 
-def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[Any, Any]]:
+def prepare(task: common.Task, setup: dict[str, Any]) -> common.Sample:
     """Build the model's graph."""
     if not isinstance(elfi.get_client(), Client):
         elfi.set_client(Client(num_processes=task["cores"]))
@@ -30,14 +29,14 @@ def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[A
     summary = elfi.Summary(partial(common.statistics, scales=task["scales"]), simulator, name="s")
     distance = elfi.Distance("euclidean", summary, name="d")
 
-    def sample(draws: int) -> tuple[Any, Any]:
+    def sample(draws: int) -> tuple[Any, Any, float | None]:
         options = {"batch_size": setup["batch"], "seed": 0}
         if setup["sampler"] == "rejection":
             found = elfi.Rejection(distance, **options).sample(draws, threshold=task["tolerance"], bar=False)
-            return found.samples_array, np.ones(draws)
+            return found.samples_array, np.ones(draws), None
         thresholds = [factor * task["tolerance"] for factor in setup["schedule"]]
         found = elfi.SMC(distance, **options).sample(draws, thresholds=thresholds, bar=False)
-        return found.samples_array, found.weights
+        return found.samples_array, found.weights, None
 
     return sample
 

@@ -1,6 +1,5 @@
 """nabc_jax, with its default calibration and a device for each core."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,15 +24,15 @@ def problem_of(task: common.Task) -> nabc.Problem:
     return nabc.Problem(ma1.uniform_on_rho(), ma1.simulate, data, ma1.summaries() | variance)
 
 
-def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[Any, Any]]:
+def prepare(task: common.Task, setup: dict[str, Any]) -> common.Sample:
     """The draws come back in the peers' coordinates."""
     problem, sampler = problem_of(task), getattr(nabc, setup["sampler"])
 
-    def sample(draws: int) -> tuple[Any, Any]:
+    def sample(draws: int) -> tuple[Any, Any, float | None]:
         result = sampler(0, problem, draws=draws, acceptance=setup["acceptance"], progress=False)
         sigma2, a = result.particles["sigma2"], result.particles.get("a")
         columns = [sigma2] if a is None else [(1 + a * a) * sigma2, np.arctanh(a / (1 + a * a))]
-        return np.column_stack(columns), result.weights
+        return np.column_stack(columns), result.weights, result.ess
 
     return sample
 

@@ -1,7 +1,6 @@
 """pyABC: its multicore sampler and a database in memory. Its models take one parameter at a time."""
 
 import logging
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyabc  # pyright: ignore[reportMissingImports]
 from . import common
 
 
-def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[Any, Any]]:
+def prepare(task: common.Task, setup: dict[str, Any]) -> common.Sample:
     """A schedule of one tolerance is rejection."""
     logging.getLogger("ABC").setLevel(logging.WARNING)
     names, data = [f"p{k}" for k in range(len(task["bounds"]))], np.array([task["data"]])
@@ -20,7 +19,7 @@ def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[A
         noise = np.random.standard_normal((1, data.shape[1] + len(names) - 1))  # pyABC seeds NumPy in each worker
         return {"s": common.statistics(common.series(noise, *(theta[name] for name in names)), task["scales"])[0]}
 
-    def sample(draws: int) -> tuple[Any, Any]:
+    def sample(draws: int) -> tuple[Any, Any, float | None]:
         abc = pyabc.ABCSMC(
             model,
             pyabc.Distribution(**laws),
@@ -32,7 +31,7 @@ def prepare(task: common.Task, setup: dict[str, Any]) -> Callable[[int], tuple[A
         abc.new("sqlite://", {"s": common.statistics(data, task["scales"])[0]}, meta_info={})
         abc.history.stores_sum_stats = False
         frame, weights = abc.run(max_nr_populations=len(setup["schedule"])).get_distribution()
-        return frame[names].to_numpy(), weights
+        return frame[names].to_numpy(), weights, None
 
     return sample
 
