@@ -74,3 +74,52 @@ def level_sets(tables: Tables) -> Grid:
         gaps = f"{abs(point - row['true']) / sd:.2f}", f"{(row['most'] - row['least']) / sd:.3f}"
         out.append([f"`{row['parameter']}`", f"{row['true']:g}", f"{point:.4g}", *gaps])
     return out
+
+
+def effective_draws(tables: Tables) -> Grid:
+    """Each sampler's errors on problems of known answer, over those that its `ess` implies."""
+    rows = tables("effective_draws", "ratios")
+    keys = {row["sampler"]: row["keys"] for row in rows}
+    out = [["Problem", *(f"`{sampler}`, {count:.0f} keys" for sampler, count in keys.items())]]
+    for name in dict.fromkeys(row["problem"] for row in rows):
+        own = (row for row in rows if row["problem"] == name)
+        out.append([name, *(f"{x['mean_ratio']:.2f}, {x['sd_ratio']:.2f} ({x['cost']:,.0f})" for x in own)])
+    kept = (f"{x['minor_mode_kept']:.0f} of {x['keys']:.0f}" for x in rows if x["minor_mode_kept"] is not None)
+    return [*out, ["Runs that keep the mode with 5% of the mass", *kept]]
+
+
+def worker_endings(tables: Tables) -> Grid:
+    """How runs on two workers ended."""
+    out = [["Mishap", "Runs", "That ended as they should, with draws", "Most seconds from mishap to return"]]
+    for row in tables("worker_endings", "endings"):
+        out.append([row["ending"], f"{row['runs']:.0f}", f"{row['with_draws']:.0f}", f"{row['most_seconds']:.1f}"])
+    return out
+
+
+def exact_statistics(tables: Tables) -> Grid:
+    """`Statistics` that are exactly normal."""
+    out = [["d", "Keys", "Root mean square error", "Largest error", "Replicates chosen", "Best tried", "Efficiency"]]
+    out[0].append("Simulations for 2,000 draws")
+    formats = {"statistics": ".0f", "keys": ".0f", "rms_error": ".2f", "largest_error": ".1f", "replicates": ".0f"}
+    formats |= {"best_replicates": ".0f", "share_of_best": ".0%", "simulations": ",.0f"}
+    return out + [[format(row[x], formats[x]) for x in formats] for row in tables("exact_statistics", "accuracy")]
+
+
+def statistics_coverage(tables: Tables) -> Grid:
+    """How often the intervals of `Statistics` hold the true value."""
+    out = [["Problem", "Parameter", "95% intervals cover", "50% intervals cover", "Fits that fail a check"]]
+    for row in tables("statistics_coverage", "coverage"):
+        covered = (f"{row[f'covered_{level}']:.1%}" for level in (95, 50))
+        out.append([row["problem"], row["parameter"], *covered, f"{row['alarms']:.0f} of {row['data_sets']:.0f}"])
+    return out
+
+
+def boarding_school(tables: Tables) -> Grid:
+    """The `sir` model's posterior, beside the exact one."""
+    rows = tables("boarding_school", "posterior")
+    out = [["Parameter", "Exact mean (sd)", f"`smc`, over {rows[0]['keys']:.0f} keys", "Worst error of a mean, in sd"]]
+    out[0].append("Worst error of an sd")
+    for row in rows:
+        pairs = (f"{row[f'{kind}mean']:.3f} ({row[f'{kind}sd']:.3f})" for kind in ("exact_", ""))
+        out.append([f"`{row['parameter']}`", *pairs, f"{row['mean_error_in_sd']:.2f}", f"{row['sd_error']:.0%}"])
+    return out
