@@ -58,7 +58,7 @@ def _row(task: str, budget: int, runs: list[Arrays]) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    """Write `scores` after each fit, so that a study that is cut short has its table. The slowest to score come last."""
+    """Write `scores` after each fit, so that a study that is cut short has its table. Slow tasks come later."""
     tasks = list(sbibm.TASKS)[study.pick(slice(3, 4), slice(8), slice(None))]
     budgets, numbers = study.pick(_BUDGETS[:1], _BUDGETS, _BUDGETS[::-1]), OBSERVATIONS[: study.pick(1, 1, None)]
     jobs = [

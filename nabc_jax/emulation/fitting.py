@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..errors import InputError
 from ..numerics.rows import take
 from .emulator import Emulator, Member, mean_terms, terms_of
 from .network import fresh_weights
@@ -121,6 +122,11 @@ class Fitter:
         sound, p = np.isfinite(values).all(axis=1), table.shape[1]
         sample, near = values[sound][:_SAMPLE], self.points[sound][:_SAMPLE]
         steps, self.used, quadratic = _steps(sample, observed), _independent(sample), (p + 1) * (p + 2) // 2
+        if not self.used.any():
+            raise InputError(
+                "No statistic varies among the simulations near the data, so none can tell the parameters apart. "
+                "Check that the simulator uses its parameters, and add the noise of the measurements to it."
+            )
         terms = terms_of(near, quadratic if len(near) > 10 * quadratic else p + 1)
         warp = best_warp(blurred(sample, steps, rng), observed, steps, terms)
         self.warped = warp(np.where(sound[:, None], blurred(values, steps, rng), observed))

@@ -56,7 +56,7 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()})
     checks = list(draws.checks)
     if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and (draws.ess >= 50 or draws.emulator):
-        checks.append(check_learning(target, particles, draws.weights, draws.ess))
+        checks.append(check_learning(target, particles, draws.weights, max(draws.ess, 200)))
     extras = {
         "checks": [vars(check) for check in checks],
         "fixed": [name for name in prior.entries if name not in prior.varying],

@@ -3,7 +3,7 @@
 ABC finds the region, an emulator learns the law of the statistics there, and fresh simulations check it.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..checks import whole_number
 from ..emulation.reducer import Reducer
@@ -11,12 +11,16 @@ from ..problem import Problem
 from ..problem.table import Stored
 from ..results.result import Result
 from ..runs.run import Path, Run
-from .emulating import Indirect
-from .stored import FromTable
+
+if TYPE_CHECKING:
+    from .emulating import Indirect
 
 
-def method_for(run: Run, simulations: int, draws: int, reducer: Reducer | None = None) -> Indirect:
+def method_for(run: Run, simulations: int, draws: int, reducer: Reducer | None = None) -> "Indirect":
     """`reducer` fixes the learnt statistics."""
+    from .emulating import Indirect  # late, so that other samplers need not wait for optax and SciPy
+    from .stored import FromTable
+
     target: Any = run.target
     return (FromTable if isinstance(target.simulator, Stored) else Indirect)(target, simulations, draws, reducer)
 
