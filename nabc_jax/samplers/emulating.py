@@ -195,7 +195,8 @@ class Indirect(Method[Emulating]):
                 state.posterior, np.ones(count) / max(count, 1), min(count, 1), tolerance_scale=np.inf, info=info
             )
         posterior, mixture, found = self.sampled(run, state)
-        error = own_error(found, table_of(emulator.shapes, found.rows["theta"]))
+        constant = np.concatenate([target.prior.constant[name].ravel() for name in emulator.shapes])
+        error = own_error(found, np.where(constant, 0.0, table_of(emulator.shapes, found.rows["theta"])))
         log_evidence = float(logsumexp(found.log_weights()) - np.log(found.tried))
         if self.draws > 3 * _WEIGHTED:
             found = posterior.gathered(mixture, self.draws // 3)

@@ -34,8 +34,9 @@ def own_error(found: Weighted, table: np.ndarray) -> Error:
     """
     logs = found.rows["log_weight"] + found.rows["logs"].T
     weights, joint = np.array([shares(row) for row in logs]), shares(found.log_weights())
+    least = np.where(np.all(table % 1 == 0, axis=0), 0.1, 1e-150)  # a whole number may be certain
     table = table - joint @ table
-    means, unit = weights @ table, np.sqrt(joint @ table**2) + 1e-300
+    means, unit = weights @ table, np.maximum(np.sqrt(joint @ table**2), least)
     sds = np.sqrt(np.maximum(weights @ table**2 - means**2, 0.0))
     factor, totals = (FOLDS - 1) / np.sqrt(FOLDS), np.logaddexp.reduce(logs, axis=1)
     of_evidence = np.hypot(factor * totals.std(ddof=1), effective(found.log_weights()) ** -0.5)

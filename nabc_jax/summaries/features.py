@@ -40,7 +40,7 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
         "quantile": ordered[np.round(levels * (len(table) - 1)).astype(int)],
         "extreme": ordered[np.array([0, -1])],
         "shape": xp.stack([xp.mean(x, axis=0) for x in (z**3, z**4, xp.abs(z), xp.tanh(z), xp.log1p(z * z))]),
-        "mean log": xp.mean(xp.log(xp.where(size > 0, size, 1.0)), axis=0),
+        "mean log": xp.sum(xp.log(xp.where(size > 0, size, 1.0)), axis=0) / xp.maximum(xp.sum(size > 0, axis=0), 1),
         "mean root": xp.mean(xp.sqrt(size), axis=0),
         "mean x log x": xp.mean(size * xp.log1p(size), axis=0),
         "share of zeros": xp.mean(size == 0, axis=0),
