@@ -126,11 +126,11 @@ class EmulatedPosterior:
             {"free": rows["free"], "weight": np.ones(length(rows)), "log_prior": rows["height"]}, self.rng
         )
 
-    def gathered(self, mixture: Mixture, wanted: int) -> Weighted:
-        """Proposals worth about `wanted` effective draws, if ten times as many give that."""
-        found = self.weighted(mixture, 2 * wanted)
-        while (size := effective(found.log_weights())) < wanted and length(found.rows) < 10 * wanted:
-            more = self.weighted(mixture, int(np.clip(found.tried * (wanted / size - 1), wanted, 4 * wanted)))
+    def gathered(self, mixture: Mixture, wanted: int, found: Weighted | None = None) -> Weighted:
+        """Proposals worth about `wanted` effective draws, with any already `found`, if eight times as many do."""
+        found = found or self.weighted(mixture, 2 * wanted)
+        while (size := effective(found.log_weights())) < wanted and length(found.rows) < 8 * wanted:
+            more = self.weighted(mixture, int(np.clip(found.tried * (wanted / size - 1), wanted / 4, 3 * wanted)))
             found = Weighted(join([found.rows, more.rows]), found.tried + more.tried)
         return found
 
@@ -139,10 +139,10 @@ class EmulatedPosterior:
         picks = resample(shares(found.log_weights()), max(count, 1000), self.rng)
         logs = found.rows["logs"].mean(axis=1)
         rows = {"free": found.rows["free"], "theta": found.rows["theta"], "height": found.rows["log_prior"] + logs}
-        rows, scale = take(rows | {"log_likelihood": logs}, picks), 0.6 / np.sqrt(self.coordinates.dimension)
+        rows, scale = take(rows | {"log_likelihood": logs}, picks), 1.0 / np.sqrt(self.coordinates.dimension)
         for _ in range(_SWEEPS):
             if len(np.unique(rows["free"][:, 0])) > 0.995 * len(picks):
                 break
             rows, moved = self._swept(rows, scale, lambda x: x["height"], lambda free: self._heights(free, 1.0))
-            scale *= np.exp(3 * (moved.mean() - 0.65))
+            scale *= np.exp(3 * (moved.mean() - 0.5))
         return take(rows["theta"], slice(count))

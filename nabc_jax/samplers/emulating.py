@@ -27,6 +27,7 @@ from .mixture import Mixture
 from .rounds import Round, fewest_rows, final_emulator, planned, shapes_of
 
 _WEIGHTED = 4000  # effective draws from which the evidence and the errors are estimated
+_MOST_WEIGHTED = 50_000
 
 
 class Phase(Enum):
@@ -198,8 +199,8 @@ class Indirect(Method[Emulating]):
         constant = np.concatenate([target.prior.constant[name].ravel() for name in emulator.shapes])
         error = own_error(found, np.where(constant, 0.0, table_of(emulator.shapes, found.rows["theta"])))
         log_evidence = float(logsumexp(found.log_weights()) - np.log(found.tried))
-        if self.draws > 3 * _WEIGHTED:
-            found = posterior.gathered(mixture, self.draws // 3)
+        # With many more effective proposals than draws, resampling seldom repeats one.
+        found = posterior.gathered(mixture, min(3 * self.draws, max(self.draws, _MOST_WEIGHTED)), found)
         theta, fresh = (
             posterior.distinct(found, self.draws),
             take(join(state.rows), slice(state.trained, None)),

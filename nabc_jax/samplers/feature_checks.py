@@ -12,6 +12,7 @@ from ..results.verdict import Verdict, counted, listed
 from .joint_checks import MISFIT
 
 _ENOUGH = 1.15  # times as wide
+_BEYOND = 0.8  # of the range of a feature's fresh values, which allows for heavy tails
 
 
 def _learnt(target: JointTarget, emulator: Emulator, labels: list[str], rows: Rows) -> Verdict:
@@ -61,11 +62,11 @@ def with_feature_checks(
     """The checks with those of the features. `fresh` holds the features of the simulations from the posterior."""
     fresh = fresh[np.isfinite(fresh).all(axis=1)].astype(float)
     if len(fresh) >= 30 and all(check.passed for check in checks):
-        low, middle, high = np.quantile(fresh, [0.05, 0.5, 0.95], axis=0)
-        beyond = np.maximum(target.observed - fresh.max(axis=0), fresh.min(axis=0) - target.observed)
+        low, middle, high = np.quantile(fresh, [0.0, 0.5, 1.0], axis=0)
+        beyond = np.maximum(target.observed - high, low - target.observed)
         beyond -= 0.025 * np.array(["share of zeros" in label for label in target.labels])  # rounding makes a few
         excess = beyond / (high - low + 1e-4 * np.abs(middle) + 1e-6 * np.abs(target.observed) + 1e-12)
-        if odd := [repr(target.labels[k]) for k in np.argsort(-excess) if excess[k] > 0.75]:
+        if odd := [repr(target.labels[k]) for k in np.argsort(-excess) if excess[k] > _BEYOND]:
             message = (
                 f"The model matches the learnt statistics, but cannot give these data: it misses {listed(odd, 3)}."
             )
