@@ -14,6 +14,7 @@ from ..results.result import Result
 from ..simulation import Status, backend_for, streams
 from .checkpoint import Checkpoint
 from .finish import result_of
+from .interrupts import kept_interrupts
 from .method import Method, S, State
 from .progress import Progress
 
@@ -110,7 +111,7 @@ class Run:
 
         try:
             try:
-                with self.progress:
+                with self.progress, kept_interrupts():
                     for state in method.steps(self, state):  # noqa: B020
                         if checkpoint:
                             checkpoint.write_if_due(state)

@@ -84,6 +84,27 @@ def test_ctrl_c_keeps_every_finished_simulation_and_names_the_one_that_hung(work
     assert_same_run(nabc.rejection(0, on_host(), draws=200, checkpoint=path), whole)
 
 
+def test_ctrl_c_within_a_finaliser_is_not_lost():
+    class Unlucky:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    doomed = []
+
+    def simulate(rng, theta, size):
+        doomed.clear()
+        return rng.exponential(theta["scale"], size)
+
+    problem, before = rate_problem(simulate=nabc.HostSimulator(simulate)), signal.getsignal(signal.SIGINT)
+    doomed.append(Unlucky())
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(nabc.NabcWarning):
+            assert nabc.rejection(0, problem, draws=5000).stop_reason == "interrupted"
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize(("act", "timeout"), [(lambda: np.nan, None), (lambda: os._exit(1), math.inf)])
 def test_a_run_that_nearly_always_fails_stops_early(act, timeout):
     with pytest.warns(nabc.NabcWarning) as seen:
