@@ -99,7 +99,7 @@ def worker_endings(tables: Tables) -> Grid:
 def exact_statistics(tables: Tables) -> Grid:
     """`Statistics` that are exactly normal."""
     out = [["d", "Keys", "Root mean square error", "Largest error", "Replicates chosen", "Best tried", "Efficiency"]]
-    out[0].append("Simulations for 2,000 draws")
+    out[0].append("Simulations for 1,000 draws")
     formats = {"statistics": ".0f", "keys": ".0f", "rms_error": ".2f", "largest_error": ".1f", "replicates": ".0f"}
     formats |= {"best_replicates": ".0f", "share_of_best": ".0%", "simulations": ",.0f"}
     return out + [[format(row[x], formats[x]) for x in formats] for row in tables("exact_statistics", "accuracy")]
@@ -117,8 +117,7 @@ def statistics_coverage(tables: Tables) -> Grid:
 def boarding_school(tables: Tables) -> Grid:
     """The `sir` model's posterior, beside the exact one."""
     rows = tables("boarding_school", "posterior")
-    out = [["Parameter", "Exact mean (sd)", f"`smc`, over {rows[0]['keys']:.0f} keys", "Worst error of a mean, in sd"]]
-    out[0].append("Worst error of an sd")
+    out = [["Parameter", "Exact mean (sd)", "`smc`", "Error of the mean, in sd", "Error of the sd"]]
     for row in rows:
         pairs = (f"{row[f'{kind}mean']:.3f} ({row[f'{kind}sd']:.3f})" for kind in ("exact_", ""))
         out.append([f"`{row['parameter']}`", *pairs, f"{row['mean_error_in_sd']:.2f}", f"{row['sd_error']:.0%}"])

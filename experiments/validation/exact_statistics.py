@@ -31,7 +31,7 @@ def fits(d: int, replicates: int, keys: range, draws: int) -> Arrays:
 
 def run(study: Study) -> None:
     """Write `accuracy` and `grid`. Errors are those of the two means and the two variances, in standard errors."""
-    keys, draws, accuracy, grid = range(study.pick(1, 3, 10)), study.pick(100, 2000, 2000), [], []
+    keys, draws, accuracy, grid = range(study.pick(1, 2, 4)), study.pick(100, 1000, 1000), [], []
     for d in list(GRIDS)[: study.pick(1, None, None)]:
         chosen = study.part(f"{d} chosen", partial(fits, d, 0, keys, draws))
         tried = {

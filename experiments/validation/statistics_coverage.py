@@ -5,6 +5,7 @@ Each data set has parameters drawn from the prior, so right intervals hold them 
 
 import warnings
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -78,11 +79,12 @@ def fits(name: str, rng: np.random.Generator, count: int) -> Arrays:
 
 def run(study: Study) -> None:
     """Write `coverage`. With 200 data sets, a coverage of 95% has a standard error of 1.5%."""
-    rows, count = [], study.pick(2, _SETS_A_PART, _SETS_A_PART)
+    rows, count, done = [], study.pick(2, _SETS_A_PART, _SETS_A_PART), {name: [] for name in CASES}
+    for number, name in product(range(study.pick(1, 1, 8)), CASES):
+        label = f"{name} {number}"
+        done[name].append(study.part(label, partial(fits, name, study.rng(label), count)))
     for name, (_, _, ranges) in CASES.items():
-        labels = [f"{name} {number}" for number in range(study.pick(1, 1, 8))]
-        parts = [study.part(label, partial(fits, name, study.rng(label), count)) for label in labels]
-        found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        found = {key: np.concatenate([part[key] for part in done[name]]) for key in done[name][0]}
         runs = {"data_sets": len(found["ranks"]), "completed": found["completed"].sum()}
         runs |= {"alarms": np.sum(~found["passed"]), "simulations": found["simulations"].mean()}
         for label, ranks in zip(ranges, found["ranks"].T, strict=True):

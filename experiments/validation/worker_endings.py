@@ -53,10 +53,10 @@ def runs(problem: nabc.Problem, plan: dict[str, Any], rng: np.random.Generator, 
     rows = []
     for _ in range(count):
         ending, sampler = str(rng.choice(list(ENDINGS))), getattr(nabc, rng.choice(["rejection", "smc", "mcmc"]))
-        draws = 400 if ending == "killed worker" else 10**6
+        draws = 150 if ending == "killed worker" else 10**6
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             file = Path(folder, "mishap")
-            plan.update(ending=ending, file=str(file), calls=int(rng.integers(100, 800)), delay=rng.uniform(0, 0.3))
+            plan.update(ending=ending, file=str(file), calls=int(rng.integers(100, 400)), delay=rng.uniform(0, 0.3))
             try:
                 result = sampler(int(rng.integers(2**31)), problem, draws=draws, workers=2, progress=False)
             except nabc.SimulatorError as error:

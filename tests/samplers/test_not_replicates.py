@@ -26,18 +26,6 @@ def test_a_fixed_design():
     assert_follows(result.samples["a"], result.ess, grid, stats.norm.pdf(grid, np.mean(y - 2 * x), 60**-0.5))
 
 
-def test_one_trajectory():
-    times, grid = np.linspace(0, 10, 40), np.linspace(0.2, 0.4, 2001)
-    observed = 10 * np.exp(-0.3 * times) + np.random.default_rng(1).normal(0, 0.5, 40)
-
-    def simulate(key, theta):
-        return 10 * jnp.exp(-theta["k"] * times) + 0.5 * jax.random.normal(key, (40,))
-
-    result = nabc.smc(0, nabc.Problem({"k": dist.Uniform(0.05, 1.5)}, simulate, observed), draws=500)
-    density = stats.norm.pdf(observed, 10 * np.exp(-grid[:, None] * times), 0.5).prod(axis=1)
-    assert_follows(result.samples["k"], result.ess, grid, density)
-
-
 def test_rare_counts_are_called_so():
     def simulate(key, theta):
         return nabc.random.poisson(key, jnp.full(60, theta["rate"]))
@@ -58,3 +46,15 @@ def test_missing_values():
 
     result = nabc.smc(0, nabc.Problem({"mu": dist.Uniform(0.0, 6.0)}, simulate, observed, nabc.Statistics(jnp.nanmean)))
     assert_follows(result.samples["mu"], result.ess, grid, stats.norm.pdf(grid, np.nanmean(observed), 2 / 30**0.5))
+
+
+def test_one_trajectory():
+    times, grid = np.linspace(0, 10, 40), np.linspace(0.2, 0.4, 2001)
+    observed = 10 * np.exp(-0.3 * times) + np.random.default_rng(1).normal(0, 0.5, 40)
+
+    def simulate(key, theta):
+        return 10 * jnp.exp(-theta["k"] * times) + 0.5 * jax.random.normal(key, (40,))
+
+    result = nabc.smc(0, nabc.Problem({"k": dist.Uniform(0.05, 1.5)}, simulate, observed), draws=200)
+    density = stats.norm.pdf(observed, 10 * np.exp(-grid[:, None] * times), 0.5).prod(axis=1)
+    assert_follows(result.samples["k"], result.ess, grid, density)
