@@ -12,12 +12,9 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import nabc_jax as nabc
-from nabc_jax.models import sir
 
+from . import outbreak
 from .odes import solved
-
-IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4.0])
-"""Boys in bed on 14 days, of 763 at a boarding school: British Medical Journal (1978) 1, 587."""
 
 Moments = dict[str, tuple[float, float]]
 
@@ -54,8 +51,7 @@ def misses(result: nabc.Result, exact: Moments) -> tuple[np.ndarray, np.ndarray]
 
 def boarding_school() -> Case:
     """The exact posterior is by quadrature."""
-    exact = {"beta": (1.735, 0.053), "gamma": (0.542, 0.045), "R0": (3.222, 0.276)}
-    return Case(nabc.Problem(sir.prior(763), sir.simulate, IN_BED), exact, 30_000)
+    return Case(outbreak.problem(), {name: outbreak.exact()[name] for name in ("beta", "gamma", "R0")}, 30_000)
 
 
 def _pelts(key: Any, theta: dict[str, Any]) -> dict[str, Any]:

@@ -102,12 +102,15 @@ def exact_statistics(tables: Tables) -> Grid:
     out[0].append("Simulations for 1,000 draws")
     formats = {"statistics": ".0f", "keys": ".0f", "rms_error": ".2f", "largest_error": ".1f", "replicates": ".0f"}
     formats |= {"best_replicates": ".0f", "share_of_best": ".0%", "simulations": ",.0f"}
-    return out + [[format(row[x], formats[x]) for x in formats] for row in tables("exact_statistics", "accuracy")]
+    return out + [
+        ["not tried" if row[x] is None else format(row[x], formats[x]) for x in formats]
+        for row in tables("exact_statistics", "accuracy")
+    ]
 
 
 def statistics_coverage(tables: Tables) -> Grid:
     """How often the intervals of `Statistics` hold the true value."""
-    out = [["Problem", "Parameter", "95% intervals cover", "50% intervals cover", "Fits that fail a check"]]
+    out = [["Problem", "Parameter", "95% intervals cover", "50% intervals cover", "Data sets whose fit fails a check"]]
     for row in tables("statistics_coverage", "coverage"):
         covered = (f"{row[f'covered_{level}']:.1%}" for level in (95, 50))
         out.append([row["problem"], row["parameter"], *covered, f"{row['alarms']:.0f} of {row['data_sets']:.0f}"])

@@ -11,7 +11,7 @@ import nabc_jax as nabc
 from .. import normal_statistics
 from ..study import Arrays, Study
 
-GRIDS = {2: (6, 9, 14, 24), 5: (12, 18, 28, 48), 20: (80, 140, 240, 420)}
+GRIDS = {2: (6, 9, 14, 24), 5: (12, 18, 28, 48), 20: ()}
 """For each number of statistics, the replicates to try."""
 _problem = cache(normal_statistics.problem)
 
@@ -39,7 +39,7 @@ def run(study: Study) -> None:
             for count in GRIDS[d][: study.pick(1, None, None)]
         }
         grid += [{"statistics": d, "replicates": count, "efficiency": value} for count, value in tried.items()]
-        errors, best = chosen["errors"], max(tried, key=lambda count, tried=tried: tried[count])
+        errors, best = chosen["errors"], max(tried, key=lambda count, tried=tried: tried[count], default=None)
         accuracy.append(
             {
                 "statistics": d,
@@ -49,7 +49,7 @@ def run(study: Study) -> None:
                 "simulations": chosen["simulations"].mean(),
                 "replicates": np.median(chosen["replicates"]),
                 "best_replicates": best,
-                "share_of_best": chosen["efficiency"].mean() / tried[best],
+                "share_of_best": chosen["efficiency"].mean() / tried[best] if best else None,
             }
         )
     study.table("accuracy", accuracy)

@@ -5,7 +5,6 @@ Each data set has parameters drawn from the prior, so right intervals hold them 
 
 import warnings
 from functools import cache, partial
-from itertools import product
 from typing import Any
 
 import jax
@@ -78,11 +77,17 @@ def fits(name: str, rng: np.random.Generator, count: int) -> Arrays:
 
 
 def run(study: Study) -> None:
-    """Write `coverage`. With 200 data sets, a coverage of 95% has a standard error of 1.5%."""
-    rows, count, done = [], study.pick(2, _SETS_A_PART, _SETS_A_PART), {name: [] for name in CASES}
-    for number, name in product(range(study.pick(1, 1, 8)), CASES):
-        label = f"{name} {number}"
-        done[name].append(study.part(label, partial(fits, name, study.rng(label), count)))
+    """Write `coverage` as the data sets come, so that a study that is cut short has its table."""
+    count, done = study.pick(2, _SETS_A_PART, _SETS_A_PART), {name: [] for name in CASES}
+    for number in range(study.pick(1, 1, 8)):
+        for name in CASES:
+            label = f"{name} {number}"
+            done[name].append(study.part(label, partial(fits, name, study.rng(label), count)))
+        _write(study, done)
+
+
+def _write(study: Study, done: dict[str, list[Arrays]]) -> None:
+    rows = []
     for name, (_, _, ranges) in CASES.items():
         found = {key: np.concatenate([part[key] for part in done[name]]) for key in done[name][0]}
         runs = {"data_sets": len(found["ranks"]), "completed": found["completed"].sum()}

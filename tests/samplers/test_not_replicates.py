@@ -55,6 +55,6 @@ def test_one_trajectory():
     def simulate(key, theta):
         return 10 * jnp.exp(-theta["k"] * times) + 0.5 * jax.random.normal(key, (40,))
 
-    result = nabc.smc(0, nabc.Problem({"k": dist.Uniform(0.05, 1.5)}, simulate, observed), draws=200)
+    result = nabc.indirect(0, nabc.Problem({"k": dist.Uniform(0.05, 1.5)}, simulate, observed), simulations=3000)
     density = stats.norm.pdf(observed, 10 * np.exp(-grid[:, None] * times), 0.5).prod(axis=1)
     assert_follows(result.samples["k"], result.ess, grid, density)
