@@ -1,5 +1,7 @@
 """The manual's tables of measured figures that have no counterpart in the paper."""
 
+from typing import Any
+
 from .comparison import Grid, Tables, posterior_cell
 
 _NAMES = {"exact_draws": "Exact draws", "half_step": "Half the step"}
@@ -125,3 +127,54 @@ def boarding_school(tables: Tables) -> Grid:
         pairs = (f"{row[f'{kind}mean']:.3f} ({row[f'{kind}sd']:.3f})" for kind in ("exact_", ""))
         out.append([f"`{row['parameter']}`", *pairs, f"{row['mean_error_in_sd']:.2f}", f"{row['sd_error']:.0%}"])
     return out
+
+
+def sbibm_scores(tables: Tables) -> Grid:
+    """The public benchmark: our score, the best published one, and how many observations ours rests on."""
+    rows = {(row["task"], row["simulations"]): row for row in tables("sbibm_scores", "scores")}
+    out = [["Task", "10,000 simulations", "Best published", "1,000 simulations", "Best published", "CPU seconds"]]
+
+    def cells(row: Any) -> list[str]:
+        return [f"{row['score']:.3f} ({row['observations']:.0f})", f"{row['best_published']:.3f}"] if row else ["", ""]
+
+    tasks = [task for task, budget in rows if budget == 10_000]
+    for task in tasks:
+        large = rows[task, 10_000]
+        out.append([task, *cells(large), *cells(rows.get((task, 1000))), f"{large['cpu_seconds']:.0f}"])
+    first = [[rows.get((task, budget)) for task in tasks[:8]] for budget in (10_000, 1000)]
+    means = [
+        f"{sum(x[part] for x in own) / 8:.3f}" if all(own) else ""
+        for own in first
+        for part in ("score", "best_published")
+    ]  # pyright: ignore
+    return [*out, ["**Mean of the first eight**", *means, ""]]
+
+
+def indirect_answers(tables: Tables) -> Grid:
+    """`indirect` on problems of known posterior."""
+    out = [["Problem", "Simulations", "Worst mean, in sd", "Stated error", "Worst sd", "Failed checks", "CPU seconds"]]
+    formats = {"case": "", "simulations": ",.0f", "mean_error": "+.2f", "stated": ".2f", "sd_error": "+.0%"}
+    formats |= {"failed": "", "seconds": ".0f"}
+    return out + [[format(row[x], formats[x]) for x in formats] for row in tables("indirect_answers", "errors")]
+
+
+def influenza_indirect(tables: Tables) -> Grid:
+    """How often the influenza intervals of `indirect` hold the truth."""
+    out = [["Parameter", "95% intervals that hold the truth", "Root mean square error, in posterior sds"]]
+    for row in tables("influenza_indirect", "coverage"):
+        out.append([row["parameter"], f"{row['covered']:.0f} of {row['data_sets']:.0f}", f"{row['error_over_sd']:.2f}"])
+    return out
+
+
+def indirect_checks(tables: Tables) -> Grid:
+    """Which runs the checks of `indirect` flag."""
+    out = [["Runs", "Number", "Flagged", "By `emulator`", "By `fit`"]]
+    counts = ("count", "flagged", "emulator", "fit")
+    return out + [[row["runs"], *(f"{row[x]:.0f}" for x in counts)] for row in tables("indirect_checks", "verdicts")]
+
+
+def model_choice(tables: Tables) -> Grid:
+    """`compare` beside the exact probabilities."""
+    out = [["Models", "Exact probability of the first", "Found", "Stated error", "Right on simulated data"]]
+    formats = {"case": "", "exact": ".3f", "found": ".3f", "stated_error": ".3f", "accuracy": ".0%"}
+    return out + [[format(row[x], formats[x]) for x in formats] for row in tables("model_choice", "probabilities")]

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from ..checks import one_of, whole_number
 from ..errors import InputError, PrecisionError, SimulatorError
@@ -93,7 +93,7 @@ def fit(
         str | None,
         Option(metavar="NAME", help=f"One of {', '.join(SAMPLERS)}. Default: the model's."),
     ] = None,
-    acceptance: Annotated[str | None, Option(metavar="RULE", help="test, the default, or smooth.")] = None,
+    acceptance: Annotated[str, Option(metavar="RULE", help="test or smooth.")] = "test",
     draws: Annotated[int | None, whole("Effective draws; for mcmc, draws per chain. Default: mostly 4000.")] = None,
     chains: Annotated[int | None, whole("The chains of mcmc. Default: 4.")] = None,
     headroom: Annotated[
@@ -116,6 +116,7 @@ def fit(
     learn: Annotated[
         str | None, Option(metavar="KIND", help="Learn the statistics, for series, independent or vector data.")
     ] = None,
+    context: Context = None,  # pyright: ignore[reportArgumentType]
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
     from ..tables.table import read_table
@@ -131,7 +132,8 @@ def fit(
     if workers is not None and whole_number("--workers", workers) and scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")
     options: dict[str, Any] = {}
-    if acceptance is not None:
+    source = context and context.get_parameter_source("acceptance")
+    if acceptance != "test" or (source and source.name != "DEFAULT"):
         options["acceptance"] = one_of("--acceptance", acceptance, ("test", "smooth"))
     counts = {"draws": draws, "chains": chains, "max_simulations": max_simulations, "simulations": simulations}
     for name, count in counts.items():

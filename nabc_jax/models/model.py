@@ -67,12 +67,12 @@ class Model:
     count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
     closed: bool = False  # whether `--set` may give the ends of a range
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
-    required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
-    allows_missing: bool = False  # whether its one column may have gaps
     sampler: str = "rejection"  # unless `--sampler` names another
     draws: int = 4000  # unless `--draws` gives others
     configure: Callable[[Mapping[str, Columns]], "Model"] | None = None  # takes the side tables of `--table`
     likelihood: Callable[[Any, Any], Any] | None = None  # (theta, observed) -> its log, for `--exact`
+    required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
+    allows_missing: bool = False  # whether its one column may have gaps
 
 
 def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:
