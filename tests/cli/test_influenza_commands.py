@@ -20,6 +20,7 @@ def test_a_fit_recovers_the_reporting_rate_of_simulated_data(nabc):
         [3, 4, 3, 3, 3, 4],
     )
     assert abs(reporting["mean"] - 0.3) < 5 * reporting["sd"] < 0.035  # the prior's sd is 0.014
+    assert any("overlap" in warning for warning in fit["warnings"])
 
 
 @pytest.mark.parametrize(

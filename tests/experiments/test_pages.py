@@ -9,7 +9,7 @@ from experiments import comparison, pages
 README = pages.DOCS.parent / "README.md"
 PAGES = [README, *sorted(pages.DOCS.glob("*.md"))]
 WITH_TABLES = {"benchmarks.md", "comparison.md", "diagnostics.md", "influenza.md", "nile.md", "random.md"}
-WITH_TABLES |= {"samplers.md", "statistics.md"}
+WITH_TABLES |= {"samplers.md", "statistics.md", "indirect.md"}
 
 
 def prose(page):
