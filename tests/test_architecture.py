@@ -89,7 +89,7 @@ def test_the_new_sampler_is_short_and_resumes_on_an_executor(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     exec(source, page)
     run, method, whole = page["Run"], page["Nearest"](tries=3000, draws=100), page["result"]
-    assert whole.summary().startswith("nearest") and nabc.diagnose(whole).ok
+    assert "Fitted by nearest" in whole.summary() and nabc.diagnose(whole).ok
     scale = whole.samples["scale"]
     assert abs(scale.mean() - page["waits"].mean()) < scale.std()
     with pytest.warns(nabc.NabcWarning, match="max_simulations"):

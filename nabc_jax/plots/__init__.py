@@ -2,9 +2,11 @@
 
 from .calibration import power_and_likelihood
 from .checks import predictive, ranks
+from .fitted import predictions
 from .link import level_sets
 from .page import report
 from .posterior import marginal, pair, trace
+from .progress import rounds
 from .values import p_values, qq
 
 __all__ = [
@@ -13,9 +15,11 @@ __all__ = [
     "p_values",
     "pair",
     "power_and_likelihood",
+    "predictions",
     "predictive",
     "qq",
     "ranks",
     "report",
+    "rounds",
     "trace",
 ]

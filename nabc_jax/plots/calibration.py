@@ -11,6 +11,10 @@ def power_and_likelihood(calibration: Calibration, *, ax: Axes | None = None) ->
     """Draw the power function, the tolerances, and the summary likelihood that the power should match.
 
     The likelihood is scaled to the power's area or, where rho is a distance, to its peak.
+
+    Args:
+        calibration: From `calibrate`, or from `Problem.calibrations`.
+        ax: Where to draw. By default, on a new figure.
     """
     ax, law = axes(ax), calibration.law
     lower, upper = float(law.equality if law.one_sided else calibration.tau[0]), float(calibration.tau[1])

@@ -12,7 +12,13 @@ if TYPE_CHECKING:
 
 
 def ranks(check: "RankCheck", name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one parameter's rank histogram, and the band that holds 99% of uniform bars. A cup is overconfidence."""
+    """Draw one parameter's rank histogram, and the band that holds 99% of uniform bars. A cup is overconfidence.
+
+    Args:
+        check: From `simulation_based_calibration`.
+        name: A parameter's label. It may be left out if there is only one.
+        ax: Where to draw. By default, on a new figure.
+    """
     name = choose("name", name, check.ranks)
     values, ax = check.ranks[name], axes(ax)
     bins = int(np.clip(len(values) // 25, 4, 20))
@@ -29,7 +35,13 @@ def ranks(check: "RankCheck", name: str | None = None, *, ax: Axes | None = None
 
 
 def predictive(check: "PredictiveCheck", name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one statistic's histogram under the fitted model, and its observed value."""
+    """Draw one statistic's histogram under the fitted model, and its observed value.
+
+    Args:
+        check: From `posterior_predictive`.
+        name: A statistic's label. It may be left out if there is only one.
+        ax: Where to draw. By default, on a new figure.
+    """
     name = choose("name", name, check.simulated)
     values, ax = check.simulated[name], axes(ax)
     low, high = np.quantile(values, [0.001, 0.999])

@@ -20,6 +20,12 @@ def level_sets(link: Link, x: str | None = None, y: str | None = None, *, ax: Ax
 
     The lines should cross at one point. Other parameters are held at the posterior's centre. With one parameter,
     the link function itself is drawn, and should cross equality once.
+
+    Args:
+        link: From `link_function`.
+        x: The parameter across. By default, the first.
+        y: The parameter up. By default, the next.
+        ax: Where to draw. By default, on a new figure.
     """
     regression, labels = link._regression, link.parameters
     x = choose("x", next((label for label in labels if label != y), None) if x is None else x, labels)

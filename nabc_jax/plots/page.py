@@ -1,11 +1,10 @@
 """A result as one HTML page that needs no other file, no script and no network."""
 
 import base64
-import html
 import io
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import combinations
@@ -18,36 +17,47 @@ from ..diagnostics.diagnosis import diagnose
 from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
 from ..errors import InputError
+from ..results.markup import answer, details, escaped, models
 from ..results.result import Result, labelled_columns
-from ..results.text import describe, printable
 from ..results.verdict import headline
 from ..storage.atomic import atomic_path
 from .calibration import power_and_likelihood
+from .fitted import groups_of, predictions
 from .link import level_sets
 from .posterior import marginal, pair, trace
+from .progress import rounds
 from .style import new_figure
 from .values import p_values, qq
 
 Panel = tuple[str, Callable[..., Any]]
 """A caption, and what draws on `ax`."""
+Section = tuple[str, str, list[Panel]]
+"""A heading, a note, and panels. One with no panels is left out."""
+Exact = Result | Mapping[str, Callable[[np.ndarray], Any]] | None
 
+_KEY = (
+    "sd is the standard deviation, and MAP the most likely value. A parameter lies between the columns 2.5% and 97.5% "
+    "with a probability of 95%."
+)
 _MOST = 12  # panels in a section
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 72rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin: 2rem 0 .4rem }
-pre { font-size: .85rem; background: #f5f5f5; padding: .8rem; overflow-x: auto }
-table { border-collapse: collapse; width: 100% } td { padding: .4rem .8rem .4rem 0; border-top: 1px solid #ddd }
-td:nth-child(2) { font-weight: 600 } td:last-child { overflow-wrap: anywhere }
+table { border-collapse: collapse } th, td { padding: .4rem 1rem .4rem 0 } td { border-top: 1px solid #ddd }
+.numbers { font-variant-numeric: tabular-nums } .numbers td { white-space: nowrap } .note { color: #555 }
+.verdicts { width: 100% } .verdicts td:nth-child(2) { font-weight: 600 }
+.verdicts td:last-child { overflow-wrap: anywhere }
+@media (max-width: 36rem) {
+  .numbers { font-size: .75rem } th, td { padding-right: .5rem }
+  .verdicts tr { display: block; border-top: 1px solid #ddd; padding: .4rem 0 }
+  .verdicts td { display: inline; border: 0 } .verdicts td:last-child { display: block; padding: 0 }
+}
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 0; break-inside: avoid } img { width: 100% }
 figcaption, footer { color: #555; font-size: .85rem; text-align: center } footer { margin-top: 2rem }
 """
-
-
-def _text(text: str) -> str:
-    return html.escape(printable(text))
 
 
 def _figure(caption: str, draw: Callable[..., Any]) -> str:
@@ -58,7 +68,7 @@ def _figure(caption: str, draw: Callable[..., Any]) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support|constrained_layout")
         figure.savefig(image, format="png", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img src="{source}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+    return f'<figure><img src="{source}" alt="{escaped(caption)}"><figcaption>{escaped(caption)}</figcaption></figure>'
 
 
 def _link_panels(result: Result) -> list[Panel]:
@@ -71,51 +81,93 @@ def _link_panels(result: Result) -> list[Panel]:
     return []
 
 
-def _sections(result: Result) -> Iterator[tuple[str, str, list[Panel]]]:
-    labels = [label for label, x in labelled_columns(result.particles).items() if len(x) and np.any(x != x[0])]
-    yield "Marginals", "", [(f"Posterior of {label}", partial(marginal, result, label)) for label in labels]
-    yield "Pairs", "", [(f"{y} against {x}", partial(pair, result, x, y)) for x, y in combinations(labels, 2)]
+def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
+    labels = _varying(result)
+    note = "If the fitted model can give data like yours, about 19 points in 20 lie in the wider band."
+    yield (
+        "Data and predictions",
+        note,
+        [(f"Observed and predicted: {x}", partial(predictions, result, x)) for x in groups_of(result)],
+    )
+    note = (
+        "The sorted data should lie in the band, which the fitted model predicts, and follow the dashed line, which "
+        "the test assumes."
+    )
+    yield (
+        "Data and predictions",
+        note,
+        [(f"Quantiles of {x.label}", partial(qq, result, x.label)) for x in series_of(result)],
+    )
+    known = dict.fromkeys(labelled_columns(exact.particles), exact) if isinstance(exact, Result) else exact or {}
+    panels: list[Panel] = [(f"Posterior of {x}", partial(marginal, result, x, exact=known.get(x))) for x in labels]
+    yield "Each parameter", "The further a posterior stands out from its prior, the more the data have said.", panels
+
+
+def _further_sections(result: Result) -> Iterator[Section]:
+    labels, record = _varying(result), result.info.get("rounds", {})
+    if len(record.get("mean", ())):
+        panels: list[Panel] = [(f"{x}, by round", partial(rounds, result, x)) for x in record["labels"] if x in labels]
+        yield (
+            "Rounds",
+            "The estimates should have settled by the last rounds. If not, give it more simulations.",
+            panels,
+        )
+    note = "A slanted cloud means that the data fix a blend of the two parameters better than either alone."
+    yield "Pairs", note, [(f"{y} against {x}", partial(pair, result, x, y)) for x, y in combinations(labels, 2)]
     if "r_hat" in result.info:
-        panels: list[Panel] = [(f"Chains of {label}", partial(trace, result, label)) for label in labels]
+        panels = [(f"Chains of {label}", partial(trace, result, label)) for label in labels]
         yield "Traces", "The chains should overlap, and move often.", panels
     found = {name: test.calibration for name, test in result.tests.items() if test.calibration is not None}
-    note = "The closer a test's power follows the summary likelihood, the closer ABC* is to the posterior."
+    note = "A test's power is its chance to accept a simulation. The closer that follows the likelihood, the better."
     note += " This run used smooth acceptance, which follows the likelihood itself." * (result.acceptance == "smooth")
     yield "Calibrations", note, [(f"Test {name}", partial(power_and_likelihood, x)) for name, x in found.items()]
-    columns = list(series_of(result))
-    note = (
-        "Points should follow the dashed line, which the test assumes, and lie in the band of the accepted "
-        "simulations, which the fitted model predicts."
-    )
-    yield "Summary values", note, [(f"Quantiles of {x.label}", partial(qq, result, x.label)) for x in columns]
     note = "A curve that bows far above the diagonal shows an assumption that the simulated values break."
-    panels = [(f"Checks of {x.label}", partial(p_values, result, x.label)) for x in columns if len(x.simulated)]
+    panels = [
+        (f"Checks of {x.label}", partial(p_values, result, x.label)) for x in series_of(result) if len(x.simulated)
+    ]
     yield "p-values over the run", note, panels
     note = "Each test matches the data along its line, or where its curve is zero. They should meet at one point."
     yield "Link function", note, _link_panels(result)
 
 
+def _varying(result: Result) -> list[str]:
+    return [label for label, x in labelled_columns(result.particles).items() if len(x) and np.any(x != x[0])]
+
+
 def _section(title: str, note: str, panels: Sequence[Panel]) -> str:
+    if not panels:
+        return ""
     note += f" The first {_MOST} of {len(panels):,} plots are shown." * (len(panels) > _MOST)
     figures = "\n".join(_figure(*panel) for panel in panels[:_MOST])
-    return f"<h2>{title}</h2>\n" + f"<p>{_text(note)}</p>\n" * bool(note) + f'<div class="panels">\n{figures}\n</div>'
+    return f'<h2>{title}</h2>\n<p class="note">{escaped(note)}</p>\n<div class="panels">\n{figures}\n</div>'
 
 
-def report(result: Result, path: str | os.PathLike[str], *, title: str = "ABC* report") -> None:
-    """Write the verdicts, the posterior, the calibrations and the diagnostic plots as one self-contained page."""
+def report(result: Result, path: str | os.PathLike[str], *, title: str = "ABC* report", exact: Exact = None) -> None:
+    """Write the estimates, the data beside the fit, the checks and their plots as one self-contained page.
+
+    Args:
+        result: A fit.
+        path: The HTML file to write. Any that is there is replaced.
+        title: The page's heading.
+        exact: The exact posterior, to draw with each parameter: a `Result`, or a dict from labels to densities.
+    """
     diagnosis = diagnose(result)
     with atomic_path(path) as temporary:
         parts = [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{_text(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{_text(title)}</h1>",
-            describe(result, warnings=False)._repr_html_(),
-            f"<h2>Diagnostics</h2>\n<p>{headline(diagnosis)}</p>\n{diagnosis._repr_html_()}",
-            *(_section(*section) for section in _sections(result) if section[2]),
+            f"<title>{escaped(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escaped(title)}</h1>",
+            answer(result, [vars(verdict) for verdict in diagnosis]),
+            f'<p class="note">{_KEY}</p>' * bool(len(result.weights)),
+            f"<h2>Which model?</h2>\n{models(result)}" * ("comparison" in result.info),
+            *(_section(*section) for section in _main_sections(result, exact)),
+            f"<h2>Checks</h2>\n<p>{headline(diagnosis)}</p>\n{diagnosis._repr_html_()}",
+            f"<h2>The run</h2>\n{details(result)}",
+            *(_section(*section) for section in _further_sections(result)),
             f"<footer>nabc_jax {__version__}</footer>\n</body>\n</html>\n",
         ]
         try:
-            temporary.write_text("\n".join(parts), encoding="utf-8")
+            temporary.write_text("\n".join(filter(None, parts)), encoding="utf-8")
         except OSError as error:
             raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error

@@ -11,36 +11,78 @@ from matplotlib.ticker import MaxNLocator
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
 from ..results.result import Arrays, Result, is_discrete, labelled_columns
-from .style import BLUE, PALETTE, VERMILION, axes, choose, label_axes, legend_above
+from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above
 
 
 def marginal(
     result: Result,
     name: str | None = None,
     *,
-    exact: Callable[[np.ndarray], Any] | None = None,
+    exact: Callable[[np.ndarray], Any] | Result | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one parameter's histogram and, if given, its `exact` normalised density or mass function.
+    """Draw one parameter's posterior, over its prior where the result knows that.
 
-    `name` is a label of `Result.statistics()`, and may be left out if there is only one.
+    Args:
+        result: A fit.
+        name: A label of `Result.statistics()`. It may be left out if there is only one.
+        exact: The exact posterior, to draw too: a normalised density or mass function, or a `Result` of its draws.
+        ax: Where to draw. By default, on a new figure.
     """
     (name, values), weights = _draws(result.particles, "name", name), result.weights
-    ax, edges = axes(ax), _edges(values, weights, int(np.clip(2.5 * np.cbrt(np.nan_to_num(result.ess)), 5, 80)))
+    ax, edges = axes(ax), _edges(values, weights, _bins(result))
     grid = np.linspace(edges[0], edges[-1], 400)
     if discrete := is_discrete(values) and edges[0] % 1 == 0.5:
         grid = edges[1:] - 0.5
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     mass = np.histogram(values, edges, weights=weights / weights.sum())[0]
     label = "ABC" if any(test.calibration is None for test in result.tests.values()) else "ABC*"
-    label = label if result.tests else "NUTS"
+    label = "NUTS" if not result.tests else label if result.emulator is None else "posterior"
     label += "" if result.calibrated else ", NOT CALIBRATED"
     ax.stairs(mass / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5, label=label)
-    if exact is not None:
+    if isinstance(exact, Result):
+        theirs = _draws(exact.particles, "name", name)[1]
+        ends = _edges(theirs, exact.weights, _bins(exact))
+        heights = np.histogram(theirs, ends, weights=exact.weights)[0] / np.diff(ends)
+        ax.stairs(heights, ends, color=VERMILION, linewidth=1.5, label="exact")
+    elif exact is not None:
         ax.plot(grid, exact(grid), "o" if discrete else "--", color=VERMILION, label="exact")
+    if (density := _prior_density(result, name, grid, discrete)) is not None:
+        # A prior that is infinite at a bound must not flatten the posterior.
+        ax.set_ylim(0, max(ax.get_ylim()[1], float(np.median(density))))
+        ax.plot(grid, np.where(density <= ax.get_ylim()[1], density, np.nan), ":", color=GREY, lw=2, label="prior")
     label_axes(ax, name, "posterior probability" if discrete else "posterior density")
     legend_above(ax)
     return ax
+
+
+def _count(result: Result) -> float:
+    """The draws that are as good as independent. An emulator's all are, though its `ess` counts its own error too."""
+    return float(np.nan_to_num(result.ess)) if result.emulator is None else len(result.weights)
+
+
+def _bins(result: Result) -> int:
+    return int(np.clip(2.5 * np.cbrt(_count(result)), 5, 80))
+
+
+def _prior_density(result: Result, name: str, grid: np.ndarray, discrete: bool) -> np.ndarray | None:
+    """From the stored quantiles of the prior or, after rejection, from the proposals."""
+    draws = result.info.get("prior", result.proposals if result.sampler == "rejection" else {})
+    points = np.sort(labelled_columns(draws).get(name, np.zeros(0))).astype(float)
+    if len(points) < 32 or not np.isfinite(points).all():
+        return None
+    if discrete:
+        return np.mean(points == grid[:, None], axis=1)
+    points = points[((np.arange(32) + 0.5) * len(points) / 32).astype(int)]
+    # Each estimate spans four parts in the body, where that steadies it, and fewer in the tails.
+    middle = np.arange(1, 31)
+    reach = np.where(np.minimum(middle, 31 - middle) < 6, 1, 2)
+    low, high = points[middle - reach], points[middle + reach]
+    if np.any(high <= low):
+        return None
+    ends = 2 * points[[0, -1]] - points[[1, -2]]  # beyond these, too few draws fell to tell
+    inside = np.interp(grid, (low + high) / 2, reach / 16 / (high - low))
+    return np.where((grid >= ends[0]) & (grid <= ends[1]), inside, 0.0)
 
 
 def _draws(arrays: Arrays, argument: str, label: str | None) -> tuple[str, np.ndarray]:
@@ -60,9 +102,16 @@ def _edges(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
 
 
 def pair(result: Result, x: str, y: str, *, ax: Axes | None = None) -> Axes:
-    """Draw the joint histogram of two parameters, darker where the posterior is denser."""
+    """Draw the joint histogram of two parameters, darker where the posterior is denser.
+
+    Args:
+        result: A fit, from a sampler or from `load`.
+        x: The label of the parameter across.
+        y: The label of the parameter up.
+        ax: Where to draw. By default, on a new figure.
+    """
     (x, across), (y, up) = _draws(result.particles, "x", x), _draws(result.particles, "y", y)
-    ax, bins = axes(ax), int(np.clip(3.5 * np.nan_to_num(result.ess) ** 0.25, 5, 50))
+    ax, bins = axes(ax), int(np.clip(3.5 * _count(result) ** 0.25, 5, 50))
     edges = [_edges(values, result.weights, bins) for values in (across, up)]
     mass = np.histogram2d(across, up, edges, weights=result.weights)[0]
     ax.pcolormesh(*edges, np.ma.masked_equal(mass.T, 0), cmap="Blues", vmin=0, rasterized=True)
@@ -73,7 +122,13 @@ def pair(result: Result, x: str, y: str, *, ax: Axes | None = None) -> Axes:
 
 
 def trace(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one parameter's draws in order, a line for each chain. Long chains are thinned to 2,000 points."""
+    """Draw one parameter's draws in order, a line for each chain. Long chains are thinned to 2,000 points.
+
+    Args:
+        result: A fit, from a sampler or from `load`.
+        name: A label of `Result.statistics()`. It may be left out if there is only one.
+        ax: Where to draw. By default, on a new figure.
+    """
     name, values = _draws(result.samples, "name", name)
     ax, chains = axes(ax), values.reshape(int(result.info.get("chains", 1)), -1)
     steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 2000))

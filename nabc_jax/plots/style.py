@@ -39,10 +39,11 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_ylabel(printable(y), parse_math=False, usetex=False)
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, from_zero: bool = True) -> None:
     """Make room above the curves, and put the legend there."""
-    ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
-    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
+    low, high = 0.0 if from_zero else ax.get_ylim()[0], ax.get_ylim()[1]
+    ax.set_ylim(low, low + 1.2 * (high - low))
+    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small", columnspacing=1.0, handlelength=1.5)
 
 
 def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:

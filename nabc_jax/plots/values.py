@@ -20,8 +20,13 @@ def _series(result: Result, name: str | None) -> Series:
 def qq(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the observed values' quantiles against the law that their test assumes, and the simulated ones' band.
 
-    `name` is a test's or, for a column of its values, such as `name[0]`. The band holds 95% of the accepted
-    simulations, cut to the observed length. A test of your own is drawn against the normal law.
+    The band holds 95% of the accepted simulations, cut to the observed length. A test of your own is drawn against
+    the normal law.
+
+    Args:
+        result: A fit, from a sampler or from `load`.
+        name: A test's name, or a column of its values such as `name[0]`. It may be left out if there is only one.
+        ax: Where to draw. By default, on a new figure.
     """
     series, ax = _series(result, name), axes(ax)
     seen, n = np.sort(series.observed), len(series.observed)
@@ -43,7 +48,10 @@ def qq(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Ax
 def p_values(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the distribution function of each check's p-values over the simulated values. Uniform is the diagonal.
 
-    `name` is as for `qq`.
+    Args:
+        result: A fit, from a sampler or from `load`.
+        name: A test's name, or a column of its values such as `name[0]`. It may be left out if there is only one.
+        ax: Where to draw. By default, on a new figure.
     """
     series = _series(result, name)
     if not len(series.simulated):

@@ -12,6 +12,7 @@ from ..equivalence.calibration import Calibration
 from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.density import find_mode, most_likely, weighted_quantile
+from .markup import for_notebook
 from .text import Text, describe
 
 if TYPE_CHECKING:
@@ -109,7 +110,7 @@ class Result:
         }
 
     def summary(self) -> Text:
-        """The posterior, the calibrations and any warnings, as text for `print` or a notebook."""
+        """The estimates, whether to trust them, how they were reached and any warnings, as text."""
         return describe(self)
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -137,11 +138,15 @@ class Result:
         return f"<Result of {self.sampler}: {draws:,} draws of {list(self.samples)}, {self.stop_reason}>"
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return for_notebook(self)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Restore a result that `Result.save` wrote. Nothing in the file is run or imported."""
+    """Restore a result that `Result.save` wrote. Nothing in the file is run or imported.
+
+    Args:
+        path: The file to read.
+    """
     from . import encoding, netcdf
 
     content = netcdf.read(path)

@@ -3,18 +3,24 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .result import Result, SummaryRecord
 
 _STOPS = {
-    "completed": "completed",
+    "completed": "ended",
     "max_simulations": "stopped early, at max_simulations",
-    "interrupted": "interrupted",
+    "interrupted": "was interrupted",
     "stalled": "stalled",
-    "failed": "given up, since nearly every simulation failed",
-    "error": "ended by an error",
+    "failed": "was given up, since nearly every simulation failed",
+    "error": "was ended by an error",
+}
+# What the gravest failed checks mean. An earlier one can explain a later.
+_CAUSES = {
+    "table": "the stored simulations do not surround the data",
+    "emulator": "the fit needs more simulations",
+    "fit": "the model cannot give data like yours",
 }
 
 
@@ -67,7 +73,8 @@ def statistics_rows(statistics: Mapping[str, Mapping[str, float]], title: str = 
     return [[title, "mean", "sd", "MAP", "2.5%", "97.5%"], *rows]
 
 
-def _posterior(result: "Result") -> str:
+def posterior_rows(result: "Result") -> list[list[str]]:
+    """The table of estimates, with each parameter's R-hat if there were chains."""
     import numpy as np
 
     rows = statistics_rows(result.statistics())
@@ -79,7 +86,7 @@ def _posterior(result: "Result") -> str:
         ]
         cells = ["R-hat", *("-" if np.isnan(value) else f"{value:.3f}" for value in values)]
         rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
-    return aligned(rows)
+    return rows
 
 
 def _interval(ends: tuple[float, float]) -> str:
@@ -87,36 +94,97 @@ def _interval(ends: tuple[float, float]) -> str:
 
 
 def _test_row(name: str, test: "SummaryRecord", predicts: bool) -> list[str]:
-    cells, kl = ["-"] * 4, "-"
+    cells, kl = ["-"] * 3, "-"
     if (found := test.calibration) is not None:
-        cells = [f"{found.n:.10g}", f"{found.m:.10g}", _interval(found.tau), _interval(found.critical)]
+        cells = [f"{found.n:.10g}", f"{found.m:.10g}", _interval(found.tau)]
         kl = f"{found.kl:.3g}" if predicts else "-"
     return [name, test.kind, *cells, _percent(test.acceptance_rate), kl]
 
 
-def describe(result: "Result", *, warnings: bool = True) -> Text:
-    """The text of `Result.summary`."""
-    draws = len(next(iter(result.samples.values()), ()))
-    if result.sampler == "nuts":
-        head = f"Exact posterior by NUTS: {draws:,} draws ({result.ess:,.0f} effective)"
-        return Text("\n".join([head, "", _posterior(result), *(f"Warning: {w}" for w in result.warnings if warnings)]))
+def rows_of_tests(result: "Result") -> list[list[str]]:
+    """A header and a row for each test; or nothing, if the run had only statistics."""
+    predicts = result.calibrated and result.acceptance != "smooth"
+    rows = [_test_row(name, test, predicts) for name, test in result.tests.items() if test.kind != "Statistics"]
+    return rows and [["summary", "test", "observed", "simulated", "tolerances", "accepted", "KL"], *rows]
+
+
+def model_rows(comparison: Mapping[str, Any]) -> list[list[str]]:
+    """A header and a row for each model of `info["comparison"]`, the likeliest first."""
+    chances, errors, accuracy = (comparison[part] for part in ("probabilities", "errors", "accuracy"))
+    names = sorted(chances, key=lambda name: -chances[name])
+    rows = [[name, f"{chances[name]:.3f}", f"{errors[name]:.3f}", f"{accuracy[name]:.0%}"] for name in names]
+    return [["model", "probability", "standard error", "chosen for its own data"], *rows]
+
+
+def _draws(result: "Result") -> int:
+    return len(next(iter(result.samples.values()), ()))
+
+
+def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> tuple[bool, str]:
+    """Whether nothing speaks against the estimates, and one sentence on it.
+
+    `checks` are the fields of all the verdicts. By default only the run's own are known.
+    """
     stop = _STOPS.get(result.stop_reason, result.stop_reason)
-    lines = [
-        printable(f"{result.sampler} sampler, {result.acceptance} acceptance: {stop}"),
-        f"{draws:,} draws ({result.ess:,.0f} effective) from {result.simulations:,} simulations; "
-        f"acceptance {_percent(result.acceptance_rate)}",
-    ]
+    if not _draws(result):
+        return False, f"No draws: the run {stop}."
+    if not result.calibrated:
+        return False, "NOT CALIBRATED: the run ended before it reached the posterior, so do not use these numbers."
+    known = result.info.get("checks", ()) if checks is None else checks
+    failed = [check["name"] for check in known if not check["passed"]]
+    if causes := [cause for name, cause in _CAUSES.items() if name in failed]:
+        return False, f"Do not trust these estimates yet: {causes[0]}."
+    if names := [name for name in failed if name != "run"]:
+        return False, f"Use these estimates with care, and read the checks that failed: {', '.join(names)}."
+    if count := len(result.warnings):
+        return False, f"Use these estimates with care: the run gave {'a warning' if count == 1 else 'warnings'}."
+    if failed or result.stop_reason != "completed":
+        return False, f"Use these estimates with care: the run {stop}."
+    if result.sampler == "nuts":
+        return True, "These estimates come from the exact likelihood, and the sampler gave no warning."
+    if not known:
+        return True, "The run gave no warning, but check its assumptions too, with nabc.diagnose or nabc report."
+    return True, "Every check passed, so these estimates are as good as the model and its statistics."
+
+
+def account(result: "Result") -> list[str]:
+    """Sentences on how the estimates were reached."""
+    draws = f"{_draws(result):,} draws"
+    effective = f"{draws}, worth {result.ess:,.0f} independent ones"
+    if result.sampler == "nuts":
+        return [f"Exact posterior by NUTS: {effective}."]
+    start = f"Fitted by {result.sampler}{' with smooth acceptance' * (result.acceptance == 'smooth')}"
+    start += f" from {result.simulations:,} simulations"
+    if math.isfinite(result.acceptance_rate):
+        start += f", accepting {_percent(result.acceptance_rate)}"
+    lines = [f"{start}: {effective if result.emulator is None else draws}."]
+    if result.stop_reason != "completed":
+        lines.append(f"The run {_STOPS.get(result.stop_reason, result.stop_reason)}.")
     if result.non_finite:
         lines.append(f"{result.non_finite:,} simulations failed, with NaN or infinite values or no answer.")
-    if not result.calibrated:
-        lines.append("NOT CALIBRATED: the run ended before its final tolerances. This is not the posterior.")
-    predicts = result.calibrated and result.acceptance != "smooth"
-    header = ["summary", "test", "n", "m", "tolerances", "critical region", "acceptance", "KL"]
-    tests = [_test_row(name, test, predicts) for name, test in result.tests.items()]
-    lines += ["", _posterior(result) if draws else "No draws."]
-    lines += ["", aligned([header, *tests], left=2)] if tests else []
+    if error := result.info.get("error"):
+        mean, sd = (max(error[part].values()) for part in ("mean", "sd"))
+        lines.append(
+            f"The fit's own error is about {mean:.2f} sd in a mean and {sd:.0%} in an sd, where it is largest."
+        )
+    if result.log_evidence is not None:
+        lines.append(
+            f"Log evidence, for comparing models: {result.log_evidence:.2f} +- {result.log_evidence_error:.2f}."
+        )
     if result.kl is not None:
-        lines += ["", f"Predicted KL(summary likelihood || power): {result.kl:.3g}"]
+        lines.append(f"Predicted error of the calibration (a KL divergence; 0 is exact): {result.kl:.3g}.")
+    return lines
+
+
+def describe(result: "Result", *, warnings: bool = True) -> Text:
+    """The text of `Result.summary`: the answer, and then how it was reached."""
+    parts = [aligned(posterior_rows(result))] if _draws(result) else []
+    parts += [printable(trust(result)[1]), "\n".join(map(printable, account(result)))]
+    if tests := rows_of_tests(result):
+        parts.append(aligned(tests, left=2))
+    if comparison := result.info.get("comparison"):
+        parts.append(printable(f"These are the estimates of the model {comparison['model']!r}, one of:"))
+        parts.append(aligned(model_rows(comparison)))
     if warnings and result.warnings:
-        lines += ["", *(f"Warning: {printable(warning)}" for warning in result.warnings)]
-    return Text("\n".join(lines))
+        parts.append("\n".join(f"Warning: {printable(warning)}" for warning in result.warnings))
+    return Text("\n\n".join(parts))

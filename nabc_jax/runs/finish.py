@@ -10,6 +10,7 @@ from ..numerics.rows import join, length, take
 from ..problem.joint import JointTarget
 from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
+from ..simulation.backend import prior_sample
 from .advice import advice
 from .failures import failure_warnings
 from .learning import check_learning
@@ -42,6 +43,11 @@ def _hull(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.asarray(lower.min(axis=0)), np.asarray(upper.max(axis=0))
 
 
+def _prior_quantiles(target: Target) -> dict[str, np.ndarray]:
+    """The middles of 32 equal parts of each parameter's prior, for plots. Proposals from the prior need none."""
+    return {name: np.sort(x, axis=0)[32::64] for name, x in prior_sample(target, 2048).items()}
+
+
 def result_of(target: Target, seed: list[int], method: Method[Any], state: State, reason: str, draws: Draws) -> Result:
     """The result, with its warnings."""
     prior = target.prior
@@ -62,6 +68,9 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         "fixed": [name for name in prior.entries if name not in prior.varying],
         "constant": [label for label, (mark,) in constant.items() if mark],
         "failures": {failed.status.name.lower(): failed.count for failed in state.failures},
+        "prior": None if method.fused and not isinstance(target, JointTarget) else _prior_quantiles(target),
+        "statistics": isinstance(target, JointTarget)
+        and {"labels": list(target.labels), "learned": target.raw, "features": target.learned},
     }
     result = Result(
         sampler=method.name,

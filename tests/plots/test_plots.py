@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from made_up import result_of
@@ -31,3 +33,32 @@ def test_a_marginal_is_a_weighted_density_whose_name_stays_text():
     np.testing.assert_allclose(masses, [0.25] * 4, atol=1e-3)
     with pytest.raises(nabc.InputError, match="must be one of"):
         plots.marginal(result)
+
+
+def test_a_marginal_lies_over_its_prior_and_beside_exact_draws():
+    x = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    prior = stats.norm(1, 3)
+    result = result_of({"x": x}, info={"prior": {"x": prior.ppf((np.arange(32) + 0.5) / 32)}})
+    ax = plots.marginal(result, exact=result_of({"x": x + 1}), ax=new_figure().subplots())
+    grid, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, prior.pdf(grid), rtol=0.05)
+    heights, edges, _ = ax.patches[1].get_data()
+    np.testing.assert_allclose(heights, np.diff(stats.norm.cdf(edges - 1)) / np.diff(edges), atol=0.003)
+
+
+def test_predictions_keep_a_series_gaps_and_scale_single_statistics():
+    places, noise = [0, 1, 2, 4, 5, 6], stats.norm.ppf((np.arange(400) + 0.5) / 400)[:, None]
+    labels = [*(f"y[{k}]" for k in places), r"$\peak$"]
+    result = result_of({"x": noise[:, 0]})
+    simulated = np.r_[np.arange(7) + 2 * noise, np.full((1, 7), np.nan)]
+    test = replace(result.tests["rate"], kind="Statistics", observed=np.full(7, 10.0), examples=simulated)
+    info = {"statistics": {"labels": labels, "learned": np.zeros(7, bool), "features": False}}
+    result = replace(result, tests={"s": test}, info=info)
+    ax = plots.predictions(result, "y", ax=new_figure().subplots())
+    assert list(ax.lines[0].get_xdata()) == places
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(5 + 2 * 1.96, abs=0.05)
+    ax = plots.predictions(result, "single statistics", ax=new_figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert ax.lines[0].get_ydata() == pytest.approx([2.0], abs=0.01)
+    with pytest.raises(nabc.InputError, match="nothing of this kind"):
+        plots.rounds(result)

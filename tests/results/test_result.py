@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from made_up import result_of
@@ -33,7 +35,7 @@ def test_the_summary_says_what_matters_and_names_stay_text():
     for part in ("NOT CALIBRATED", "stalled", "12.5%", "1.234", "Warning: Look <b>", r"<script>\x1b"):
         assert part in text
     assert f"{next(iter(draws.values())).mean():.2f}" in text
-    assert "Predicted KL" not in text
+    assert "KL divergence" not in text
     assert repr(text) == str(text)
     assert "&lt;script&gt;" in result._repr_html_()
     assert "<b>" not in result._repr_html_()
@@ -44,4 +46,40 @@ def test_too_few_draws_give_nan(count):
     result = result_of({"x": np.full(count, 0.5)})
     assert np.isnan(result.statistics()["x"]["sd"])
     assert ("No draws" in result.summary()) == (count == 0)
-    assert f"power): {result.tests['rate'].calibration.kl:.3g}" in result.summary()
+    assert f"0 is exact): {result.tests['rate'].calibration.kl:.3g}" in result.summary()
+
+
+def checked(**passed):
+    return {"checks": [{"name": name, "passed": ok, "message": "", "advice": ""} for name, ok in passed.items()]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({}, "check its assumptions too"),
+        ({"info": checked(emulator=True, fit=True)}, "Every check passed"),
+        ({"info": checked(emulator=False, fit=False)}, "needs more simulations"),
+        ({"info": checked(emulator=True, fit=False)}, "cannot give data like yours"),
+        ({"info": checked(normality=False)}, "checks that failed: normality"),
+        ({"info": checked(fit=True), "warnings": ("Look.",)}, "gave a warning"),
+        ({"stop_reason": "interrupted"}, "with care: the run was interrupted"),
+        ({"calibrated": False}, "do not use these numbers"),
+    ],
+)
+def test_the_estimates_come_first_and_then_whether_to_trust_them(changes, words):
+    result = result_of({"x": np.linspace(0, 1, 50)}, **changes)
+    estimates, sentence, *_ = result.summary().split("\n\n")
+    assert estimates.splitlines()[1].split()[:2] == ["x", "0.500"] and words in sentence
+    assert words in result._repr_html_().split("</table>")[1].split("</p>")[0]
+
+
+def test_statistics_have_no_table_of_tests_and_a_comparison_is_shown():
+    result, names = result_of({"x": np.linspace(0, 1, 50)}), ("<a>", "b")
+    shares = dict(zip(names, (0.25, 0.75), strict=True))
+    comparison = {"model": "<a>", "probabilities": shares, "errors": shares, "accuracy": shares, "warnings": ["<i>"]}
+    tests = {"s": replace(result.tests["rate"], kind="Statistics", calibration=None)}
+    result = replace(result, tests=tests, acceptance_rate=np.nan, info={"comparison": comparison})
+    text, page = result.summary(), result._repr_html_()
+    assert "accept" not in text and "tolerances" not in text
+    assert [line.split()[:2] for line in text.splitlines()[-2:]] == [["b", "0.750"], ["<a>", "0.250"]]
+    assert "&lt;i&gt;" in page and "0.750" in page and "<a>" not in page
