@@ -7,7 +7,8 @@ from .regression import Regression
 
 # How far the tests move, in their own widths, over one posterior sd. It is 1 where the data alone set that sd.
 _FLAT = 0.25
-_FLAT_SHARE = 0.15  # of the posterior
+# Of the posterior. Slopes in a tail rest on few proposals, so a smaller share comes and goes with the seed.
+_FLAT_SHARE = 0.35
 _ADD = "Add a test that responds to that change, or fix a parameter. Until then the prior decides it, not the data."
 
 
@@ -81,6 +82,7 @@ def check_link(regression: Regression, reaches_equality: bool = True) -> Verdict
         return Verdict(
             "link", False, message, "Confine the prior to one solution, or add a test that tells them apart."
         )
-    return Verdict(
-        "link", True, f"The link function is one-to-one near the data: the tests identify {counted(dim, 'parameter')}."
+    message = (
+        f"The tests identify {counted(dim, 'parameter')}: the link function is one-to-one over the posterior's bulk."
     )
+    return Verdict("link", True, message)

@@ -24,6 +24,8 @@ def _check_run(result: Result, own: list[Verdict]) -> Verdict:
         return Verdict("run", False, " ".join(told), "Settle this first: the other checks rest on the run's draws.")
     if result.stop_reason != "completed" or not result.calibrated or not len(result.weights):
         return Verdict("run", False, "The run ended before it had its draws.", "Run it again, or resume it.")
+    if result.emulator is not None:
+        return Verdict("run", True, f"The run completed, with {result.simulations:,} simulations.")
     return Verdict("run", True, f"The run completed, with {result.ess:,.0f} effective draws.")
 
 
@@ -32,6 +34,9 @@ def diagnose(result: Result) -> Diagnosis:
 
     The checks share one error rate, so that few runs on a sound problem raise any alarm. No check can show that
     the summary values are sufficient (A1).
+
+    Args:
+        result: A fit, from a sampler or from `load`.
     """
     require_result(result)
     try:

@@ -12,7 +12,11 @@ from .values import family_of
 
 # The tolerances lie about 3 sd of the likelihood from equality, so a cut at this share of the way loses 4% of it.
 _ENOUGH = 0.6
-_WIDEN = "Widen or move the prior. If it is meant as it is, know that it shapes the posterior as much as the data do."
+_WIDEN = (
+    "Widen the prior if it leaves out values that are possible. If it already spans them all, it is sound, but the "
+    "data lie near the limit of what these summaries can tell apart: others, such as nabc.Learned, may say more."
+)
+_TRUE = "A draw should be accepted because its parameters match the data, and not by a lucky simulation."
 _MOVE = "Widen or move the prior, and check the units of the data. If it is right, the model cannot produce these data."
 
 
@@ -115,18 +119,14 @@ def check_true_positives(result: Result, regression: Regression | None) -> Verdi
     sentences, bound = [], 0.0
     if result.sampler == "rejection":  # the others' acceptance rate is not the prior's
         bound = max(1 - max(levels) / result.acceptance_rate, 0.0)
-        claim = (
-            f"guarantees that at least {np.floor(100 * bound):.0f}%" if bound else "is too low to guarantee that any"
-        )
-        sentences.append(
-            f"The acceptance rate, {100 * result.acceptance_rate:.2g}%, {claim} of the draws lie within the tolerances."
-        )
+        floor = f"The acceptance rate alone guarantees this for at least {np.floor(100 * bound):.0f}% of the draws."
+        sentences += [floor] * bool(bound)
     inside = _inside(result, regression) if regression is not None and regression.resolved else {}
     if not inside:
-        return Verdict("true positives", True, sentences[0]) if bound >= 0.5 else None
+        return Verdict("true positives", True, f"{_TRUE} {sentences[0]}") if bound >= 0.5 else None
     share = float(np.all(list(inside.values()), axis=0).mean())
     amount = "nearly all" if share > 0.9 else "hardly any" if share < 0.1 else f"about {round(share, 1):.0%}"
-    sentences.append(f"By the link function, {amount} {'do' if sentences else 'draws lie within the tolerances'}.")
+    sentences = [_TRUE, f"That holds for {amount} of these.", *sentences]
     if max(share, bound) >= 0.5:
         return Verdict("true positives", True, " ".join(sentences))
     worst = listed(repr(name) for name, flags in inside.items() if flags.mean() <= (1 + share) / 2 or len(inside) == 1)

@@ -101,8 +101,10 @@ _WORDS = {
     ),
     "autocorrelation": (
         "show no autocorrelation that matters",
-        "The tests count every value as independent, so the posterior's width is off. Thin the values with "
-        "nabc.extract.thin, or difference them. Sorted observed values do no harm, but sorted simulated ones do.",
+        "The tests count every value as independent, so the posterior's width is off. For a time series, fit with "
+        'nabc.indirect and nabc.Learned("series"), or with --learn series, which need no independence. Or keep only '
+        "values far enough apart, with nabc.extract.thin. Sorted observed values do no harm, but sorted simulated "
+        "ones do.",
     ),
     "trend": (
         "show no trend",

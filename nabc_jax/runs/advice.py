@@ -107,6 +107,7 @@ def _shape(
                 if _prior_piles(target, label, *((-np.inf, near.max()) if side == "lower" else (near.min(), np.inf))):
                     continue
                 yield (
-                    f"The posterior of {label!r} piles against its prior's {side} bound: widen the prior, or add a "
-                    "test if none responds to this parameter."
+                    f"The posterior of {label!r} piles against its prior's {side} bound. If the parameter can lie "
+                    "beyond it, widen the prior. If it cannot, either the truth is near that bound, or the summaries "
+                    "say too little about this parameter."
                 )

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from importlib.resources import files
 
 import numpy as np
 import problems
@@ -141,3 +142,12 @@ def test_names_stay_text():
     assert not nabc.diagnose(result_of({"x": np.zeros(0)})).ok
     with pytest.raises(nabc.InputError, match="not a dict"):
         nabc.diagnose({})
+
+
+@pytest.mark.slow
+def test_the_nile_gets_one_verdict_on_its_link_and_advice_that_can_be_followed():
+    flow = np.loadtxt(str(files("nabc_jax") / "data" / "nile.csv"), delimiter=",", skiprows=1)[:, 1]
+    problem = nabc.Problem(ma1.default_prior(np.diff(flow)), ma1.simulate, np.diff(flow), ma1.summaries())
+    runs = [{v.name: v for v in nabc.diagnose(nabc.rejection(seed, problem))} for seed in range(4)]
+    assert [found["link"].passed for found in runs] == [True] * 4
+    assert "Learned" in runs[0]["autocorrelation"].advice and "difference" not in runs[0]["autocorrelation"].advice
