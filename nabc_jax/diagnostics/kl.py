@@ -32,6 +32,11 @@ def kl_divergence(draws: Draws, reference: Draws | Callable[[Any], Any], *, weig
     Draws are a `Result`, a dict of arrays, or an array of shape (n,) or (n, d), in the order drawn: chains are
     welcome, sorted values are not. `weights` belong to `draws`. A log density takes many points at once, in the
     form of `draws`, and must give -inf outside its support. An estimate near 0 may be negative.
+
+    Args:
+        draws: The draws to judge.
+        reference: Draws from the right law, or its log density.
+        weights: Of `draws`. By default, a result's own, or equal ones.
     """
     points, weights, shapes = _flat("draws", draws, weights)
     moving = np.ptp(points, axis=0) > 0

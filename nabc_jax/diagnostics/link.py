@@ -22,7 +22,11 @@ _CLOSE = 0.02  # to a level set, in widths of the power function
 
 
 def link_function(result: Result) -> "Link":
-    """Estimate rho as a function of the parameters, by local quadratic regression over `result.proposals`."""
+    """Estimate rho as a function of the parameters, by local quadratic regression over `result.proposals`.
+
+    Args:
+        result: A fit, from a sampler or from `load`.
+    """
     require_result(result)
     return Link(result)
 
@@ -33,6 +37,9 @@ class Link:
     `parameters` labels its inputs and `components` its outputs. `equality` is rho where simulation and data
     agree. Methods take `theta` as a dict of arrays that broadcast, by name or by label, or as one array with
     `parameters` along its last axis.
+
+    Args:
+        result: The fit whose proposals it is estimated from.
     """
 
     def __init__(self, result: Result) -> None:

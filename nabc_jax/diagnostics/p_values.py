@@ -67,7 +67,11 @@ def unit_ranks(sets: np.ndarray) -> np.ndarray:
 
 
 def normality_p_value(values: Any) -> Any:
-    """The Shapiro-Francia test, by Royston's (1993) approximation. Of over 5,000 values it takes an even 5,000."""
+    """The Shapiro-Francia test, by Royston's (1993) approximation. Of over 5,000 values it takes an even 5,000.
+
+    Args:
+        values: Sets of values, along the last axis.
+    """
     sets = _sets(values)
     n = min(sets.shape[-1], _MOST)
     sets = np.sort(sets[..., np.arange(n) * sets.shape[-1] // n], axis=-1)
@@ -81,6 +85,9 @@ def exponentiality_p_value(values: Any) -> Any:
     """The two-sided Gini test: for exponential values, Gini's index is the mean of n - 1 uniform ones.
 
     A set with a negative value gets 0.
+
+    Args:
+        values: Sets of values, along the last axis.
     """
     sets = np.sort(_sets(values), axis=-1)
     n = sets.shape[-1]
@@ -108,13 +115,22 @@ def partial_autocorrelations(sets: np.ndarray, lags: int) -> tuple[np.ndarray, n
 
 
 def partial_autocorrelation_p_value(values: Any, lag: int = 1) -> Any:
-    """A two-sided test that the partial autocorrelation at `lag` is zero. It uses ranks, so any law will do."""
+    """A two-sided test that the partial autocorrelation at `lag` is zero. It uses ranks, so any law will do.
+
+    Args:
+        values: Sets of values, along the last axis.
+        lag: The distance between the values that are compared.
+    """
     lag = whole_number("lag", lag)
     return partial_autocorrelations(_sets(values, FEWEST * lag), lag)[1][..., -1][()]
 
 
 def trend_p_value(values: Any) -> Any:
-    """A two-sided test of Spearman's correlation between the values and their positions."""
+    """A two-sided test of Spearman's correlation between the values and their positions.
+
+    Args:
+        values: Sets of values, along the last axis.
+    """
     sets = _sets(values)
     n = sets.shape[-1]
     return 2 * normal_tail(np.abs(unit_ranks(sets) @ _unit_length(np.arange(float(n)))) * math.sqrt(n - 1))
@@ -127,7 +143,11 @@ def excess_of_small(p_values: np.ndarray) -> np.ndarray:
 
 
 def uniformity_p_value(p_values: Any) -> Any:
-    """The Kolmogorov-Smirnov test that values are uniform on [0, 1], with Stephens' correction for their number."""
+    """The Kolmogorov-Smirnov test that values are uniform on [0, 1], with Stephens' correction for their number.
+
+    Args:
+        p_values: Sets of p-values, along the last axis.
+    """
     sets = _sets(p_values)
     if np.any((sets < 0) | (sets > 1)):
         raise InputError("p-values must lie between 0 and 1.")

@@ -95,6 +95,14 @@ def posterior_predictive(
     least 1,000. Simulations whose statistic is not finite are left out of its comparison.
 
     With `Statistics`, the dict holds their one joint vector, and the default compares each of its entries.
+
+    Args:
+        key: A JAX key, or a whole number.
+        problem: What was, or is to be, fitted.
+        result: A fit, from a sampler or from `load`.
+        statistics: Functions of the summary values, by name.
+        draws: The number of data sets to simulate.
+        executor: An executor or a Dask client that runs a `HostSimulator`.
     """
     simulation = Simulation(key, problem, "test", executor)
     require_result(result)

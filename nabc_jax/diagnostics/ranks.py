@@ -121,6 +121,15 @@ def simulation_based_calibration(
     A calibration depends on the number of values alone, so one stream of prior simulations serves every replicate's
     rejection sampler. It runs until nine in ten have `draws` effective draws, or to `max_simulations`. A replicate
     with under ten is left out, which depends on its data alone and so keeps the ranks uniform.
+
+    Args:
+        key: A JAX key, or a whole number.
+        problem: What was, or is to be, fitted.
+        replicates: The number of data sets to simulate and fit.
+        draws: The effective draws wanted for each.
+        acceptance: "test" or "smooth".
+        max_simulations: The most simulations, for all replicates together.
+        executor: An executor or a Dask client that runs a `HostSimulator`.
     """
     replicates, draws = whole_number("replicates", replicates, _FEWEST), whole_number("draws", draws, _LEAST_DRAWS)
     budget = whole_number("max_simulations", max_simulations, _SHARING * replicates)

@@ -67,6 +67,16 @@ def calibrate(
     `alpha` (0.01), `peak_power` (0.9) and `m` default to the test's own. With no `m`, it is the whole number
     from `n` up with the least KL; with `whole=False` it is the real one, which has a useful gradient.
     `sd_ratio` (1) is for `Mean`, and `dim` for `MultivariateMean`.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        n: The number of observed values.
+        m: The number of simulated values. By default, the best.
+        alpha: The test's level: its power at the tolerances.
+        peak_power: The power where simulation and data agree.
+        sd_ratio: For `Mean`: the simulated sd over the observed.
+        dim: For `MultivariateMean`: the components of each value.
+        whole: Whether the best m must be a whole number.
     """
     test, law, sd_ratio = _resolve(test, dim, sd_ratio)
     alpha = test.alpha if alpha is None else alpha
@@ -84,7 +94,17 @@ def log_power(
     sd_ratio: Any = None,
     dim: int | None = None,
 ) -> Any:
-    """The log probability at `rho` that the statistic falls in the region `critical`."""
+    """The log probability at `rho` that the statistic falls in the region `critical`.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        rho: The discrepancy between simulation and data.
+        n: The number of observed values.
+        critical: The lower and upper ends of the statistic's accepted values.
+        m: The number of simulated values. By default, `n`.
+        sd_ratio: For `Mean`: the simulated sd over the observed.
+        dim: For `MultivariateMean`: the components of each value.
+    """
     _require_pair("critical", critical)
     law, *design = _design(test, n, m, dim, sd_ratio)
     law.require_region(critical)
@@ -92,7 +112,15 @@ def log_power(
 
 
 def power(test: Test, rho: Any, n: Any, *, critical: Any, **design: Any) -> Any:
-    """The exponential of `log_power`, whose other arguments it takes."""
+    """The exponential of `log_power`, whose other arguments it takes.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        rho: The discrepancy between simulation and data.
+        n: The number of observed values.
+        critical: The lower and upper ends of the statistic's accepted values.
+        **design: `m`, `sd_ratio` and `dim`, as for `log_power`.
+    """
     return exp(log_power(test, rho, n, critical=critical, **design))
 
 
@@ -100,6 +128,13 @@ def region_size(test: Test, n: Any, *, tau: Any, critical: Any, **design: Any) -
     """The size of the region `critical` as a test of the tolerances `tau`: its greater power at the two.
 
     This takes the peak of the power to lie between them. The other arguments are those of `log_power`.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        n: The number of observed values.
+        tau: The lower and upper tolerances of rho.
+        critical: The lower and upper ends of the statistic's accepted values.
+        **design: `m`, `sd_ratio` and `dim`, as for `log_power`.
     """
     _require_pair("tau", tau)
     lower, upper = (power(test, rho, n, critical=critical, **design) for rho in tau)
@@ -135,7 +170,17 @@ def critical_region(
     sd_ratio: Any = None,
     dim: int | None = None,
 ) -> tuple[Any, Any]:
-    """The level-`alpha` critical region for the tolerances `tau`. A failure raises or, traced, gives NaN."""
+    """The level-`alpha` critical region for the tolerances `tau`. A failure raises or, traced, gives NaN.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        n: The number of observed values.
+        tau: The lower and upper tolerances of rho.
+        m: The number of simulated values. By default, `n`.
+        alpha: The test's level: its power at the tolerances.
+        sd_ratio: For `Mean`: the simulated sd over the observed.
+        dim: For `MultivariateMean`: the components of each value.
+    """
     _require_pair("tau", tau)
     require_levels(alpha)
     law, *design = _design(test, n, m, dim, sd_ratio)
@@ -155,7 +200,17 @@ def lower_tolerance(
     sd_ratio: Any = None,
     dim: int | None = None,
 ) -> Any:
-    """The lower tolerance that makes the power peak at equality. A failure raises or, traced, gives NaN."""
+    """The lower tolerance that makes the power peak at equality. A failure raises or, traced, gives NaN.
+
+    Args:
+        test: A test, such as `Variance()`, or its class.
+        n: The number of observed values.
+        tau_upper: The upper tolerance of rho.
+        m: The number of simulated values. By default, `n`.
+        alpha: The test's level: its power at the tolerances.
+        sd_ratio: For `Mean`: the simulated sd over the observed.
+        dim: For `MultivariateMean`: the components of each value.
+    """
     require_levels(alpha)
     law, *design = _design(test, n, m, dim, sd_ratio)
     require("tau_upper", tau_upper, lambda x: x > law.equality, f"above the point of equality, {law.equality:g}")

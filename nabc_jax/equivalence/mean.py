@@ -24,6 +24,11 @@ class Mean(EquivalenceTest):
     sets its m and tau. `headroom` is how many values are simulated, as a multiple of the m for the observed
     spread; the default is 2, and up to 16 for small n. A given `m` fixes the calibration instead. The other
     arguments are those of `EquivalenceTest`.
+
+    Args:
+        extract: Takes a data set to its summary values. By default they are the data themselves.
+        headroom: The values to simulate, as a multiple of m.
+        **options: `m`, `alpha` and `peak_power`, as for `EquivalenceTest`.
     """
 
     law = MeanLaw()

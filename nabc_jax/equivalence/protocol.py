@@ -20,6 +20,12 @@ class EquivalenceTest(Summary, ABC):
 
     `extract` takes a data set to its summary values; the default takes the data as they are. `m` fixes the
     number of simulated values, which calibration otherwise chooses.
+
+    Args:
+        extract: Takes a data set to its summary values. By default they are the data themselves.
+        m: The number of simulated values. By default calibration chooses it.
+        alpha: The test's level: its power at the tolerances.
+        peak_power: The power where simulation and data agree.
     """
 
     law: Law

@@ -34,6 +34,11 @@ class Variance(GammaTest):
 
     rho = sigma^2 / (S^2(x) / n) and T = S^2(y) / S^2(x), where S^2 is the sum of squares about the sample
     mean, or about `mean` if that is known. The other arguments are those of `EquivalenceTest`.
+
+    Args:
+        extract: Takes a data set to its summary values. By default they are the data themselves.
+        mean: The values' mean, if it is known.
+        **options: `m`, `alpha` and `peak_power`, as for `EquivalenceTest`.
     """
 
     def __init__(

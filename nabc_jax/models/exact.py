@@ -34,6 +34,14 @@ def exact_posterior(
     """`draws` draws from each of `chains` chains, in float64. `prior` is as for `Problem`.
 
     The result has no tests and no simulations. It warns of divergences, and of chains that disagree.
+
+    Args:
+        key: A JAX key, or a whole number.
+        prior: As for `Problem`.
+        log_likelihood: `log_likelihood(theta, observed)`, in JAX.
+        observed: The data.
+        draws: The draws from each chain.
+        chains: The number of chains.
     """
     draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains)
     observed = as_arrays(observed)

@@ -154,6 +154,12 @@ def binomial(key: Array, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None
 
     The count is -1 where p is not in [0, 1], or n is not a whole number from 0 to 2e9 (1e15 with x64 on).
     Give a large n as an integer: float32 cannot hold it.
+
+    Args:
+        key: A JAX key.
+        n: The number of trials.
+        p: The chance of success in each.
+        shape: Of the output. By default, that of the arguments.
     """
     given, p = jnp.asarray(n), jnp.asarray(p, float)
     bits, given, p = same_rank(_bits(key, shape, given, p), given, p)
@@ -167,6 +173,11 @@ def poisson(key: Array, rate: ArrayLike, shape: Sequence[int] | None = None) -> 
     """Poisson(rate) counts, as integers. `shape` defaults to that of `rate`.
 
     The count is -1 where the rate is not between 0 and 2e9 (1e15 with x64 on).
+
+    Args:
+        key: A JAX key.
+        rate: The mean count.
+        shape: Of the output. By default, that of the arguments.
     """
     rate = jnp.asarray(rate, float)
     bits, rate = same_rank(_bits(key, shape, rate), rate)

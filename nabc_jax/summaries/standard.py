@@ -29,6 +29,15 @@ class StandardABC(Summary):
     length must, under their covariance over `pilot` simulations from the prior. In place of a tolerance, give the
     `acceptance_rate` wanted under the prior; the pilot then sets it, and scales the discrepancies alike.
     Values that are missing (NaN) in the observed data are made so in the simulations too.
+
+    Args:
+        statistic: Takes the summary values to a number or an array.
+        tolerance: The largest discrepancy to accept.
+        acceptance_rate: The share of the prior's simulations to accept, in the place of a tolerance.
+        combine: "intersection" or "mahalanobis".
+        distance: Takes a simulated and the observed statistic to their discrepancies.
+        extract: Takes a data set to its summary values. By default they are the data themselves.
+        pilot: The number of simulations from the prior that set the scales.
     """
 
     allows_missing = True
