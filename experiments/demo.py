@@ -1,4 +1,4 @@
-"""Fit the intervals between coal-mine explosions, and compare the posterior with the exact one."""
+"""Two fits beside their exact posteriors: coal-mine explosions by a calibrated test, an outbreak by `indirect`."""
 
 import argparse
 from functools import partial
@@ -16,6 +16,8 @@ from nabc_jax.models import exponential
 from nabc_jax.plots.style import new_figure, save_figure
 from nabc_jax.results.text import aligned, statistics_rows
 from nabc_jax.tables.table import read_table
+
+from . import outbreak
 
 PRIOR = (10.0, 300.0)
 
@@ -36,7 +38,7 @@ def grid_statistics(grid: np.ndarray, density: np.ndarray) -> dict[str, float]:
     return {"mean": mean, "sd": sd, "map": grid[np.argmax(mass)], "lower": lower, "upper": upper}
 
 
-def demonstrate(out: Path, draws: int = 20_000) -> None:
+def demonstrate(out: Path, draws: int = 20_000) -> nabc.Result:
     """Print both posteriors, and save the result and a plot in `out`."""
     out.mkdir(parents=True, exist_ok=True)
     intervals = read_table(str(files("nabc_jax") / "data" / "coal_intervals.csv")).numbers("interval_days")
@@ -58,6 +60,37 @@ def demonstrate(out: Path, draws: int = 20_000) -> None:
     top.set_xlim(*np.multiply(bottom.get_xlim(), intervals.mean()))
     save_figure(figure, out / "coal.png")
     print(f"Saved {out / 'coal.png'} and {out / 'coal.nc'}.")
+    return result
+
+
+def demonstrate_outbreak(out: Path, coal: nabc.Result, simulations: int = 10_000) -> None:
+    """Print the outbreak's two posteriors, and save its result, its report and a plot of both fits in `out`."""
+    print(f"\nInfluenza in a boarding school in 1978, from {simulations:,} simulations of an epidemic model\n")
+    result = nabc.indirect(0, outbreak.problem(), simulations=simulations)
+    result.save(out / "outbreak.nc")
+    found, rows = result.statistics(), [["parameter", "mean", "exact mean", "sd", "exact sd"]]
+    for name, (mean, sd) in outbreak.exact().items():
+        rows.append([name, *(f"{x:.3f}" for x in (found[name]["mean"], mean, found[name]["sd"], sd))])
+    print(f"{result.summary()}\n\n{aligned(rows)}\n")
+
+    grids, mass = outbreak.on_grid()
+    betas, places = np.unique(grids["beta"], return_inverse=True)
+    heights = np.bincount(places.ravel(), mass.sum(axis=1)) / (betas[1] - betas[0])
+    exact_beta = partial(np.interp, xp=betas, fp=heights)
+    grid, density = exact_posterior(coal.tests["rate"].observed)
+    figure = new_figure(10.5, 3.2)
+    left, middle, right = figure.subplots(1, 3)
+    plots.marginal(coal, exact=partial(np.interp, xp=grid, fp=density), ax=left)
+    left.set(title="Coal-mine explosions: a calibrated test", xlabel="mean interval (days)")
+    plots.marginal(result, "beta", exact=exact_beta, ax=middle).set(
+        title="An outbreak: indirect", xlabel="rate of infection"
+    )
+    plots.predictions(result, ax=right).set(
+        title="The outbreak's data", xlabel="days from the first count", ylabel="boys in bed"
+    )
+    save_figure(figure, out / "demo.png")
+    plots.report(result, out / "outbreak.html", title="An outbreak in a boarding school", exact={"beta": exact_beta})
+    print(f"Saved {out / 'demo.png'}, {out / 'outbreak.nc'} and the report {out / 'outbreak.html'}.")
 
 
 if __name__ == "__main__":
@@ -65,4 +98,4 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write to")
     folder = parser.parse_args().out
     start_jax()
-    demonstrate(folder)
+    demonstrate_outbreak(folder, demonstrate(folder))
