@@ -5,6 +5,7 @@ import re
 import pytest
 
 from experiments import comparison, pages
+from experiments.study import RESULTS, read_table
 
 README = pages.DOCS.parent / "README.md"
 PAGES = [README, *sorted(pages.DOCS.glob("*.md"))]
@@ -91,3 +92,28 @@ def test_each_kind_of_broken_link_is_found(tmp_path):
 )
 def test_an_estimate_is_rounded_to_its_error(value, error, text):
     assert comparison.estimate(value, error) == text
+
+
+def test_the_readme_quotes_the_committed_results():
+    def table(study, name):
+        return read_table(RESULTS / study / f"{name}.csv")
+
+    speeds = {row["name"]: row["value"] for row in table("benchmarks", "peers")}
+    usual, fastest, pyabc = (
+        sorted(value for name, value in speeds.items() if name.endswith(f"warm, times {peer}"))
+        for peer in ("ELFI", "ELFI with float32 draws", "pyABC")
+    )
+    covered = next(row for row in comparison.coverage(table) if row[:2] == ["ABC*", "R0"])[2].split()[0]
+    measured, predicted = (
+        float(grid[-1][grid[0].index("KL")].split()[0])
+        for grid in (comparison.accuracy(table, "normal"), comparison.quadrature(table))
+    )
+    text = " ".join(README.read_text("utf-8").split())
+    for words in (
+        "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
+        "between {:.1f} and {:.1f}".format(*fastest),
+        f"over {pyabc[0] // 100 * 100:.0f} times",
+        f"only {covered}% of data sets",
+        f"is {measured:.4f}, where {predicted:.4f} was predicted",
+    ):
+        assert words in text
