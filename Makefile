@@ -8,13 +8,17 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-quick lint environment
+.PHONY: docs demo test test-quick lint environment
 .DEFAULT_GOAL := demo
 
 environment: $(VENV)/.installed-test
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo
+
+docs: $(VENV)/.installed-test
+	$(BIN)/python -m mkdocs build
+	@echo "Open out/site/index.html. For search, serve it: $(BIN)/python -m mkdocs serve"
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
