@@ -131,7 +131,7 @@ def boarding_school(tables: Tables) -> Grid:
 
 def sbibm_scores(tables: Tables) -> Grid:
     """The public benchmark: our score, the best published one, and how many observations ours rests on."""
-    rows = {(row["task"], row["simulations"]): row for row in tables("sbibm_scores", "scores")}
+    rows: Any = {(row["task"], row["simulations"]): row for row in tables("sbibm_scores", "scores")}
     out = [["Task", "10,000 simulations", "Best published", "1,000 simulations", "Best published", "CPU seconds"]]
 
     def cells(row: Any) -> list[str]:
@@ -141,12 +141,12 @@ def sbibm_scores(tables: Tables) -> Grid:
     for task in tasks:
         large = rows[task, 10_000]
         out.append([task, *cells(large), *cells(rows.get((task, 1000))), f"{large['cpu_seconds']:.0f}"])
-    first = [[rows.get((task, budget)) for task in tasks[:8]] for budget in (10_000, 1000)]
+    first: Any = [[rows.get((task, budget)) for task in tasks[:8]] for budget in (10_000, 1000)]
     means = [
         f"{sum(x[part] for x in own) / 8:.3f}" if all(own) else ""
         for own in first
         for part in ("score", "best_published")
-    ]  # pyright: ignore
+    ]
     return [*out, ["**Mean of the first eight**", *means, ""]]
 
 

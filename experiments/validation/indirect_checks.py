@@ -22,14 +22,15 @@ _KINDS = {"good": (2000, 0.2, 1.0), "misfit": (2000, 0.2, 1.0), "starved": (300,
 """The budget, the noise and the frequency."""
 
 
-def _curve(a: Any, b: Any, frequency: float, xp: Any) -> Any:
+def _curve(parameters: Any, frequency: float, xp: Any) -> Any:
+    a, b = parameters
     return xp.stack([a + xp.sin(frequency * b), xp.cos(frequency * a) * b, a * b, a - b], axis=-1)
 
 
 @cache
 def _problem(noise: float, frequency: float) -> nabc.Problem:
     def simulate(key: Any, theta: dict[str, Any]) -> Any:
-        return _curve(theta["a"], theta["b"], frequency, jnp) + noise * jax.random.normal(key, (4,))
+        return _curve((theta["a"], theta["b"]), frequency, jnp) + noise * jax.random.normal(key, (4,))
 
     return nabc.Problem({name: dist.Uniform(-3.0, 3.0) for name in "ab"}, simulate, np.zeros(4))
 
@@ -37,17 +38,15 @@ def _problem(noise: float, frequency: float) -> nabc.Problem:
 def _fit(study: Study, kind: str, number: int) -> Arrays:
     (budget, noise, frequency), rng = _KINDS[kind], study.rng(f"{kind} {number}")
     truth = rng.uniform(-2, 2, 2)
-    seen = _curve(*truth, frequency, np) + noise * rng.normal(size=4)  # pyright: ignore[reportCallIssue]
+    seen = _curve(truth, frequency, np) + noise * rng.normal(size=4)
     grid = np.stack(
         np.meshgrid(*np.clip(truth[:, None] + 15 * noise * np.linspace(-1, 1, 600), -3, 3)), axis=-1
     ).reshape(-1, 2)
-    mass = np.exp(-0.5 * np.sum((_curve(*grid.T, frequency, np) - seen) ** 2, axis=1) / noise**2)  # pyright: ignore[reportCallIssue]
+    mass = np.exp(-0.5 * np.sum((_curve(grid.T, frequency, np) - seen) ** 2, axis=1) / noise**2)
     mean = mass @ grid / mass.sum()
     sd = np.sqrt(mass @ (grid - mean) ** 2 / mass.sum())
     if kind == "misfit":  # along a direction that no parameters nearby can follow
-        slopes = np.array(
-            [_curve(*(truth + x), frequency, np) - _curve(*truth, frequency, np) for x in 1e-5 * np.eye(2)]
-        )  # pyright: ignore
+        slopes = np.array([_curve((truth + x), frequency, np) - _curve(truth, frequency, np) for x in 1e-5 * np.eye(2)])
         seen = seen + 10 * noise * np.linalg.svd(slopes)[2][-1]
     target: Any = _problem(noise, frequency).target()
     target.observe(seen)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array
+from numpyro import primitives
 
 from ..errors import InputError, NabcWarning
 from ..numerics.precision import default_float, is_traced
@@ -135,7 +135,7 @@ class Emulator:
     def _points(self, theta: Mapping[str, Any]) -> tuple[Array, Array, tuple[int, ...]]:
         table, batch = self._table(theta)
         # numpyro tries a model at draws from its prior before it starts, which says nothing of its posterior.
-        asked = not is_traced(table) and not getattr(numpyro.primitives, "_PYRO_STACK", None)
+        asked = not is_traced(table) and not getattr(primitives, "_PYRO_STACK", None)
         if asked and np.any(self.region.radii(np.asarray(table, float)) > self.region.radius):
             message = (
                 "These parameters lie outside the region in which the emulator was trained, so it is not to be trusted."

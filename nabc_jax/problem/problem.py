@@ -56,7 +56,7 @@ class Problem:
         prior: Mapping[str, Entry],
         simulate: Callable[..., Any] | Table,
         observed: Any,
-        summaries: Mapping[str, Summary] | None = None,
+        summaries: Mapping[str, Summary] | Summary | None = None,
         *,
         size: int | None = None,
     ) -> None:
