@@ -200,12 +200,12 @@ def flexible_is_better(normal: np.ndarray, flexible: np.ndarray) -> bool:
 def member_logs(emulator: Emulator, table: np.ndarray, warped: np.ndarray | None = None) -> np.ndarray:
     """By member, the log likelihood at each row of parameters, of the observed or the `warped` statistics."""
     points, penalty = emulator.placed(table)
-    warped = emulator.warp(emulator.observed[None]) if warped is None else warped
+    seen: Any = emulator.warp(emulator.observed[None]) if warped is None else warped
 
     def one(member: Member) -> np.ndarray:
-        examples = examples_for(member, points, warped, np.ones(len(points), bool))
+        examples = examples_for(member, points, seen, np.ones(len(points), bool))
         logs = log_densities(member.weights, member.fixed, examples)
-        return member.corrected(logs, points, warped, examples.residuals) + member.log_jacobian
+        return member.corrected(logs, points, seen, examples.residuals) + member.log_jacobian
 
     return (
         np.nan_to_num(np.array(in_parallel(one, emulator.members), float), nan=-1e30) + emulator.log_jacobian - penalty

@@ -48,7 +48,7 @@ def _scores(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> np.nda
     points, levels = emulator.placed(table)[0], []
     for member in emulator.members:
         examples = examples_for(member, points, warped, np.ones(len(points), bool))
-        z, _, logits, _ = network.components(member.weights, member.fixed, *examples[:2], np)
+        z, _, logits, _ = network.components(member.weights, member.fixed, examples.points, examples.residuals, np)
         levels.append(np.sum(ndtr(z.astype(float)) * (1.0 if logits is None else softmax(logits, axis=0)), axis=0).T)
     return ndtri(np.clip(np.mean(levels, axis=0), 1e-6, 1 - 1e-6))[:, emulator.members[0].fixed["used"][0] > 0]
 

@@ -46,7 +46,7 @@ def shapes_of(target: JointTarget) -> dict[str, tuple[int, ...]]:
 def fewest_rows(target: JointTarget) -> int:
     """The sound simulations without which no emulator can be fitted."""
     p = target.coordinates().dimension
-    return 30 + 3 * (np.count_nonzero(~target.raw) + p + slots_for(p) * bool(target.raw.any()))
+    return 30 + 3 * (int(np.sum(~target.raw)) + p + slots_for(p) * bool(target.raw.any()))
 
 
 def fitter_for(
@@ -55,7 +55,7 @@ def fitter_for(
     """The fitter of the region about the `guides`, or with none about all the simulations; and the rows within it."""
     shapes, sound = shapes_of(target), np.isfinite(rows["values"]).all(axis=1)
     table = table_of(shapes, rows["theta"])
-    fewest = max(4 * fewest_rows(target), 8 * int(target.raw.sum()), min(np.count_nonzero(sound) // 8, 1000))
+    fewest = max(4 * fewest_rows(target), 8 * int(target.raw.sum()), min(int(sound.sum()) // 8, 1000))
     wanted = table[rng.permutation(len(table))[:4000]] if guides is None else table_of(shapes, guides)
     region = region_about(wanted, table[sound], fewest)
     inside = np.flatnonzero(region.radii(table) <= region.radius * (1 + 1e-9))[-most:]
