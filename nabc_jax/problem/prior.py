@@ -1,6 +1,7 @@
 """A dict of numpyro or SciPy distributions as one joint prior."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import takewhile
 from typing import Any, cast
 
@@ -73,6 +74,25 @@ class Prior:
     def moving(self) -> list[str]:
         """The continuous parameters that vary."""
         return [name for name in self.varying if name not in self.discrete]
+
+    @cached_property
+    def _plain(self) -> Any:
+        from .coordinates import Coordinates
+
+        return Coordinates(self, plain=True)
+
+    @property
+    def dimension(self) -> int:
+        """The number of free coordinates under numpyro's own maps. Samplers use those of `coordinates.py`."""
+        return self._plain.dimension
+
+    def to_free(self, theta: Theta) -> Array:
+        """Those coordinates of a draw."""
+        return self._plain.free_of(theta, theta)
+
+    def from_free(self, free: Array) -> tuple[Theta, Array]:
+        """The draw at those coordinates, and their log density: -inf outside the support."""
+        return self._plain.theta_of(free)
 
     def bounds(self, name: str, draws: Theta) -> tuple[np.ndarray, np.ndarray]:
         """The ends of one parameter's support at each of many draws."""
