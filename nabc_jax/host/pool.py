@@ -33,6 +33,9 @@ _TASKS_PER_WORKER = 8  # enough that the workers finish a batch together, few en
 
 def packed(function: Callable[..., Any]) -> bytes:
     """The simulator, for another process."""
+    # In a process that multiprocessing spawned, the user's script has this name, which no other process can import.
+    if getattr(script := sys.modules.get("__mp_main__"), "__name__", "") == "__mp_main__":
+        cloudpickle.register_pickle_by_value(script)
     try:
         return cloudpickle.dumps(function)
     except Exception as error:
