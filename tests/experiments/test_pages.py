@@ -1,5 +1,6 @@
 """The manual's tables are those of the committed results, and its links lead somewhere."""
 
+import math
 import re
 
 import pytest
@@ -108,11 +109,17 @@ def test_the_readme_quotes_the_committed_results():
         float(grid[-1][grid[0].index("KL")].split()[0])
         for grid in (comparison.accuracy(table, "normal"), comparison.quadrature(table))
     )
+    scores = [row for row in table("sbibm_scores", "scores") if row["simulations"] == 10_000][:8]
+    ours, theirs = (sum(row[part] for row in scores) / 8 for part in ("score", "best_published"))
+    real = max(abs(row["mean_error"]) for row in table("indirect_answers", "errors")[:2])
     text = " ".join(README.read_text("utf-8").split())
     for words in (
         "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
         "between {:.1f} and {:.1f}".format(*fastest),
         f"over {pyabc[0] // 100 * 100:.0f} times",
+        f"{ours:.0%} of the time",
+        f"average {theirs:.0%}",
+        f"within {math.ceil(10 * real) / 10} sd",
         f"only {covered}% of data sets",
         f"is {measured:.4f}, where {predicted:.4f} was predicted",
     ):
