@@ -40,7 +40,8 @@ def own_error(found: Weighted, table: np.ndarray) -> Error:
     sds = np.sqrt(np.maximum(weights @ table**2 - means**2, 0.0))
     factor, totals = (FOLDS - 1) / np.sqrt(FOLDS), np.logaddexp.reduce(logs, axis=1)
     of_evidence = np.hypot(factor * totals.std(ddof=1), effective(found.log_weights()) ** -0.5)
-    return Error(*(factor * x.std(axis=0, ddof=1) / unit for x in (means, sds)), float(of_evidence))
+    of_mean, of_sd = (factor * x.std(axis=0, ddof=1) / unit for x in (means, sds))
+    return Error(of_mean, of_sd, float(of_evidence))
 
 
 def _scores(emulator: Emulator, table: np.ndarray, warped: np.ndarray) -> np.ndarray:
