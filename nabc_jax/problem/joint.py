@@ -1,6 +1,5 @@
 """The target of a problem whose summaries are one joint vector of statistics."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cache
@@ -16,7 +15,7 @@ from ..summaries.protocol import Rule, Summary
 from ..summaries.statistics import Statistics
 from ..summaries.synthetic import Weighting
 from .gaps import gap_reader
-from .observed import Reader, as_arrays, missing_codes
+from .observed import Reader, data_length, missing_codes
 from .prior import Prior
 from .simulator import Simulator
 from .sizing import least_size
@@ -118,7 +117,7 @@ class JointTarget(Target):
 
     def _least_size(self, observed: Any) -> int:
         """The length of the data, or more if a test would else be short of values."""
-        length = max((len(leaf) for leaf in jax.tree.leaves(as_arrays(observed)) if leaf.ndim), default=1)
+        length = data_length(observed)
         tests = {name: entry for name, entry in self._entries.items() if entry.length}
         if not tests or any(entry.summary.joint for entry in self._entries.values()):
             return length
@@ -183,8 +182,7 @@ class JointTarget(Target):
         return {self.name: [np.array([np.full(len(self.observed), np.nan) if x is None else x for x in parts])]}
 
     def values(self, data: Any) -> Values:
-        measure: Callable[[Any], Any] = self.measure
-        return {self.name: [measure(data)[None] if self.calls == 1 else jax.vmap(measure)(data)]}
+        return {self.name: [self.measure(data)[None] if self.calls == 1 else jax.vmap(self.measure)(data)]}
 
     def blank(self) -> Values:
         return self.gathered([None] * self.calls)

@@ -51,6 +51,11 @@ def as_arrays(data: Any) -> Any:
     return jax.tree.map(_as_array, without_names(data), is_leaf=_is_numbers)
 
 
+def data_length(observed: Any) -> int:
+    """The length of the longest array in the data, or 1 if they are all scalars."""
+    return max((len(leaf) for leaf in jax.tree.leaves(as_arrays(observed)) if leaf.ndim), default=1)
+
+
 class Reader:
     """Takes one summary's values from data, observed or simulated, which it first gives the form that suits it.
 

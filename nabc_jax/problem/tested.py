@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..numerics.precision import default_float
 from ..summaries.protocol import Summary
 from .design import design_in
-from .observed import Reader, as_arrays, missing_codes, require_finite, require_float32
+from .observed import Reader, as_arrays, data_length, missing_codes, require_finite, require_float32
 from .prior import Prior
 from .simulator import Simulator
 from .sizing import least_size
@@ -69,7 +69,7 @@ class TestedTarget(Target):
             ]
             return min(counts, default=(1.0, "", 0, 0))
 
-        length = max((len(leaf) for leaf in jax.tree.leaves(as_arrays(observed)) if leaf.ndim), default=1)
+        length = data_length(observed)
         growth = max(rule.count / len(rule.observed) if rule.count else 1.0 for rule in self.rules.values())
         guess, self.calls = max(math.ceil(length * growth - 1e-9), 1), 1
         if not self.simulator.sized:
