@@ -7,7 +7,11 @@ from pathlib import Path
 
 from ..study import OUTPUT
 
-REQUIREMENTS = {"elfi": ("elfi==0.8.8", "matplotlib<3.9"), "pyabc": ("pyabc==0.13.0",)}
+REQUIREMENTS = {
+    "elfi": ("elfi==0.8.8", "matplotlib<3.9"),
+    "pyabc": ("pyabc==0.13.0",),
+    "sbi": ("sbi==0.28.0", "torch==2.13.0"),
+}
 
 
 def _base_python(tool: str) -> str:

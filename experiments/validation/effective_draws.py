@@ -14,8 +14,7 @@ import nabc_jax as nabc
 from .. import known
 from ..study import Arrays, Study
 
-KEYS = {"rejection": 50, "smc": 50, "mcmc": 10}
-"""At full scale. A fit by `mcmc` takes ten times as long as the others."""
+SAMPLERS = ("rejection", "smc", "mcmc")
 
 
 def fits(name: str, sampler: str, keys: range, draws: int) -> Arrays:
@@ -44,11 +43,11 @@ def judged(name: str, found: Arrays) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    """Write `ratios`. A ratio of one entry has a standard error of 0.1 with 50 keys, and of 0.22 with 10."""
+    """Write `ratios`. A ratio of one entry has a standard error of 0.1 with 50 keys."""
     rows, draws = [], study.pick(100, 1000, 1000)
     for name in list(known.KNOWN)[: study.pick(1, None, None)]:
-        for sampler, most in KEYS.items():
-            keys = range(1000, 1000 + study.pick(2, 10, most))
+        for sampler in SAMPLERS:
+            keys = range(1000, 1000 + study.pick(2, 10, 50))
             tens = [keys[start : start + 10] for start in range(0, len(keys), 10)]
             parts = [study.part(f"{name} {sampler} {x[0]}", partial(fits, name, sampler, x, draws)) for x in tens]
             found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

@@ -11,7 +11,7 @@ import nabc_jax as nabc
 from .. import normal_statistics
 from ..study import Arrays, Study
 
-GRIDS = {2: (6, 9, 14, 24), 5: (12, 18, 28, 48), 20: ()}
+GRIDS = {2: (6, 9, 14, 24), 5: (12, 18, 28, 48), 20: (70, 100, 200, 300)}
 """For each number of statistics, the replicates to try."""
 _problem = cache(normal_statistics.problem)
 

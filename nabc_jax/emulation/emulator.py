@@ -40,14 +40,44 @@ def table_of(shapes: Mapping[str, tuple[int, ...]], theta: Mapping[str, Any], xp
 
 
 @dataclass(frozen=True)
+class Trend:
+    """The mean of the warped statistics as a straight part and a bend, in units of their noise."""
+
+    origin: np.ndarray
+    whitening: np.ndarray
+    straight: np.ndarray
+    bend: np.ndarray
+    reach: float  # the bend levels off at this length, so that it cannot run away where no simulation lies
+
+    def parts(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
+        """Both, at each point."""
+        line, bend = (terms_of(points, len(part), xp) @ part for part in (self.straight, self.bend))
+        return line, bend / (1 + (xp.sum(bend * bend, axis=1, keepdims=True) / self.reach**2) ** 2) ** 0.25
+
+    def terms(self, points: Any, warped: Any, xp: Any = np) -> Any:
+        """Four columns. One blend of them is a normal log likelihood, and another that of sufficient statistics."""
+        seen, (line, bend) = (warped - self.origin[None]) @ self.whitening, self.parts(points, xp)
+        pairs = (seen - 0.5 * line, line), (seen - line, bend), (line, bend), (bend, bend)
+        return xp.stack([xp.sum(a * b, axis=1) for a, b in pairs], axis=1)
+
+
+@dataclass(frozen=True)
 class Tilt:
     """A correction of a log density: `tilting.py` says why."""
 
-    shares: np.ndarray  # of the network's log density, and of the regression's
+    share: float  # of the network's log density, that is added to it
+    trend: Trend
+    blend: np.ndarray  # of the trend's terms
     quadratic: np.ndarray
-    centre: np.ndarray  # of the warped statistics
     bilinear: np.ndarray
-    offset: float
+    offset: float = 0.0
+    ceiling: float = math.inf  # on the correction at the observed statistics
+
+    def change(self, logs: Any, points: Any, warped: Any, xp: Any = np) -> Any:
+        """What it adds to the network's `logs`, with no ceiling."""
+        paired = xp.sum((warped - self.trend.origin[None]) @ self.bilinear * points, axis=1)
+        alone = terms_of(points, len(self.quadratic), xp) @ self.quadratic
+        return self.share * logs + self.trend.terms(points, warped, xp) @ self.blend + paired + alone + self.offset
 
 
 @dataclass(frozen=True)
@@ -64,17 +94,12 @@ class Member:
         """What the network sees of these statistics."""
         return (warped - terms_of(points, len(self.coefficients), xp) @ self.coefficients) @ self.whitening
 
-    def regression_log(self, residuals: Any, xp: Any = np) -> Any:
-        """The log density under the regression alone, up to a constant."""
-        return -0.5 * xp.sum(((residuals * self.fixed["used"]) @ self.fixed["mixing"]) ** 2, axis=1)
-
-    def corrected(self, logs: Any, points: Any, warped: Any, residuals: Any, xp: Any = np) -> Any:
-        """The network's log densities under any correction."""
-        if (tilt := self.tilt) is None:
+    def corrected(self, logs: Any, points: Any, warped: Any, observed: bool, xp: Any = np) -> Any:
+        """The network's log densities under any correction. `observed` says that `warped` holds the data's."""
+        if self.tilt is None:
             return logs
-        terms = terms_of(points, len(tilt.quadratic), xp) @ tilt.quadratic
-        terms = terms + xp.sum((warped - tilt.centre[None]) @ tilt.bilinear * points, axis=1)
-        return tilt.shares[0] * logs + tilt.shares[1] * self.regression_log(residuals, xp) + terms + tilt.offset
+        change = self.tilt.change(logs, points, warped, xp)
+        return logs + (-xp.logaddexp(-change, -self.tilt.ceiling) if observed else change)
 
     @property
     def log_jacobian(self) -> float:
@@ -158,7 +183,7 @@ class Emulator:
         for member in own.members:
             residuals = member.residuals(points, warped, jnp)
             plain = network.log_density(member.weights, member.fixed, points, residuals, 1.0)
-            logs.append(member.corrected(plain, points, warped, residuals, jnp))
+            logs.append(member.corrected(plain, points, warped, True, jnp))
         constant = self.log_jacobian + np.mean([member.log_jacobian for member in self.members])
         return (sum(logs) / len(logs) + float(constant) - penalty).reshape(batch)
 

@@ -205,7 +205,7 @@ def member_logs(emulator: Emulator, table: np.ndarray, warped: np.ndarray | None
     def one(member: Member) -> np.ndarray:
         examples = examples_for(member, points, seen, np.ones(len(points), bool))
         logs = log_densities(member.weights, member.fixed, examples)
-        return member.corrected(logs, points, seen, examples.residuals) + member.log_jacobian
+        return member.corrected(logs, points, seen, warped is None) + member.log_jacobian
 
     return (
         np.nan_to_num(np.array(in_parallel(one, emulator.members), float), nan=-1e30) + emulator.log_jacobian - penalty

@@ -1,93 +1,88 @@
 """A last correction of how the likelihood depends on the parameters.
 
 A network spends its effort on the whole law of the statistics, of which a posterior needs only that dependence. Where
-the law is skewed in many dimensions, its small errors add up. So its log density, the regression's, and terms that are
-exact for sufficient statistics are blended, to tell each simulation's own parameters from likely rivals (Durkan et al.,
-2020). The blend is kept only if it does that better on simulations that it did not see.
+the law is skewed in many dimensions, its small errors add up. So its log density is blended with terms that suit normal
+or sufficient statistics, to tell each simulation's own parameters from likely rivals (Durkan et al., 2020). The
+blend is kept only if it does that better on simulations that it did not see.
 """
 
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
-from ..numerics.rows import join
-from .emulator import Member, Tilt, terms_of
+from .contests import Contests, left_out_fits
+from .emulator import Member, Tilt, Trend, terms_of
 from .training import Examples, log_densities
 
 _RIVALS, _MOST_ROWS = 9, 2500  # for each simulation; of each fold
-_MOST_TERMS = 600
+_CLOSENESS = 0.8  # the power of the regression's density by which rivals are drawn
+_MOST_TERMS = 300
+_LEAST_GAIN = 0.005
+_HEADROOM = 3.0  # in log density, above the corrections that the posterior's simulations get
 
 
-class _Contests(NamedTuple):
-    """Each simulation's statistics beside its own parameters, first, and its rivals'."""
+def _whitening(deviations: np.ndarray, used: np.ndarray) -> np.ndarray:
+    covariance = deviations.T @ deviations / len(deviations) * np.outer(used, used) + np.diag(1 - used + 1e-200)
+    sds = np.sqrt(np.diag(covariance))
+    factor = np.linalg.cholesky(covariance / np.outer(sds, sds) + 1e-6 * np.eye(len(sds)))
+    return np.linalg.inv(factor).T * (used / sds)[:, None]
 
-    statistics: np.ndarray  # standardised
-    points: np.ndarray
-    logs: np.ndarray  # the network's log density, and the regression's, on the last axis
+
+def _trend(points: np.ndarray, warped: np.ndarray, used: np.ndarray) -> Trend:
+    """The bend is 0 where the rows are too few to show one."""
+    p, origin = points.shape[1], warped.mean(axis=0)
+    count = (p + 1) * (p + 2) // 2
+    terms = terms_of(points, count if len(points) > 3 * (count + len(used)) else p + 1)
+    straight, whole = (np.linalg.lstsq(x, warped - origin, rcond=1e-9)[0] for x in (terms[:, : p + 1], terms))
+    whitening = _whitening(warped - origin - terms @ whole, used)
+    bend = (whole - np.pad(straight, ((0, len(whole) - p - 1), (0, 0)))) @ whitening
+    reach = 1.5 * float(np.quantile(np.linalg.norm(terms @ bend, axis=1), 0.99)) + 1e-6
+    return Trend(origin, whitening, straight @ whitening, bend, reach)
+
+
+def _logs(member: Member, points: np.ndarray, warped: np.ndarray) -> np.ndarray:
+    """The network's log densities."""
+    columns = points, member.residuals(points, warped), np.ones(len(points))
+    return log_densities(member.weights, member.fixed, Examples(*(x.astype(np.float32) for x in columns)))
+
+
+def _entrants(
+    trend: Trend, points: np.ndarray, sound: np.ndarray, warped: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each `sound` row, its own place and its rivals', and the log odds by which each would be drawn as a rival.
+
+    A rival may have failed, or success would count for nothing. A row may be its own rival: were it barred, rivals
+    would lie too far off, and the fit would sharpen the likelihood.
+    """
+    own, means = (warped[sound] - trend.origin) @ trend.whitening, np.add(*trend.parts(points))
+    logs = _CLOSENESS * (own @ means.T - 0.5 * np.sum(means**2, axis=1))
+    logs = (logs - logs.max(axis=1, keepdims=True)).astype(np.float32)
+    edges = np.cumsum(np.exp(logs), axis=1)
+    draws = rng.random((len(edges), _RIVALS), np.float32) * edges[:, -1:]
+    rivals = [np.searchsorted(*pair) for pair in zip(edges, draws, strict=True)]
+    places = np.column_stack([np.flatnonzero(sound), rivals])
+    return places, np.take_along_axis(logs, places, 1)
 
 
 def _contests(
-    member: Member,
-    points: np.ndarray,
-    sound: np.ndarray,
-    warped: np.ndarray,
-    standard: np.ndarray,
-    rng: np.random.Generator,
-) -> _Contests:
-    """Rivals are drawn as the regression would weigh them, so its log density is taken off in the loss.
-
-    The statistics are those of the `sound` rows. A rival may be one that failed, or success would count for nothing.
-    """
-    mixing = member.whitening * member.fixed["used"] @ member.fixed["mixing"]
-    own, means = warped @ mixing, terms_of(points, len(member.coefficients)) @ member.coefficients @ mixing
-    own, means = own - means.mean(axis=0), means - means.mean(axis=0)
-    logs = own @ means.T - 0.5 * np.sum(means**2, axis=1)
-    logs[np.arange(len(warped)), np.flatnonzero(sound)] = -np.inf
-    edges = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
-    rivals = [np.searchsorted(row, row[-1] * rng.random(_RIVALS)) for row in edges]
-    chosen = np.column_stack([np.flatnonzero(sound), rivals])
-    flat = points[chosen.ravel()]
-    residuals = member.residuals(flat, np.repeat(warped, _RIVALS + 1, axis=0))
-    examples = Examples(flat.astype(np.float32), residuals.astype(np.float32), np.ones(len(flat), np.float32))
-    both = np.stack([log_densities(member.weights, member.fixed, examples), member.regression_log(residuals)], axis=-1)
-    both = both.reshape(len(warped), -1, 2)
-    return _Contests(standard, points[chosen], np.clip(np.nan_to_num(both - both[:, :1]), -200, 200))
+    member: Member, trend: Trend, points: np.ndarray, warped: np.ndarray, odds: np.ndarray, others: np.ndarray
+) -> Contests:
+    """`points`, `odds` and `others`, which are further terms, are by contest and entrant."""
+    flat, repeated = points.reshape(-1, points.shape[2]), np.repeat(warped, _RIVALS + 1, axis=0)
+    terms = np.column_stack([_logs(member, flat, repeated), trend.terms(flat, repeated)]).reshape(*odds.shape, -1)
+    terms = np.clip(np.nan_to_num(terms - terms[:, :1]), -200, 200).astype(np.float32)
+    return Contests(np.concatenate([terms, others], axis=2), terms[..., 0] - odds)
 
 
-class _Loss:
-    """Of the vector (network's share, regression's share, bilinear terms, quadratic terms)."""
-
-    def __init__(self, contests: _Contests) -> None:
-        self.statistics, self.points, self.logs = (x.astype(np.float32) for x in contests)
-        rows, rivals, self.p = self.points.shape
-        self.count = (self.p + 1) * (self.p + 2) // 2
-        self.terms = np.concatenate(
-            [self.logs.reshape(-1, 2), terms_of(self.points.reshape(-1, self.p), self.count)], axis=1
-        )
-
-    def each(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each contest's loss, and its slope in each contestant's log odds."""
-        vector = vector.astype(np.float32)
-        pulls = self.statistics @ vector[2 + self.count :].reshape(-1, self.p)
-        odds = (self.terms @ vector[: 2 + self.count]).reshape(self.logs.shape[:2]) - self.logs[..., 1]
-        odds += np.einsum("nmp,np->nm", self.points, pulls)
-        odds -= odds.max(axis=1, keepdims=True)
-        chances = np.exp(odds)
-        totals = chances.sum(axis=1)
-        chances /= totals[:, None]
-        chances[:, 0] -= 1
-        return np.log(totals) - odds[:, 0], chances
-
-    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        losses, slopes = self.each(vector)
-        bilinear = self.statistics.T @ np.einsum("nmp,nm->np", self.points, slopes)
-        return float(losses.mean(dtype=float)), np.concatenate(
-            [slopes.ravel() @ self.terms, bilinear.ravel()], dtype=float
-        ) / len(losses)
+def _levelled(member: Member, tilt: Tilt, points: np.ndarray, seen: np.ndarray) -> Member:
+    """The offset leaves the evidence as the network, a true density, has it. The ceiling stops false modes."""
+    logs = _logs(member, points, seen)
+    change = tilt.change(logs, points, seen)
+    offset = float(logsumexp(logs) - logsumexp(logs + change))
+    weights = softmax(0.5 * (logs + np.minimum(change + offset, 0.0)))
+    usual = float(np.quantile(change + offset, 0.98, weights=weights, method="inverted_cdf"))
+    return replace(member, tilt=replace(tilt, offset=offset, ceiling=usual + _HEADROOM))
 
 
 def tilted(
@@ -98,44 +93,30 @@ def tilted(
     seen: np.ndarray,
     rng: np.random.Generator,
 ) -> list[Member]:
-    """The members with their corrections, if those help. Member k never saw the rows of fold k, nor does its
-    correction.
-    """
-    (_, p), d, used = points.shape, warped.shape[1], members[0].fixed["used"][0]
+    """The members with their corrections, if those help. Neither member k nor its correction saw the rows of fold k."""
+    (rows, p), d, used = points.shape, warped.shape[1], members[0].fixed["used"][0]
     count = (p + 1) * (p + 2) // 2
-    if p * d + count > min(_MOST_TERMS, sound.sum() / 10):
-        return members
-    centre, covariance = (
-        warped[sound].mean(axis=0),
-        np.atleast_2d(np.cov(warped[sound].T)) * np.outer(used, used) + np.diag(1 - used),
-    )
-    sds = np.sqrt(np.diag(covariance))
-    whitening = (
-        np.linalg.inv(np.linalg.cholesky(covariance / np.outer(sds, sds) + 1e-6 * np.eye(d))).T * (used / sds)[:, None]
-    )
-    contests = []
+    # Terms for each pair of a parameter and a statistic, or of two parameters, come in only if they are not too many.
+    count, paired = (count, d) if p * d + count <= min(_MOST_TERMS, sound.sum() / 10) else (p + 1, 0)
+    whitening, folds, trends = _whitening(warped[sound] - warped[sound].mean(axis=0), used)[:, :paired], [], []
     for k, member in enumerate(members):
-        at = np.arange(k, len(points), len(members))[:_MOST_ROWS]
-        if not len(own := warped[at][sound[at]]):
+        held, rest = np.arange(k, rows, len(members))[:_MOST_ROWS], sound & (np.arange(rows) % len(members) != k)
+        if not len(own := warped[held][sound[held]]):
             return members
-        contests.append(_contests(member, points[at], sound[at], own, (own - centre) @ whitening, rng))
-    plain, vectors, gains = np.eye(2 + count + p * d)[0], [], []
-    for k, own in enumerate(contests):
-        loss, held_out = _Loss(join([x for x in contests if x is not own])), _Loss(own)
-        vectors.append(minimize(loss, plain, jac=True, method="L-BFGS-B", options={"maxiter": 80, "ftol": 1e-6}).x)
-        gains.append(held_out.each(plain)[0] - held_out.each(vectors[-1])[0])
-        if not k and gains[0].mean() < 0:
-            return members
-    gain = np.concatenate(gains)
-    if not gain.mean() > 0.02 + 2 * gain.std() / math.sqrt(len(gain)):
+        trends.append(_trend(points[rest][-8 * _MOST_ROWS :], warped[rest][-8 * _MOST_ROWS :], used))
+        places, odds = _entrants(trends[-1], points[held], sound[held], warped[held], rng)
+        entrants = points[held][places]
+        single, standard = entrants.astype(np.float32), ((own - trends[-1].origin) @ whitening).astype(np.float32)
+        others = terms_of(single.reshape(-1, p), count)[:, 1:], standard[:, None, :, None] * single[:, :, None]
+        others = np.concatenate([x.reshape(*single.shape[:2], -1) for x in others], axis=2)
+        folds.append(_contests(member, trends[-1], entrants, own, odds, others))
+    sizes = [1, 4, p, count - 1 - p, paired * p]
+    if (vectors := left_out_fits(folds, np.repeat(np.arange(len(sizes)), sizes), _LEAST_GAIN)) is None:
         return members
-    out, sample = [], points[:4096]
-    for member, vector in zip(members, vectors, strict=True):
-        tilt = Tilt(vector[:2], vector[2 : 2 + count], centre, whitening @ vector[2 + count :].reshape(d, p), 0.0)
-        residuals = member.residuals(sample, seen)
-        examples = Examples(sample.astype(np.float32), residuals.astype(np.float32), np.ones(len(sample), np.float32))
-        before = log_densities(member.weights, member.fixed, examples)
-        after = replace(member, tilt=tilt).corrected(before, sample, seen, residuals)
-        # The offset leaves the evidence as the network, a true density, has it.
-        out.append(replace(member, tilt=replace(tilt, offset=float(logsumexp(before) - logsumexp(after)))))
+    out = []
+    for member, trend, vector in zip(members, trends, vectors, strict=True):
+        share, blend, quadratic, bilinear = np.split(vector, [1, 5, 4 + count])
+        bilinear = whitening @ bilinear.reshape(paired, p)
+        tilt = Tilt(float(share[0]), trend, blend, np.r_[0.0, quadratic], bilinear)
+        out.append(_levelled(member, tilt, points[:4096], seen))
     return out

@@ -68,7 +68,8 @@ class Tuning:
     next: int = 0
     rows: list[Rows] = field(default_factory=list)  # with each proposal's replicates as `values`
     power: float = 0.0  # of the density, that the mixture was fitted to
-    volume: float = math.inf  # the mean log sd of that mixture
+    volume: float = math.inf  # the mean log sd of the mixture, when it last narrowed
+    steady: int = 0  # rounds since then
     weighting: Weighting | None = None
     checks: list[Verdict] = field(default_factory=list)
     cost: float = 0.0  # the simulations that an effective draw is expected to take

@@ -25,6 +25,8 @@ from .state import Phase, StagedT, Tuning
 _NEAR = 100  # proposals whose replicates stand for the posterior
 _POWERS = np.geomspace(1e-4, 0.8, 80)  # a proposal should be somewhat wider than the posterior
 _MOST_ROUNDS = 40
+_RESOLVED = 15  # effective proposals, short of which a round may have missed a narrow peak
+_PATIENCE = 3  # such rounds in a row that do not narrow, as when the density is noisy
 _OVERHEAD = 1.6  # of importance sampling, in proposals for each effective draw
 _FEWEST_DRAWS, _MANY = 30, 25  # a budget that cannot give so few draws is refused, if it has more statistics than this
 
@@ -100,8 +102,12 @@ def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
         near = np.unique(resample(weights, _NEAR, rng))
     mixture = fit_mixture(rows | {"weight": weights}, rng)
     volume = float(np.mean(np.log(np.diag(mixture.factor))))
-    settled = tuning.power == _POWERS[-1] and abs(volume - tuning.volume) < 0.2
+    steady = tuning.power == _POWERS[-1] and volume > tuning.volume - 0.1
     following = Tuning(tuning.round + 1, mixture, power=power, volume=volume)
+    if steady:
+        following = replace(following, volume=tuning.volume, steady=tuning.steady + 1)
+    resolved = _effective(rows["log_weight"] + power * log_density) >= _RESOLVED
+    settled = following.steady >= (1 if resolved else _PATIENCE)
     if not settled and following.round < _MOST_ROUNDS:
         return following
     covariance = replicated.pooled_covariance(scaled[near])
