@@ -17,7 +17,7 @@ _ROUNDS = 5  # half the benchmark's own number, which saves sbi about half of it
 
 def _compare(name: str, folder: Path, quick: bool) -> list[Measurement]:
     task = {"model": name, "observation": _OBSERVATION, "data": sbibm.observation(name, _OBSERVATION).tolist()}
-    task |= {"sides": np.asarray(sbibm.TASKS[name][0]().high, float).tolist()}  # pyright: ignore
+    task |= {"sides": (-np.asarray(sbibm.TASKS[name][0]().low, float)).tolist()}  # pyright: ignore
     task |= {"simulations": 1000 if quick else 10_000, "warm": False, "repeats": 1}
     ours, runs = launch("indirect", task | {"setups": [{"draws": 10_000}]}, folder), {}
     for method in ("NLE", "NPE"):

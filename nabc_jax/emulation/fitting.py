@@ -194,7 +194,7 @@ class Fitter:
 def flexible_is_better(normal: np.ndarray, flexible: np.ndarray) -> bool:
     """From both forms' log densities of the same held-out rows. The simpler form wins unless it is clearly worse."""
     gains = np.clip(np.nan_to_num(flexible - normal), -10, 10)
-    return bool(gains.mean() > 0.01 + 1.5 * gains.std() / math.sqrt(len(gains)))
+    return bool(gains.mean() > 0.002 + 1.5 * gains.std() / math.sqrt(len(gains)))
 
 
 def member_logs(emulator: Emulator, table: np.ndarray, warped: np.ndarray | None = None) -> np.ndarray:

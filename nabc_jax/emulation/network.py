@@ -1,8 +1,9 @@
 """The density of a residual vector given the parameters, in two forms.
 
-The normal form gives it a mean, scales and correlations that all depend on the parameters. The flexible form goes on to
-give each entry a mixture of normal laws that depends on the entries before it (Germain et al., 2015). Either starts as
-the standard normal law, and also gives the chance that a simulation succeeds. `xp` is NumPy or `jax.numpy`.
+The normal form gives it a mean, scales and correlations that all depend on the parameters, and each entry a fixed skew.
+The flexible form goes on to give each entry a mixture of normal laws that depends on the entries before it (Germain et
+al., 2015). Either starts as the standard normal law, and also gives the chance that a simulation succeeds. `xp` is NumPy
+or `jax.numpy`.
 
 Inside, simulations lie along the last axis, where a CPU's vector units run across them.
 """
@@ -20,6 +21,7 @@ Weights = dict[str, Any]
 _WIDTH, _MASKED_WIDTH = 64, 48
 _RANK = 4  # ways in which the correlations can change with the parameters
 _COMPONENTS = 3
+_USUAL_LENGTH = 2.22  # the mean of sqrt(4 + z^2) for a normal z, so that a skew hardly moves the mean
 _LOG_ROOT = 0.5 * math.log(2 * math.pi)
 
 
@@ -45,6 +47,7 @@ def fresh_weights(rng: np.random.Generator, p: int, d: int, flexible: bool) -> W
         "head": np.zeros((_WIDTH, 2 * d + _RANK + 1)),
         "head_bias": np.zeros((1, 2 * d + _RANK + 1)),
         "slopes": np.concatenate([np.zeros((d, d)), random(d, _RANK * d, 0.3)], axis=1),
+        "skews": np.zeros((1, d)),
     }
     if flexible:
         start = np.stack([np.zeros(_COMPONENTS), np.linspace(-0.35, 0.35, _COMPONENTS), [0.1, -0.25, 0.0]])
@@ -85,6 +88,8 @@ def components(weights: Weights, fixed: Weights, points: Any, residuals: Any, xp
     inputs = xp.concatenate([plain, (turns[:, None] * plain[None]).reshape(_RANK * d, rows)])
     z = xp.concatenate([slopes[0] + fixed["mixing"].T, *slopes[1:]], axis=1) @ inputs
     log_scale, odds = log_scale - xp.log(xp.diag(fixed["mixing"]))[:, None], odds[0] + fixed["odds"]
+    skews, length = 0.9 * xp.tanh(weights["skews"]), xp.sqrt(4 + z * z)
+    z, log_scale = z + skews * (length - _USUAL_LENGTH), log_scale - xp.log(1 + skews * z / length)
     if "mixture" not in weights:
         return z[None], log_scale[None], None, odds
     inner, outer = _masks(d)

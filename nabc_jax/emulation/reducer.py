@@ -15,6 +15,7 @@ class Reducer:
     units: np.ndarray
     weights: np.ndarray  # a column for each blend, which may be all zeros
     soft: bool = True  # whether far values are drawn in first; if not, each blend is one feature as it is
+    doubt: float = 0.0  # the standard error of the blends at the observed data, as a share of their noise
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         features = (values[:, self.columns] - self.centres) / self.units

@@ -63,6 +63,11 @@ class _Blends:
     def unknown(self, table: np.ndarray) -> np.ndarray:
         return table - self._basis @ (self._basis.T @ table)
 
+    def leverage(self, features: np.ndarray, known: np.ndarray) -> float:
+        """The variance of a blend's error at one more row, as a share of that of what the blend leaves unpredicted."""
+        left = features - known @ np.linalg.lstsq(self.known, self.features, rcond=1e-7)[0]
+        return float(np.sum((left @ self._whitening) ** 2) / len(self._left))
+
     def predicting(self, targets: np.ndarray, margin: float) -> np.ndarray:
         """Weights for each direction of the targets that is predicted `margin` times better than by chance."""
         targets = _basis(self.unknown(targets))
@@ -73,7 +78,7 @@ class _Blends:
         return self._whitening @ axes[:, correlations**2 > margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count]
 
 
-def fit_reducer(points: np.ndarray, values: np.ndarray, raw: np.ndarray, live: np.ndarray) -> Reducer:
+def fit_reducer(points: np.ndarray, values: np.ndarray, observed: np.ndarray, raw: np.ndarray, live: np.ndarray) -> Reducer:
     """`raw` marks the columns to reduce, and `live` those of them that respond to the parameters.
 
     A few live ones are kept as they are. Otherwise blends are sought that add to what the other columns say.
@@ -87,7 +92,8 @@ def fit_reducer(points: np.ndarray, values: np.ndarray, raw: np.ndarray, live: n
     soft = np.arcsinh((values - centres) / units)
     scales = soft[:, columns].std(axis=0) + 1e-12
     features, known = soft[:, columns] / scales, np.column_stack([np.ones(len(soft)), soft[:, own]])
-    for_means = _Blends(features, known).predicting(points, 1.0)
+    blends, seen = _Blends(features, known), np.arcsinh((observed - centres) / units)
+    for_means, doubt = blends.predicting(points, 1.0), blends.leverage(seen[columns] / scales, np.r_[1, seen[own]]) ** 0.5
     known = np.column_stack([known, features @ for_means])
     means = _basis(known) @ (_basis(known).T @ points)
     misses = points - means
@@ -95,9 +101,8 @@ def fit_reducer(points: np.ndarray, values: np.ndarray, raw: np.ndarray, live: n
     blends = _Blends(features, np.column_stack([known, means**2, means**3]))
     for_spreads = blends.predicting(np.log1p((misses / (misses.std(axis=0) + 1e-12)) ** 2), 2.0)
     weights = np.concatenate([for_means, for_spreads], axis=1) / scales[:, None]
-    return Reducer(
-        own, columns, centres[columns], units[columns], np.pad(weights, ((0, 0), (0, slots - weights.shape[1])))
-    )
+    weights = np.pad(weights, ((0, 0), (0, slots - weights.shape[1])))
+    return Reducer(own, columns, centres[columns], units[columns], weights, doubt=doubt)
 
 
 def shared_reducer(reducers: list[Reducer], values: list[np.ndarray], raw: np.ndarray) -> Reducer:

@@ -19,6 +19,8 @@ _RIVALS, _MOST_ROWS = 9, 2500  # for each simulation; of each fold
 _CLOSENESS = 0.8  # the power of the regression's density by which rivals are drawn
 _MOST_TERMS = 300
 _LEAST_GAIN = 0.005
+_EASY = 0.4  # if the true row usually has more of a chance, its rivals lie too far off to say anything of the posterior
+_WORST = 6.0  # by which a rival may lead in log density. A few wild simulations must not flatten the likelihood.
 _HEADROOM = 3.0  # in log density, above the corrections that the posterior's simulations get
 
 
@@ -37,7 +39,7 @@ def _trend(points: np.ndarray, warped: np.ndarray, used: np.ndarray) -> Trend:
     straight, whole = (np.linalg.lstsq(x, warped - origin, rcond=1e-9)[0] for x in (terms[:, : p + 1], terms))
     whitening = _whitening(warped - origin - terms @ whole, used)
     bend = (whole - np.pad(straight, ((0, len(whole) - p - 1), (0, 0)))) @ whitening
-    reach = 1.5 * float(np.quantile(np.linalg.norm(terms @ bend, axis=1), 0.99)) + 1e-6
+    reach = 4 * float(np.quantile(np.linalg.norm(terms @ bend, axis=1), 0.99)) + 1e-6
     return Trend(origin, whitening, straight @ whitening, bend, reach)
 
 
@@ -72,6 +74,7 @@ def _contests(
     flat, repeated = points.reshape(-1, points.shape[2]), np.repeat(warped, _RIVALS + 1, axis=0)
     terms = np.column_stack([_logs(member, flat, repeated), trend.terms(flat, repeated)]).reshape(*odds.shape, -1)
     terms = np.clip(np.nan_to_num(terms - terms[:, :1]), -200, 200).astype(np.float32)
+    terms[..., 0] = np.minimum(terms[..., 0], _WORST)
     return Contests(np.concatenate([terms, others], axis=2), terms[..., 0] - odds)
 
 
@@ -110,6 +113,8 @@ def tilted(
         others = terms_of(single.reshape(-1, p), count)[:, 1:], standard[:, None, :, None] * single[:, :, None]
         others = np.concatenate([x.reshape(*single.shape[:2], -1) for x in others], axis=2)
         folds.append(_contests(member, trends[-1], entrants, own, odds, others))
+        if np.median(folds[-1].chances(np.zeros(folds[-1].terms.shape[2]))[1][:, 0]) > _EASY:
+            return members
     sizes = [1, 4, p, count - 1 - p, paired * p]
     if (vectors := left_out_fits(folds, np.repeat(np.arange(len(sizes)), sizes), _LEAST_GAIN)) is None:
         return members

@@ -67,7 +67,7 @@ def fitter_for(
         live = target.raw & (responsive(points[usable], values[usable]) | responsive(widely, rows["values"][early]))
         # Blends fit their own rows too well, so the emulator learns their law on others.
         learning = inside % 5 < 2
-        reducer = fit_reducer(points[usable & learning], values[usable & learning], target.raw, live)
+        reducer = fit_reducer(points[usable & learning], values[usable & learning], observed, target.raw, live)
         kept, values = (inside[~learning], values[~learning]) if reducer.soft else (kept, values)
     if reducer is not None:
         values, labels, observed = reducer(values), reducer.labels(labels), reducer(observed[None])[0]

@@ -6,9 +6,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtri
 
-_LEVELS = ndtr(np.linspace(-3, 3, 21))
+_LEVELS = np.linspace(-3, 3, 21)  # of the quantiles, as normal scores
+_MEMORIES = np.array([-1, -0.9, -0.8, -0.65, -0.4, 0.4, 0.65, 0.8, 0.9, 1])
 _LAGS = 16
 _STRETCHES = 8
 _LONGEST_VECTOR = 400
@@ -28,6 +29,30 @@ def _between(first: Any, second: Any, xp: Any) -> Any:
     return xp.ravel(first.T @ second) / len(first)
 
 
+def _smoothed_quantiles(ordered: Any, levels: np.ndarray) -> Any:
+    """Each is a weighted mean of the values about its level. One value alone would waste what its neighbours say."""
+    scores = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    gaps = np.abs(scores - levels[:, None])
+    weights = np.maximum(1 - gaps / (levels[1] - levels[0]), 1e-9 * (gaps == gaps.min(axis=1, keepdims=True)))
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(ordered.dtype) @ ordered
+
+
+def _spectrum(table: Any, xp: Any) -> Any:
+    """The log mean square of the series after smoothing it with each memory, by way of its sine transform."""
+    count, zero = len(table), xp.zeros_like(table[:1])
+    power = xp.abs(xp.fft.rfft(xp.concatenate([zero, table, zero, -table[::-1]]), axis=0)[1 : count + 1]) ** 2
+    turns = np.cos(np.pi * np.arange(1, count + 1) / (count + 1))
+    gains = 1 / (1 + _MEMORIES[:, None] ** 2 - 2 * _MEMORIES[:, None] * turns)
+    return 0.5 * xp.log((gains / count**2).astype(power.dtype) @ power + _TINY)
+
+
+def _following(z: Any, xp: Any) -> Any:
+    """How the next value and its square depend on the present one, in several smooth ways."""
+    near = 1 / (1 + z[:-1] ** 2)
+    present = xp.stack([near, near**2, near**4, z[:-1] * near, z[:-1] * near**3, xp.abs(z[:-1])])
+    return xp.stack([xp.mean(present * x[None], axis=1) for x in (xp.ones_like(near), z[1:], z[1:] ** 2)])
+
+
 def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, Any]:
     """Quantiles and moments, with the means that are sufficient for the usual families, and those of channels'
     products.
@@ -37,7 +62,7 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
     features = {
         "mean": mean,
         "log sd": xp.log(sd),
-        "quantile": ordered[np.round(levels * (len(table) - 1)).astype(int)],
+        "quantile": _smoothed_quantiles(ordered, levels),
         "extreme": ordered[np.array([0, -1])],
         "shape": xp.stack([xp.mean(x, axis=0) for x in (z**3, z**4, xp.abs(z), xp.tanh(z), xp.log1p(z * z))]),
         "mean log": xp.sum(xp.log(xp.where(size > 0, size, 1.0)), axis=0) / xp.maximum(xp.sum(size > 0, axis=0), 1),
@@ -54,7 +79,7 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
 
 def of_series(table: Any, xp: Any) -> dict[str, Any]:
     """Those of a sample; how values, their sizes and their powers follow each other; and the level of each stretch."""
-    (z, _, sd), count = _standardised(table, xp), len(table)
+    (z, mean, sd), count = _standardised(table, xp), len(table)
 
     def lagged(x: Any, lags: int) -> Any:
         return xp.stack([xp.sum(x[lag:] * x[: max(count - lag, 0)], axis=0) / count for lag in range(1, lags + 1)])
@@ -75,10 +100,12 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
     stretches = np.minimum(np.arange(count) * _STRETCHES // count, _STRETCHES - 1) == np.arange(_STRETCHES)[:, None]
     means = (stretches / np.maximum(stretches.sum(axis=1, keepdims=True), 1)).astype(np.float32)
     products = (soft[1:] * soft[:-1], soft[1:] * soft[:-1] ** 2, soft[1:] ** 2 * soft[:-1], xp.tanh(steps) ** 3)
-    features = of_sample(table, xp, _LEVELS[2::2][:-1]) | {
+    features = of_sample(table, xp, _LEVELS[2:-1:2]) | {
         "autocorrelation": correlations,
         "partial autocorrelation": xp.stack(partial),
         "log sd of innovations": xp.stack(noise),
+        "log sd when smoothed": xp.log(sd + xp.abs(mean))[None] + _spectrum(table / (sd + xp.abs(mean))[None], xp),
+        "response": _following(z, xp),
         "autocorrelation of sizes": lagged(_standardised(xp.sqrt(xp.abs(z)), xp)[0], 6),
         "neighbours": xp.stack(
             [*(xp.mean(x, axis=0) for x in products), xp.log(xp.mean(xp.abs(steps), axis=0) + 1e-9)]
