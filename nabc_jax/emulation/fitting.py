@@ -1,13 +1,10 @@
 """From simulations to an emulator."""
 
 import math
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..errors import InputError
@@ -15,6 +12,7 @@ from ..numerics.rows import take
 from .emulator import Emulator, Member, mean_terms, terms_of
 from .network import fresh_weights
 from .region import Region
+from .threads import in_parallel
 from .tilting import tilted
 from .training import Examples, log_densities, trained
 from .warps import best_warp, usual_deviation
@@ -30,22 +28,6 @@ class Simulations(NamedTuple):
 
     table: np.ndarray  # of parameters
     values: np.ndarray
-
-
-def in_parallel(function: Callable[..., Any], jobs: Sequence[Any]) -> list[Any]:
-    """Compiled code releases the interpreter, so threads use every core, and every device of this process."""
-    devices = jax.local_devices()
-
-    def run(number: int) -> Any:
-        with jax.default_device(devices[number % len(devices)]), jax.enable_x64(False):
-            return function(jobs[number])
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(min(len(jobs), cores))
-    try:
-        return list(pool.map(run, range(len(jobs))))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _steps(values: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import fdtrc
-from scipy.stats import rankdata
 
 from .emulator import terms_of
 from .reducer import Reducer
@@ -30,6 +29,8 @@ def _basis(terms: np.ndarray) -> np.ndarray:
 
 def responsive(points: np.ndarray, features: np.ndarray) -> np.ndarray:
     """Marks the features whose level or spread depends on the parameters. Ranks make that proof against heavy tails."""
+    from scipy.stats import rankdata  # late, since it takes half a second
+
     points, features, p = points[:_SAMPLE], features[:_SAMPLE], points.shape[1]
     ranks, found = rankdata(features, axis=0) / len(features) - 0.5, np.zeros(features.shape[1], bool)
     for terms in (terms_of(points, p + 1), np.column_stack([np.ones(len(points)), points**2, points])):

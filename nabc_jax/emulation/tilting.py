@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from .contests import Contests, left_out_fits
 from .emulator import Member, Tilt, Trend, terms_of
+from .threads import in_parallel
 from .training import Examples, log_densities
 
 _RIVALS, _MOST_ROWS = 9, 2500  # for each simulation; of each fold
@@ -101,27 +102,31 @@ def tilted(
     count = (p + 1) * (p + 2) // 2
     # Terms for each pair of a parameter and a statistic, or of two parameters, come in only if they are not too many.
     count, paired = (count, d) if p * d + count <= min(_MOST_TERMS, sound.sum() / 10) else (p + 1, 0)
-    whitening, folds, trends = _whitening(warped[sound] - warped[sound].mean(axis=0), used)[:, :paired], [], []
-    for k, member in enumerate(members):
-        held, rest = np.arange(k, rows, len(members))[:_MOST_ROWS], sound & (np.arange(rows) % len(members) != k)
-        if not len(own := warped[held][sound[held]]):
-            return members
-        trends.append(_trend(points[rest][-8 * _MOST_ROWS :], warped[rest][-8 * _MOST_ROWS :], used))
-        places, odds = _entrants(trends[-1], points[held], sound[held], warped[held], rng)
-        entrants = points[held][places]
-        single, standard = entrants.astype(np.float32), ((own - trends[-1].origin) @ whitening).astype(np.float32)
-        others = terms_of(single.reshape(-1, p), count)[:, 1:], standard[:, None, :, None] * single[:, :, None]
-        others = np.concatenate([x.reshape(*single.shape[:2], -1) for x in others], axis=2)
-        folds.append(_contests(member, trends[-1], entrants, own, odds, others))
-        if np.median(folds[-1].chances(np.zeros(folds[-1].terms.shape[2]))[1][:, 0]) > _EASY:
-            return members
-    sizes = [1, 4, p, count - 1 - p, paired * p]
-    if (vectors := left_out_fits(folds, np.repeat(np.arange(len(sizes)), sizes), _LEAST_GAIN)) is None:
+    whitening = _whitening(warped[sound] - warped[sound].mean(axis=0), used)[:, :paired]
+    fold_of, sizes = np.arange(rows) % len(members), [1, 4, p, count - 1 - p, paired * p]
+    held_out = [np.flatnonzero(fold_of == k)[:_MOST_ROWS] for k in range(len(members))]
+    if not all(sound[held].any() for held in held_out):
         return members
-    out = []
-    for member, trend, vector in zip(members, trends, vectors, strict=True):
-        share, blend, quadratic, bilinear = np.split(vector, [1, 5, 4 + count])
-        bilinear = whitening @ bilinear.reshape(paired, p)
-        tilt = Tilt(float(share[0]), trend, blend, np.r_[0.0, quadratic], bilinear)
-        out.append(_levelled(member, tilt, points[:4096], seen))
-    return out
+
+    def prepared(job: tuple[int, np.random.Generator]) -> tuple[Trend, Contests]:
+        held, rest = held_out[job[0]], np.flatnonzero(sound & (fold_of != job[0]))[-8 * _MOST_ROWS :]
+        trend, own = _trend(points[rest], warped[rest], used), warped[held][sound[held]]
+        places, odds = _entrants(trend, points[held], sound[held], warped[held], job[1])
+        entrants = points[held][places]
+        single, standard = entrants.astype(np.float32), ((own - trend.origin) @ whitening).astype(np.float32)
+        others = terms_of(single.reshape(-1, p), count)[:, 1:], standard[:, None, :, None] * single[:, :, None]
+        others = np.concatenate([x.reshape(*odds.shape, -1) for x in others], axis=2)
+        return trend, _contests(members[job[0]], trend, entrants, own, odds, others)
+
+    trends, folds = zip(*in_parallel(prepared, list(enumerate(rng.spawn(len(members))))), strict=True)
+    if np.median(np.concatenate([fold.chances(np.zeros(sum(sizes)))[1][:, 0] for fold in folds])) > _EASY:
+        return members
+    if (vectors := left_out_fits(list(folds), np.repeat(np.arange(len(sizes)), sizes), _LEAST_GAIN)) is None:
+        return members
+
+    def corrected(k: int) -> Member:
+        share, blend, quadratic, bilinear = np.split(vectors[k], [1, 5, 4 + count])
+        tilt = Tilt(float(share[0]), trends[k], blend, np.r_[0.0, quadratic], whitening @ bilinear.reshape(paired, p))
+        return _levelled(members[k], tilt, points[:4096], seen)
+
+    return in_parallel(corrected, range(len(members)))

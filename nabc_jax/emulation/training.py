@@ -4,7 +4,8 @@ Batches are gathered on the host, so no compiled shape depends on the number of 
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ..numerics.compiling import known_options
 from ..numerics.rows import in_chunks, take
 from .network import Weights, log_density
 
@@ -23,6 +25,12 @@ _CHUNK = 512
 _OPTIMISER = optax.chain(
     optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99), optax.add_decayed_weights(_DECAY)
 )
+# Each network has a thread of its own. Sharing its tiny kernels out among the cores would cost a third more time.
+_ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class Examples(NamedTuple):
@@ -46,7 +54,12 @@ def _shapes(weights: Weights) -> Shapes:
     return tuple((name, x.shape) for name, x in weights.items())
 
 
-@partial(jax.jit, static_argnums=0)
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options = known_options(_ONE_THREAD) if jax.default_backend() == "cpu" else {}
+    return jax.jit(function, static_argnums=0, compiler_options=options)
+
+
 def _descent(shapes: Shapes, state: tuple[Any, ...], fixed: Weights, batches: Examples, rate: Any, memory: Any) -> Any:
     """The state is the weights as one vector, their running average, and the optimiser's own."""
 
@@ -60,14 +73,13 @@ def _descent(shapes: Shapes, state: tuple[Any, ...], fixed: Weights, batches: Ex
     return jax.lax.scan(step, state, batches)[0]
 
 
-@partial(jax.jit, static_argnums=0)
 def _evaluation(shapes: Shapes, flat: Any, fixed: Weights, examples: Examples) -> Any:
     return log_density(_shaped(flat, shapes), fixed, *examples)
 
 
 def _logs(shapes: Shapes, flat: Any, fixed: Weights, examples: Examples) -> np.ndarray:
     flat, fixed = jax.device_put((flat, fixed))
-    return in_chunks(partial(_evaluation, shapes, flat, fixed), examples, _CHUNK)
+    return in_chunks(partial(_compiled(_evaluation), shapes, flat, fixed), examples, _CHUNK)
 
 
 def log_densities(weights: Weights, fixed: Weights, examples: Examples) -> np.ndarray:
@@ -92,7 +104,8 @@ def trained(
     for look in range(looks):
         batches = take(train, rng.integers(len(train.sound), size=(_STEPS, _BATCH)))
         easing = min(1.0, 2.5 * (1 - look / looks), (look + 1) / 2)
-        state = _descent(shapes, state, fixed, batches, np.float32(rate * easing), np.float32(min(10 + 6 * look, 150)))
+        memory = min(10 + 6 * look, 150)
+        state = _compiled(_descent)(shapes, state, fixed, batches, np.float32(rate * easing), np.float32(memory))
         score = _score(_logs(shapes, state[1], fixed, held_out))
         stalled = 0 if score > record + 1e-3 else stalled + 1
         if score > record:

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from .broadcast import same_rank
+from .compiling import known_options
 
 # These programs are many tiny kernels, which the older emitters compile in under half the time.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -61,14 +62,7 @@ _nested = jax.jit(_over_rows, static_argnums=(0, 1))
 @cache
 def _outermost() -> Callable[..., Array]:
     """`_over_rows` with the compiler options that this XLA knows. JAX allows none inside another `jit`."""
-    probe, options = jax.jit(lambda: None).lower(), {}
-    for name, value in _QUICK_COMPILE.items():
-        try:
-            probe.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        options[name] = value
-    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=known_options(_QUICK_COMPILE))
 
 
 def _evaluate(function: Callable[..., Any], static: tuple, args: tuple, chunk: int) -> Any:
