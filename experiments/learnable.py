@@ -1,6 +1,7 @@
 """Problems of known posterior that come with raw data or stored simulations, and no statistics.
 
-The four made-up ones were chosen before any was fitted. Their posteriors are by quadrature of the exact likelihood.
+The posteriors of the made-up ones are by quadrature of the exact likelihood. The bank of features was developed on the
+Nile and the first four of those. The next four were chosen once it was fixed, before any of them was fitted.
 """
 
 from collections.abc import Callable
@@ -97,18 +98,72 @@ def weibull_sample() -> Case:
     return _gridded("independent", box, simulate, lambda a, b, x: stats.weibull_min.logpdf(x, a, scale=b).sum(axis=1))
 
 
+def two_regimes() -> Case:
+    """A threshold autoregression: the slope is `below` after a negative value, and `above` after a positive one."""
+
+    def log_likelihood(below: float, above: np.ndarray, x: np.ndarray) -> np.ndarray:
+        last = np.r_[0, x[:-1]]
+        return stats.norm.logpdf(x, np.where(last < 0, below, above) * last).sum(axis=1)
+
+    simulate = _recursion(lambda theta, x, z: jnp.where(x < 0, theta["below"], theta["above"]) * x + z)
+    return _gridded("series", {"below": (-0.9, 0.3), "above": (0.2, 0.95)}, simulate, log_likelihood)
+
+
+def weekly_counts() -> Case:
+    """150 Poisson counts, each of mean `imports` + `spread` times the last."""
+
+    def simulate(key: Any, theta: dict[str, Any]) -> Any:
+        def step(last: Any, key: Any) -> tuple[Any, Any]:
+            count = nabc.random.poisson(key, theta["imports"] + theta["spread"] * last).astype(float)
+            return count, count
+
+        return jax.lax.scan(step, 0.0, jax.random.split(key, 150))[1]
+
+    def log_likelihood(imports: float, spread: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return stats.poisson.logpmf(x, imports + spread * np.r_[0, x[:-1]]).sum(axis=1)
+
+    return _gridded("series", {"imports": (0.2, 5.0), "spread": (0.0, 0.95)}, simulate, log_likelihood)
+
+
+def extremes_sample() -> Case:
+    """60 annual maxima, of a Gumbel law."""
+
+    def simulate(key: Any, theta: dict[str, Any]) -> Any:
+        return theta["centre"] + theta["scale"] * jax.random.gumbel(key, (60,))
+
+    box = {"centre": (-20.0, 20.0), "scale": (0.2, 10.0)}
+    return _gridded("independent", box, simulate, lambda a, b, x: stats.gumbel_r.logpdf(x, a, b).sum(axis=1))
+
+
+def mixed_sample() -> Case:
+    """150 unit normal values, of which a `share` are moved by `gap`."""
+
+    def simulate(key: Any, theta: dict[str, Any]) -> Any:
+        which, noise = jax.random.split(key)
+        return theta["gap"] * jax.random.bernoulli(which, theta["share"], (150,)) + jax.random.normal(noise, (150,))
+
+    def log_likelihood(share: float, gap: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.log((1 - share) * stats.norm.pdf(x) + share * stats.norm.pdf(x, gap)).sum(axis=1)
+
+    return _gridded("independent", {"share": (0.02, 0.7), "gap": (0.5, 6.0)}, simulate, log_likelihood)
+
+
+G_AND_K = {"A": (-1.0, 1.0), "B": (0.0, 1.0), "g": (-5.0, 5.0), "k": (0.0, 10.0)}
+"""The ends of the uniform priors."""
+
+
+def g_and_k(key: Any, theta: dict[str, Any]) -> Any:
+    """As many values as there are daily returns."""
+    z = jax.random.normal(key, (1866,))
+    return theta["A"] + theta["B"] * (1 + 0.8 * jnp.tanh(theta["g"] * z / 2)) * z * (1 + z * z) ** theta["k"]
+
+
 def exchange_rates() -> Case:
     """The g-and-k law for 1,866 daily log returns (Prangle, 2020). The reference is by its numerical likelihood."""
     returns = np.genfromtxt(reference_file("usd_cad.csv"), delimiter=",", names=True)["log_return"][1:]
-
-    def simulate(key: Any, theta: dict[str, Any]) -> Any:
-        z = jax.random.normal(key, (len(returns),))
-        return theta["A"] + theta["B"] * (1 + 0.8 * jnp.tanh(theta["g"] * z / 2)) * z * (1 + z * z) ** theta["k"]
-
-    box = {"A": (-1.0, 1.0), "B": (0.0, 1.0), "g": (-5.0, 5.0), "k": (0.0, 10.0)}
     exact = {"A": (-8.5e-5, 4.6e-5), "B": (1.666e-3, 0.058e-3), "g": (0.02, 0.032), "k": (0.347, 0.026)}
-    prior = {name: dist.Uniform(*ends) for name, ends in box.items()}
-    return Case(nabc.Problem(prior, simulate, returns, nabc.Learned("independent")), exact, 50_000)
+    prior = {name: dist.Uniform(*ends) for name, ends in G_AND_K.items()}
+    return Case(nabc.Problem(prior, g_and_k, returns, nabc.Learned("independent")), exact, 50_000)
 
 
 def stored_table() -> Case:
@@ -122,5 +177,6 @@ def stored_table() -> Case:
     return Case(nabc.Problem(prior, table, {"mean": 3.428, "log_var": -1.9401}), exact)
 
 
-_ALL = (nile, autoregression, changing_volatility, cauchy_sample, weibull_sample, exchange_rates, stored_table)
+_ALL = (nile, autoregression, changing_volatility, cauchy_sample, weibull_sample)
+_ALL += (two_regimes, weekly_counts, extremes_sample, mixed_sample, exchange_rates, stored_table)
 CASES: dict[str, Callable[[], Case]] = {case.__name__.replace("_", " "): case for case in _ALL}

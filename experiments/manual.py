@@ -87,7 +87,11 @@ def effective_draws(tables: Tables) -> Grid:
         own = (row for row in rows if row["problem"] == name)
         out.append([name, *(f"{x['mean_ratio']:.2f}, {x['sd_ratio']:.2f} ({x['cost']:,.0f})" for x in own)])
     kept = (f"{x['minor_mode_kept']:.0f} of {x['keys']:.0f}" for x in rows if x["minor_mode_kept"] is not None)
-    return [*out, ["Runs that keep the mode with 5% of the mass", *kept]]
+    out.append(["Runs that keep the mode with 5% of the mass", *kept])
+    for x in tables("effective_draws", "again"):
+        cells = (f"{x['mean_ratio']:.2f}, {x['sd_ratio']:.2f}" * (sampler == x["sampler"]) for sampler in keys)
+        out.append([f"{x['problem']} again, on {x['keys']:.0f} new keys", *cells])
+    return out
 
 
 def worker_endings(tables: Tables) -> Grid:
@@ -152,10 +156,22 @@ def sbibm_scores(tables: Tables) -> Grid:
 
 def indirect_answers(tables: Tables) -> Grid:
     """`indirect` on problems of known posterior."""
-    out = [["Problem", "Simulations", "Worst mean, in sd", "Stated error", "Worst sd", "Failed checks", "CPU seconds"]]
-    formats = {"case": "", "simulations": ",.0f", "mean_error": "+.2f", "stated": ".2f", "sd_error": "+.0%"}
-    formats |= {"failed": "", "seconds": ".0f"}
+    out = [["Problem", "Simulations", "Worst mean, in sd", "Worst sd", "A mean moves between keys, in sd"]]
+    out[0] += ["Stated error", "Failed checks", "CPU seconds"]
+    formats = {"case": "", "simulations": ",.0f", "mean_error": "+.2f", "sd_error": "+.0%", "between_keys": ".2f"}
+    formats |= {"stated": ".2f", "failed": "", "seconds": ".0f"}
     return out + [[format(row[x], formats[x]) for x in formats] for row in tables("indirect_answers", "errors")]
+
+
+def learnt_statistics(tables: Tables) -> Grid:
+    """`Learned` over many data sets."""
+    (kl,), rows = tables("learnt_statistics", "ma1"), tables("learnt_statistics", "g_and_k")
+    out = [["Problem", "Measure", "Figure"]]
+    out.append([f"MA(1), {kl['series']:.0f} series", "Mean KL", f"{kl['kl']:.3f} ± {kl['error']:.3f}"])
+    for row in rows:
+        label = f"g-and-k, {row['data_sets']:.0f} data sets"
+        out.append([label, f"95% intervals that hold `{row['parameter']}`", f"{row['covered']:.0f}"])
+    return out
 
 
 def influenza_indirect(tables: Tables) -> Grid:

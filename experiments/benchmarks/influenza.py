@@ -1,4 +1,4 @@
-"""The influenza simulator against a Numba loop on one core, and one whole fit on all of them."""
+"""The influenza simulator against a Numba loop on one core, and whole fits on all of them."""
 
 import os
 import time
@@ -69,8 +69,17 @@ def _fit() -> tuple[float, int, float]:
     return time.perf_counter() - start, result.simulations, result.ess
 
 
+def _indirect_fit() -> float:
+    """The same, at the defaults."""
+    observed, start = pseudo_data(jax.random.key(0), 1)[0], time.perf_counter()
+    own = nabc.Problem(influenza.prior(), influenza.simulate, observed, influenza.summaries(observed))
+    if not nabc.diagnose(nabc.indirect(jax.random.key(1), own)).ok:
+        raise RuntimeError("The influenza fit by indirect failed a check.")
+    return time.perf_counter() - start
+
+
 def run(quick: bool = False) -> list[Measurement]:
-    """The whole fit takes minutes, so `quick` leaves it out."""
+    """The whole fits take minutes, so `quick` leaves them out."""
     with ProcessPoolExecutor(1, get_context("spawn"), _one_core) as pool:
         ours, rival = pool.submit(_race, 1 if quick else 7).result()
     detail = f"{ours:.0f} against {rival:.0f} ns a step of both populations, on one core"
@@ -79,4 +88,7 @@ def run(quick: bool = False) -> list[Measurement]:
         seconds, simulations, ess = in_fresh_process(_fit)
         detail = f"{simulations:,} simulations for {ess:,.0f} effective draws, on {cores()} cores"
         found.append(Measurement.at_most("influenza smc fit, minutes", seconds / 60, 15, detail))
+        ours = in_fresh_process(_indirect_fit)
+        detail = f"{ours:.0f} s for 10,000 simulations, against {seconds:.0f} s"
+        found.append(Measurement.at_least("influenza by indirect, times as fast as by smc", seconds / ours, 5, detail))
     return found

@@ -38,9 +38,7 @@ def _fit(study: Study, problems: dict[Any, nabc.Problem], number: int) -> Arrays
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nabc.NabcWarning)
-        result = nabc.indirect(
-            study.key(f"fit {number}"), problems[phase], simulations=study.pick(1000, 5000, 5000)
-        )
+        result = nabc.indirect(study.key(f"fit {number}"), problems[phase], simulations=study.pick(1000, 5000, 5000))
     rows = result.statistics()
     found = {part: np.array([rows[name][part] for name in truth]) for part in ("mean", "sd", "lower", "upper")}
     flagged = any(not check["passed"] for check in result.info["checks"])

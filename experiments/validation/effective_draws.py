@@ -15,6 +15,7 @@ from .. import known
 from ..study import Arrays, Study
 
 SAMPLERS = ("rejection", "smc", "mcmc")
+_BOUND = 1.25
 
 
 def fits(name: str, sampler: str, keys: range, draws: int) -> Arrays:
@@ -43,7 +44,10 @@ def judged(name: str, found: Arrays) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    """Write `ratios`. A ratio of one entry has a standard error of 0.1 with 50 keys."""
+    """Write `ratios`. A ratio of one entry has a standard error of 0.1 with 50 keys.
+
+    So among 48 of them one may pass the bound by chance. Any that does is measured again on new keys, in `again`.
+    """
     rows, draws = [], study.pick(100, 1000, 1000)
     for name in list(known.KNOWN)[: study.pick(1, None, None)]:
         for sampler in SAMPLERS:
@@ -53,3 +57,8 @@ def run(study: Study) -> None:
             found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             rows.append({"problem": name, "sampler": sampler} | judged(name, found))
     study.table("ratios", rows)
+    again, keys = [], range(study.pick(2, 10, 150))
+    for name, sampler in ((x["problem"], x["sampler"]) for x in rows if max(x["mean_ratio"], x["sd_ratio"]) > _BOUND):
+        found = study.part(f"{name} {sampler} again", partial(fits, name, sampler, keys, draws))
+        again.append({"problem": name, "sampler": sampler} | judged(name, found))
+    study.table("again", again)

@@ -1,6 +1,7 @@
 """`nabc fit`: from a data file to a posterior."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -43,7 +44,8 @@ def _beside(result: "Result", exact: "Result") -> str:
     return f"Beside the exact posterior by NUTS ({exact.ess:,.0f} effective draws):\n\n{aligned(statistics_rows(rows))}"
 
 
-def _show(done: Fit, json: bool) -> None:
+def _show(done: Fit, json: bool) -> "Result | None":
+    """Print the fit, and then any exact posterior, which is returned."""
     from ..diagnostics import diagnose
 
     result, exact = done.result, None
@@ -64,6 +66,7 @@ def _show(done: Fit, json: bool) -> None:
             print_json(done.about | _as_json(result) | extra)
     if exact is not None and not json:
         print(f"\n{_beside(result, exact)}")
+    return exact
 
 
 def _run(job: Job, x64: bool) -> Fit:
@@ -105,7 +108,9 @@ def fit(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run a HostSimulator on this Dask cluster.")
     ] = None,
-    exact: Annotated[bool, Option("--exact", help="Print the exact posterior, by NUTS, beside ABC*.")] = False,
+    exact: Annotated[
+        bool, Option("--exact", help="Show the exact posterior too, here and in the report.")
+    ] = False,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Save the result as run.nc, or only its draws as draws.csv.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")] = None,
@@ -164,6 +169,8 @@ def fit(
             done.result.save(out)
             tell(f"Saved {out}.")
     finally:  # a full disk must not cost the answer too
-        _show(done, json)
+        known = _show(done, json)
+    if out is not None and known is not None:  # for the report
+        replace(done.result, info=done.result.info | {"exact": known.particles}).save(out)
     if done.result.stop_reason == "interrupted" or not len(done.result.weights):
         raise Exit(130 if done.result.stop_reason == "interrupted" else 1)

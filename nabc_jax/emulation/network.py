@@ -2,8 +2,8 @@
 
 The normal form gives it a mean, scales and correlations that all depend on the parameters, and each entry a fixed skew.
 The flexible form goes on to give each entry a mixture of normal laws that depends on the entries before it (Germain et
-al., 2015). Either starts as the standard normal law, and also gives the chance that a simulation succeeds. `xp` is NumPy
-or `jax.numpy`.
+al., 2015). Either starts as the standard normal law, and also gives the chance that a simulation succeeds. `xp` is
+NumPy or `jax.numpy`.
 
 Inside, simulations lie along the last axis, where a CPU's vector units run across them.
 """

@@ -79,7 +79,9 @@ class _Blends:
         return self._whitening @ axes[:, correlations**2 > margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count]
 
 
-def fit_reducer(points: np.ndarray, values: np.ndarray, observed: np.ndarray, raw: np.ndarray, live: np.ndarray) -> Reducer:
+def fit_reducer(
+    points: np.ndarray, values: np.ndarray, observed: np.ndarray, raw: np.ndarray, live: np.ndarray
+) -> Reducer:
     """`raw` marks the columns to reduce, and `live` those of them that respond to the parameters.
 
     A few live ones are kept as they are. Otherwise blends are sought that add to what the other columns say.
@@ -94,7 +96,10 @@ def fit_reducer(points: np.ndarray, values: np.ndarray, observed: np.ndarray, ra
     scales = soft[:, columns].std(axis=0) + 1e-12
     features, known = soft[:, columns] / scales, np.column_stack([np.ones(len(soft)), soft[:, own]])
     blends, seen = _Blends(features, known), np.arcsinh((observed - centres) / units)
-    for_means, doubt = blends.predicting(points, 1.0), blends.leverage(seen[columns] / scales, np.r_[1, seen[own]]) ** 0.5
+    for_means, doubt = (
+        blends.predicting(points, 1.0),
+        blends.leverage(seen[columns] / scales, np.r_[1, seen[own]]) ** 0.5,
+    )
     known = np.column_stack([known, features @ for_means])
     means = _basis(known) @ (_basis(known).T @ points)
     misses = points - means

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -98,6 +99,9 @@ def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
         note,
         [(f"Quantiles of {x.label}", partial(qq, result, x.label)) for x in series_of(result)],
     )
+    if exact is None and (saved := result.info.get("exact")):
+        count = len(next(iter(saved.values())))
+        exact = replace(result, particles=saved, weights=np.full(count, 1 / count), ess=count)
     known = dict.fromkeys(labelled_columns(exact.particles), exact) if isinstance(exact, Result) else exact or {}
     panels: list[Panel] = [(f"Posterior of {x}", partial(marginal, result, x, exact=known.get(x))) for x in labels]
     yield "Each parameter", "The further a posterior stands out from its prior, the more the data have said.", panels
@@ -149,7 +153,8 @@ def report(result: Result, path: str | os.PathLike[str], *, title: str = "ABC* r
         result: A fit.
         path: The HTML file to write. Any that is there is replaced.
         title: The page's heading.
-        exact: The exact posterior, to draw with each parameter: a `Result`, or a dict from labels to densities.
+        exact: The exact posterior, to draw with each parameter: a `Result`, or a dict from labels to densities. By
+            default it is the one that `nabc fit --exact` saved with the result, if any.
     """
     diagnosis = diagnose(result)
     with atomic_path(path) as temporary:

@@ -5,6 +5,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import ndtri
 
@@ -27,6 +28,19 @@ def _standardised(table: Any, xp: Any) -> tuple[Any, Any, Any]:
 def _between(first: Any, second: Any, xp: Any) -> Any:
     """The mean product of each channel of one with each of the other."""
     return xp.ravel(first.T @ second) / len(first)
+
+
+def _sorted(table: Any, xp: Any) -> Any:
+    """Each column in order. XLA sorts whole numbers four times as fast as floats, so it is given the floats' bits."""
+    if xp is np:
+        return np.sort(table, axis=0)
+    whole = np.dtype(f"int{8 * table.dtype.itemsize}")
+
+    def turned(bits: Any) -> Any:
+        return xp.where(bits < 0, bits ^ np.iinfo(whole).max, bits)
+
+    bits = jax.lax.sort(turned(jax.lax.bitcast_convert_type(table.T, whole)), is_stable=False)
+    return jax.lax.bitcast_convert_type(turned(bits), table.dtype).T
 
 
 def _smoothed_quantiles(ordered: Any, levels: np.ndarray) -> Any:
@@ -58,7 +72,7 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
     products.
     """
     z, mean, sd = _standardised(table, xp)
-    ordered, size = xp.sort(table, axis=0), xp.abs(table)
+    ordered, size = _sorted(table, xp), xp.abs(table)
     features = {
         "mean": mean,
         "log sd": xp.log(sd),

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from nabc_jax.plots import page
+
 WAITS = np.random.default_rng(0).exponential(100, 40)
 HOST = """import numpyro.distributions as dist, nabc_jax as nabc
 from neighbour import draw
@@ -36,11 +38,16 @@ def test_every_test_calibrates(nabc, line, test, options):
     assert (found["m"], found["tau"]) == (expected.m, list(expected.tau))
 
 
-def test_exact_is_printed_beside_abc(nabc):
+def test_exact_is_printed_beside_abc(nabc, monkeypatch):
     found = nabc("fit exponential waits.csv --exact --json").json
     law = stats.invgamma(39, scale=WAITS.sum())
     assert found["exact"]["scale"]["mean"] == pytest.approx(law.mean(), abs=5 * law.std() / np.sqrt(1000))
-    assert "scale, exact" in nabc("fit exponential waits.csv --exact").out
+    assert "scale, exact" in nabc("fit exponential waits.csv --exact --out run.nc").out
+    drawn = []
+    monkeypatch.setattr(page, "_figure", lambda caption, draw: drawn.append(draw.keywords.get("exact")) or "")
+    assert nabc("report run.nc").status == 0
+    (exact,) = filter(None, drawn)
+    assert exact.weights @ exact.particles["scale"] == pytest.approx(found["exact"]["scale"]["mean"])
 
 
 def test_normal_data_are_fitted_with_one_parameter_fixed(nabc):

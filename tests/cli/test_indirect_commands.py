@@ -62,3 +62,17 @@ def test_compare_prints_the_exact_probabilities(nabc):
         stats.norm.pdf(1.3, 0, np.sqrt([4.25, 0.34])),
     )
     assert found["probabilities"]["wide.py"] == pytest.approx(evidence[0] / evidence.sum(), abs=0.05)
+
+
+@pytest.mark.slow
+def test_compare_learns_statistics_that_tell_the_models_apart(nabc):
+    """The two laws have the same mean and sd, so only the shape of the sample can choose."""
+    seen, grid = np.random.default_rng(0).laplace(0, 0.5**0.5, 30), np.linspace(-4, 4, 2001)
+    np.savetxt("seen.csv", seen)
+    laws, evidence = {"normal": stats.norm(), "laplace": stats.laplace(0, 0.5**0.5)}, {}
+    for name, law in laws.items():
+        draw = f"rng.{name}(0, {law.std() / getattr(stats, law.dist.name).std()}, 30)"
+        Path(f"{name}.py").write_text(MODEL.format(sd=1).replace("0.5 * rng.normal(size=1)", draw))
+        evidence[name] = stats.norm.pdf(grid) @ law.pdf(seen - grid[:, None]).prod(axis=1)
+    found = nabc("compare normal.py laplace.py seen.csv --learn independent --simulations 8000 --json").json
+    assert found["probabilities"]["normal.py"] == pytest.approx(evidence["normal"] / sum(evidence.values()), abs=0.1)

@@ -177,6 +177,25 @@ def test_model_probabilities_are_the_exact_ones():
         nabc.compare(0, {"a": narrow, "b": normal_problem(observed=2.0)})
 
 
+def test_stored_tables_are_compared_like_simulators():
+    rng, problems = np.random.default_rng(0), {}
+    for name, noise in (("tight", 0.5), ("loose", 3.0)):
+        mu = rng.uniform(-8, 8, 4000)
+        table = nabc.Table({"mu": mu}, {"x": mu + noise * rng.normal(size=4000)})
+        problems[name] = nabc.Problem({"mu": stats.norm(0, 2)}, table, {"x": SEEN})
+    evidence = stats.norm.pdf(SEEN, 0, np.sqrt([4.25, 13]))
+    assert nabc.compare(0, problems).probabilities["tight"] == pytest.approx(evidence[0] / evidence.sum(), abs=0.05)
+
+
+def test_dask_gives_the_same_draws():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+        result = nabc.indirect(0, normal_problem(), simulations=2000, executor=client)
+    np.testing.assert_array_equal(result.samples["mu"], fitted().samples["mu"])
+
+
 def test_features_are_the_same_in_numpy_and_jax_and_mean_what_they_say():
     noise = np.random.default_rng(0).normal(size=(3001, 2))
     series, learned = noise[1:] + np.array([0.5, 0.0]) * noise[:-1], nabc.Learned("series")

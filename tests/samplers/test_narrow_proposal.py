@@ -1,12 +1,14 @@
-"""Standard ABC's influenza posterior has a long thin tail that a proposal can miss. A cheap problem stands in."""
+"""Posteriors that a proposal can miss: a long thin tail, as standard ABC has for influenza, and a narrow peak."""
 
 from dataclasses import replace
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 import nabc_jax as nabc
+from experiments.validation import statistics_coverage
 from nabc_jax.samplers import mixture, smc
 
 
@@ -25,3 +27,16 @@ def test_smc_starts_a_last_stage_again_if_its_proposal_is_too_narrow(monkeypatch
     assert abs(result.weights @ result.particles["mu"] ** 2 - 1 / 3) < 5 * np.sqrt(4 / 45 / result.ess)
     np.testing.assert_array_equal(again.particles["mu"], result.particles["mu"])
     assert again.simulations == result.simulations == result.info["schedule"]["simulations"].sum()
+
+
+@pytest.mark.filterwarnings("ignore:The posterior .* piles")
+def test_tuning_follows_a_funnel_down_to_its_narrow_peak():
+    """With little noise, the wide mouth of the funnel can hold the proposals still, and so look like the posterior."""
+    problem, design = statistics_coverage._problem("fixed design"), statistics_coverage._DESIGN
+    for key in range(4):
+        seen = design @ [-1.7, 0.2] + 0.22 * np.random.default_rng(1 + key).normal(size=40)  # 0 made the design
+        problem.target().observe(seen)
+        result, line = nabc.smc(key, problem, draws=300, max_simulations=10**6), np.linalg.pinv(design) @ seen
+        assert result.stop_reason == "completed" and all(check["passed"] for check in result.info["checks"])
+        slope = result.statistics()["slope"]
+        assert abs(slope["mean"] - line[1]) < 4.5 * slope["sd"] / np.sqrt(result.ess)

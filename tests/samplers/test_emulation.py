@@ -1,0 +1,96 @@
+"""The parts of the emulator, each against an exact answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import nabc_jax as nabc
+from nabc_jax.emulation import network, tilting
+from nabc_jax.emulation.contests import Contests, left_out_fits
+from nabc_jax.emulation.emulator import Trend
+from nabc_jax.emulation.reduction import fit_reducer
+
+
+def contests(rng, vector, count=2000):
+    terms = rng.normal(size=(count, 5, len(vector)))
+    order = np.argsort(-(terms @ vector + rng.gumbel(size=(count, 5))), axis=1)
+    return Contests(np.float32(np.take_along_axis(terms, order[..., None], 1)), np.zeros((count, 5), np.float32))
+
+
+def test_contests_give_the_true_coefficients_and_shrink_a_block_that_says_nothing():
+    rng, truth, blocks = np.random.default_rng(0), np.r_[0.8, -0.5, np.zeros(20)], np.repeat([0, 1], [2, 20])
+    found, error = np.array(left_out_fits([contests(rng, truth) for _ in range(4)], blocks, 0.005)), 0.018
+    assert np.abs(found[:, :2] - truth[:2]).max() < 4 * error and found[:, 2:].std() < 0.6 * error
+    assert left_out_fits([contests(rng, 0 * truth) for _ in range(4)], blocks, 0.005) is None
+
+
+def test_a_true_likelihood_is_not_sharpened_where_simulations_are_sparse():
+    """In ten dimensions a row's own parameters are often the nearest, so barring it as a rival would bias the fit."""
+    rng = np.random.default_rng(0)
+    points, straight = rng.normal(size=(1500, 10)), np.eye(11, 10, -1)
+    seen = points + rng.normal(size=points.shape)
+    trend = Trend(np.zeros(10), np.eye(10), straight, 0 * straight, 1.0)
+    places, odds = tilting._entrants(trend, points, np.ones(len(points), bool), seen, rng)
+    logs = -0.5 * np.sum((seen[:, None] - points[places]) ** 2, axis=2)
+    slope, curvature = Contests(np.float32(logs[..., None]), np.float32(logs - odds)).derivatives(np.zeros(1))
+    assert abs(slope[0]) < 4 * np.sqrt(curvature[0, 0])
+
+
+@pytest.mark.parametrize("flexible", [False, True])
+def test_a_networks_density_integrates_to_one(flexible):
+    rng, grid = np.random.default_rng(0), np.linspace(-60, 60, 24_001, dtype=np.float32)[:, None]
+    weights = network.fresh_weights(rng, 2, 1, flexible)
+    weights = {name: x + np.float32(rng.normal(0, 0.02, x.shape)) for name, x in weights.items()}
+    weights["skews"] += 0.6
+    fixed = {"used": np.ones((1, 1), np.float32), "mixing": np.eye(1, dtype=np.float32), "odds": np.float32(30)}
+    z, log_scale, logits, _ = network.components(weights, fixed, np.ones((len(grid), 2)), grid, np)
+    shares = 1.0 if logits is None else special.softmax(logits, axis=0)
+    density = np.sum(shares * stats.norm.pdf(z) * np.exp(-log_scale), axis=0)[0]
+    assert np.trapezoid(density, grid[:, 0]) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_stated_error_of_learnt_statistics_is_how_far_they_move_between_fits():
+    rng, marks = np.random.default_rng(0), np.ones(30, bool)
+    seen, errors, stated = rng.normal(size=30) * 2**0.5, [], []
+    for _ in range(60):
+        points = rng.normal(size=(1500, 1))
+        values = points / 5 + rng.normal(size=(1500, 30))
+        reducer = fit_reducer(points, values, seen, marks, marks)
+        line = np.polyfit(reducer(values)[:, 0], points[:, 0], 1)
+        errors.append(np.polyval(line, reducer(seen[None])[0, 0]) * (1 + 30 / 25) ** 0.5)
+        stated.append(reducer.doubt)
+    assert np.std(errors) == pytest.approx(np.mean(stated), rel=4 / (2 * 60) ** 0.5)
+
+
+def test_smoothed_features_are_what_their_definitions_give():
+    x = np.random.default_rng(0).normal(-1, 2, 400)
+    shape = (1 + 0.8**2) * np.eye(400) - 0.8 * (np.eye(400, k=1) + np.eye(400, k=-1))
+    smoothed = nabc.Learned("series").values(x)["log sd when smoothed"][7, 0]
+    assert smoothed == pytest.approx(0.5 * np.log(2 * 401 / 400**2 * x @ np.linalg.solve(shape, x)))
+    even = stats.norm(-1, 2).ppf((np.arange(20_000) + 0.5) / 20_000)
+    quantiles = jax.jit(nabc.Learned("independent").values)(np.random.default_rng(0).permutation(even))["quantile"]
+    np.testing.assert_allclose(quantiles[:, 0], np.linspace(-7, 5, 21), atol=0.1)
+
+
+@pytest.mark.slow
+def test_skewed_sufficient_statistics_of_a_logistic_regression():
+    """A normal law for these is off by over half an sd, towards where their spread is small."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(60, 6))
+    seen = (rng.random(60) < special.expit(design @ np.full(6, 1.2))) @ design
+
+    def simulate(key, theta):
+        return jax.random.bernoulli(key, jax.nn.sigmoid(jnp.asarray(design) @ theta["b"])) @ jnp.asarray(design)
+
+    draws = nabc.indirect(0, nabc.Problem({"b": dist.Normal(jnp.zeros(6), 1.5)}, simulate, seen), simulations=4000)
+    proposal = stats.multivariate_t(np.full(6, 1.4), 0.5 * np.eye(6), df=6, seed=0)
+    b = proposal.rvs(200_000)
+    logs = b @ seen - np.logaddexp(0, b @ design.T).sum(axis=1) - np.sum(b * b, axis=1) / 4.5 - proposal.logpdf(b)
+    mean = (weights := special.softmax(logs)) @ b
+    sd, found = np.sqrt(weights @ (b - mean) ** 2), draws.samples["b"]
+    assert np.abs((found.mean(axis=0) - mean) / sd).max() < 0.3 and np.abs(found.std(axis=0) / sd - 1).max() < 0.15
+    slopes = jax.grad(lambda x: draws.emulator.log_likelihood({"b": x}))(jnp.asarray(mean))
+    np.testing.assert_allclose(slopes * sd, (seen - special.expit(design @ mean) @ design) * sd, atol=0.5)
