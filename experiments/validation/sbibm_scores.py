@@ -58,7 +58,7 @@ def _row(task: str, budget: int, runs: list[Arrays]) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    """Write `scores` after each fit, so that a study that is cut short has its table. Slow tasks come later."""
+    """Write `scores` after each fit, so that a study that is cut short has its table."""
     tasks = list(sbibm.TASKS)[study.pick(slice(3, 4), slice(8), slice(None))]
     budgets, numbers = study.pick(_BUDGETS[:1], _BUDGETS, _BUDGETS[::-1]), OBSERVATIONS[: study.pick(1, 1, None)]
     jobs = [
@@ -69,8 +69,6 @@ def run(study: Study) -> None:
         if budget > 1000 or task not in _EXTRA
     ]
     cells: dict[tuple[str, int], list[Arrays]] = {(task, budget): [] for task, _, budget in jobs}
-    for task, number, budget in sorted(
-        jobs, key=lambda job: (job[1] - 6) * (3 if "linear" in job[0] or "glm" in job[0] else 1)
-    ):
+    for task, number, budget in sorted(jobs, key=lambda job: -job[2]):
         cells[task, budget].append(study.part(f"{task} {number} {budget}", partial(_fit, study, task, number, budget)))
         study.table("scores", (_row(*cell, runs) for cell, runs in cells.items() if runs))
