@@ -108,9 +108,7 @@ def fit(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run a HostSimulator on this Dask cluster.")
     ] = None,
-    exact: Annotated[
-        bool, Option("--exact", help="Show the exact posterior too, here and in the report.")
-    ] = False,
+    exact: Annotated[bool, Option("--exact", help="Show the exact posterior too, here and in the report.")] = False,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Save the result as run.nc, or only its draws as draws.csv.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")] = None,

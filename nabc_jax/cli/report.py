@@ -31,9 +31,9 @@ def report(
     require_output(out, run)
     from .. import plots
 
-    plots.report(result, out, title=f"ABC* report: {run.name}")
+    plots.report(result, out, title=f"Report of {run.name}")
     diagnosis = diagnose(result)
     if json:
         print_json({"report": str(out), "ok": diagnosis.ok, "diagnostics": [vars(verdict) for verdict in diagnosis]})
     else:
-        print(printable(f"Saved {out}. {headline(diagnosis)}"))
+        print(printable(f"Saved {out}. {headline(diagnosis)}"), *diagnosis, sep="\n")

@@ -25,6 +25,11 @@ class Group(NamedTuple):
     simulated: np.ndarray
 
 
+def _in_number_order(label: str) -> list[str]:
+    """So that age3 comes before age12."""
+    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", label)]
+
+
 def groups_of(result: Result) -> dict[str, Group]:
     """Each vector of statistics, then the single ones together, and the features that any were learnt from."""
     test = next((test for test in result.tests.values() if test.kind == "Statistics"), None)
@@ -37,8 +42,8 @@ def groups_of(result: Result) -> dict[str, Group]:
         return {}
     vectors: dict[str, dict[int, int]] = {}
     for column, label in enumerate(labels):
-        if match := re.fullmatch(r"(.*)\[(\d+)\]", label, re.DOTALL):
-            vectors.setdefault(match[1], {})[column] = int(match[2])
+        if match := re.fullmatch(r"(.*)\[(\d+)(,\d+)?\]", label, re.DOTALL):  # a matrix has a series in each column
+            vectors.setdefault(match[1] + (f"[:{match[3]}]" if match[3] else ""), {})[column] = int(match[2])
 
     def group(columns: list[int], places: list[int] | None = None) -> Group:
         return Group([labels[k] for k in columns], places, np.asarray(test.observed)[columns], simulated[:, columns])
@@ -47,7 +52,7 @@ def groups_of(result: Result) -> dict[str, Group]:
     banks = result.info["statistics"]["features"]
     series = {stem: at for stem, at in vectors.items() if len(at) >= 6 and not (banks and learned[next(iter(at))])}
     found = {stem: group(list(at), list(at.values())) for stem, at in series.items()}
-    left = sorted(set(range(len(labels))).difference(*series.values()))
+    left = sorted(set(range(len(labels))).difference(*series.values()), key=lambda k: _in_number_order(labels[k]))
     for name, wanted in ((_OTHERS, False), (_FEATURES, True)):
         if columns := [k for k in left if learned[k] == wanted]:
             found[name + "'" * (name in found)] = group(columns)

@@ -111,11 +111,10 @@ def _further_sections(result: Result) -> Iterator[Section]:
     labels, record = _varying(result), result.info.get("rounds", {})
     if len(record.get("mean", ())):
         panels: list[Panel] = [(f"{x}, by round", partial(rounds, result, x)) for x in record["labels"] if x in labels]
-        yield (
-            "Rounds",
-            "The estimates should have settled by the last rounds. If not, give it more simulations.",
-            panels,
-        )
+        note = "The estimates should have settled by the last rounds. If not, give it more simulations."
+        if any(check["name"] == "table" for check in result.info.get("checks", ())):
+            note += " Here a round is one pass of this fit over the whole table, and not one of your files."
+        yield "Rounds", note, panels
     note = "A slanted cloud means that the data fix a blend of the two parameters better than either alone."
     yield "Pairs", note, [(f"{y} against {x}", partial(pair, result, x, y)) for x, y in combinations(labels, 2)]
     if "r_hat" in result.info:

@@ -15,6 +15,7 @@ from ..summaries.protocol import Rule, Summary
 from ..summaries.statistics import Statistics
 from ..summaries.synthetic import Weighting
 from .gaps import gap_reader
+from .named import columns_of, kind_of
 from .observed import Reader, data_length, missing_codes
 from .prior import Prior
 from .simulator import Simulator
@@ -48,6 +49,9 @@ class _Entry:
         with np.errstate(all="ignore"):
             statistics = summary.statistics(values, self.reference, np)
         self.labels = _labels(name, statistics)
+        if kind_of(observed) == "DataFrame" and type(summary) is Statistics and summary.extract is None:
+            columns = columns_of(observed)
+            self.labels = [f"{name}.{column}[{row}]" for row in range(len(observed)) for column in columns]
         self.observed = np.concatenate([np.zeros(0), *(np.ravel(x) for x in jax.tree.leaves(statistics))], dtype=float)
         self.form = jax.tree.structure(statistics)
 

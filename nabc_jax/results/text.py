@@ -22,6 +22,7 @@ _CAUSES = {
     "emulator": "the fit needs more simulations",
     "fit": "the model cannot give data like yours",
 }
+_ROUGH = 0.25  # a stated error of a mean or an sd, as a share of that sd
 
 
 class Text(str):
@@ -140,6 +141,8 @@ def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -
         return False, f"Use these estimates with care: the run gave {'a warning' if count == 1 else 'warnings'}."
     if failed or result.stop_reason != "completed":
         return False, f"Use these estimates with care: the run {stop}."
+    if any(max(errors.values()) > _ROUGH for errors in result.info.get("error", {}).values()):
+        return False, "Use these estimates with care: the fit's own error is large, and more simulations would cut it."
     if result.sampler == "nuts":
         return True, "These estimates come from the exact likelihood, and the sampler gave no warning."
     if not known:
@@ -162,11 +165,15 @@ def account(result: "Result") -> list[str]:
         lines.append(f"The run {_STOPS.get(result.stop_reason, result.stop_reason)}.")
     if result.non_finite:
         lines.append(f"{result.non_finite:,} simulations failed, with NaN or infinite values or no answer.")
+    if missing := (known := result.info.get("statistics", {})).get("missing"):
+        total = len(missing) + len(known["labels"])
+        lines.append(f"Missing in the data, and so left out: {len(missing):,} of {total:,} values.")
     if error := result.info.get("error"):
         mean, sd = (max(error[part].values()) for part in ("mean", "sd"))
         lines.append(
             f"The fit's own error is about {mean:.2f} sd in a mean and {sd:.0%} in an sd, where it is largest."
         )
+        lines.append("That is how far another seed would move it, and leaves out any bias.")
     if result.log_evidence is not None:
         lines.append(
             f"Log evidence, for comparing models: {result.log_evidence:.2f} +- {result.log_evidence_error:.2f}."

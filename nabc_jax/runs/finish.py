@@ -70,7 +70,12 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         "failures": {failed.status.name.lower(): failed.count for failed in state.failures},
         "prior": None if method.fused and not isinstance(target, JointTarget) else _prior_quantiles(target),
         "statistics": isinstance(target, JointTarget)
-        and {"labels": list(target.labels), "learned": target.raw, "features": target.learned},
+        and {
+            "labels": list(target.labels),
+            "learned": target.raw,
+            "features": target.learned,
+            "missing": target.missing,
+        },
     }
     result = Result(
         sampler=method.name,

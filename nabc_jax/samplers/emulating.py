@@ -197,9 +197,8 @@ class Indirect(Method[Emulating]):
             )
         posterior, mixture, found = self.sampled(run, state)
         constant = np.concatenate([target.prior.constant[name].ravel() for name in emulator.shapes])
-        error = own_error(found, np.where(constant, 0.0, table_of(emulator.shapes, found.rows["theta"])))
-        if emulator.reducer is not None:  # the members share it, so their spread cannot show its error
-            error = error._replace(mean=np.hypot(error.mean, emulator.reducer.doubt * ~constant))
+        table = np.where(constant, 0.0, table_of(emulator.shapes, found.rows["theta"]))
+        error = own_error(found, table, emulator, state.history[-1].used)
         log_evidence = float(logsumexp(found.log_weights()) - np.log(found.tried))
         # With many more effective proposals than draws, resampling seldom repeats one.
         found = posterior.gathered(mixture, min(3 * self.draws, max(self.draws, _MOST_WEIGHTED)), found)

@@ -27,10 +27,11 @@ class Error(NamedTuple):
     log_evidence: float
 
 
-def own_error(found: Weighted, table: np.ndarray) -> Error:
+def own_error(found: Weighted, table: np.ndarray, emulator: Emulator, rows: int) -> Error:
     """How far the posterior moves between the members, each of which left out a different part of the simulations.
 
-    They share the rest, so their spread is scaled up as in a jackknife.
+    They share the rest, so their spread is scaled up as in a jackknife. So few can agree by chance, so a mean's
+    error is at least that of a regression on the emulator's `rows`. Learnt statistics add an error that all share.
     """
     logs = found.rows["log_weight"] + found.rows["logs"].T
     weights, joint = np.array([shares(row) for row in logs]), shares(found.log_weights())
@@ -41,6 +42,9 @@ def own_error(found: Weighted, table: np.ndarray) -> Error:
     factor, totals = (FOLDS - 1) / np.sqrt(FOLDS), np.logaddexp.reduce(logs, axis=1)
     of_evidence = np.hypot(factor * totals.std(ddof=1), effective(found.log_weights()) ** -0.5)
     of_mean, of_sd = (factor * x.std(axis=0, ddof=1) / unit for x in (means, sds))
+    spare = max(emulator.members[0].fixed["used"].sum() - table.shape[1], 0)
+    of_mean = np.maximum(of_mean, np.sqrt((1 + spare) / rows))
+    of_mean = np.hypot(of_mean, emulator.reducer.doubt if emulator.reducer else 0.0) * table.any(axis=0)
     return Error(of_mean, of_sd, float(of_evidence))
 
 

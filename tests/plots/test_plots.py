@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from made_up import result_of
 from scipy import stats
@@ -62,3 +63,17 @@ def test_predictions_keep_a_series_gaps_and_scale_single_statistics():
     assert ax.lines[0].get_ydata() == pytest.approx([2.0], abs=0.01)
     with pytest.raises(nabc.InputError, match="nothing of this kind"):
         plots.rounds(result)
+
+
+def test_a_data_frames_columns_are_drawn_as_series_and_its_gaps_are_counted():
+    frame = pd.DataFrame({"site": "north", "people": np.arange(8.0), "flies": 10 + np.arange(8.0)})
+    frame.loc[2, "people"] = np.nan
+    simulate = nabc.HostSimulator(lambda rng, theta: frame.assign(flies=rng.normal(size=8)))
+    target, result = nabc.Problem({"x": stats.norm()}, simulate, frame).target(), result_of({"x": np.arange(50.0)})
+    examples = np.random.default_rng(0).normal(size=(50, 15))
+    test = replace(result.tests["rate"], kind="Statistics", observed=target.observed, examples=examples)
+    known = {"labels": target.labels, "learned": target.raw, "features": False, "missing": target.missing}
+    result = replace(result, tests={"data": test}, info={"statistics": known})
+    places, values = plots.predictions(result, "data.people", ax=new_figure().subplots()).lines[0].get_data()
+    assert list(places) == list(values) == [0, 1, 3, 4, 5, 6, 7]
+    assert "left out: 1 of 16 values" in result.summary()

@@ -83,3 +83,9 @@ def test_statistics_have_no_table_of_tests_and_a_comparison_is_shown():
     assert "accept" not in text and "tolerances" not in text
     assert [line.split()[:2] for line in text.splitlines()[-2:]] == [["b", "0.750"], ["<a>", "0.250"]]
     assert "&lt;i&gt;" in page and "0.750" in page and "<a>" not in page
+
+
+@pytest.mark.parametrize(("error", "words"), [(0.1, "Every check passed"), (0.4, "own error is large")])
+def test_a_rough_fit_is_not_called_sound(error, words):
+    info = {"checks": [{"name": "fit", "passed": True}], "error": {"mean": {"x": error}, "sd": {"x": 0.05}}}
+    assert words in result_of({"x": np.arange(50.0)}, info=info).summary()
