@@ -15,6 +15,7 @@ from .warps import usual_deviation
 
 _LEVEL = 1e-3  # for all features together
 _SAMPLE = 4000
+_ATYPICAL, _SLIGHT = 4.0, 0.003  # in sds; as a share of the variance of a parameter
 
 
 def slots_for(p: int) -> int:
@@ -64,10 +65,18 @@ class _Blends:
     def unknown(self, table: np.ndarray) -> np.ndarray:
         return table - self._basis @ (self._basis.T @ table)
 
-    def leverage(self, features: np.ndarray, known: np.ndarray) -> float:
-        """The variance of a blend's error at one more row, as a share of that of what the blend leaves unpredicted."""
-        left = features - known @ np.linalg.lstsq(self.known, self.features, rcond=1e-7)[0]
-        return float(np.sum((left @ self._whitening) ** 2) / len(self._left))
+    def settle_on(self, features: np.ndarray, known: np.ndarray, targets: np.ndarray) -> float:
+        """Prepare for this observed row. Gives the standard error of a blend there, as a share of the blend's noise.
+
+        Real data break relations among features that every simulation keeps. Such a direction says little of the
+        targets, yet its small weight would be multiplied by a large number, so it is dropped.
+        """
+        seen = (features - known @ np.linalg.lstsq(self.known, self.features, rcond=1e-7)[0]) @ self._whitening
+        told = np.sum(((self._left @ self._whitening).T @ _basis(self.unknown(targets))) ** 2, axis=1) / len(self._left)
+        kept = (np.abs(seen) < _ATYPICAL) | (told > _SLIGHT)
+        if kept.any():
+            self._whitening, seen = self._whitening[:, kept], seen[kept]
+        return float(np.sqrt(seen @ seen / len(self._left)))
 
     def predicting(self, targets: np.ndarray, margin: float) -> np.ndarray:
         """Weights for each direction of the targets that is predicted `margin` times better than by chance."""
@@ -96,10 +105,8 @@ def fit_reducer(
     scales = soft[:, columns].std(axis=0) + 1e-12
     features, known = soft[:, columns] / scales, np.column_stack([np.ones(len(soft)), soft[:, own]])
     blends, seen = _Blends(features, known), np.arcsinh((observed - centres) / units)
-    for_means, doubt = (
-        blends.predicting(points, 1.0),
-        blends.leverage(seen[columns] / scales, np.r_[1, seen[own]]) ** 0.5,
-    )
+    doubt = blends.settle_on(seen[columns] / scales, np.r_[1, seen[own]], points)
+    for_means = blends.predicting(points, 1.0)
     known = np.column_stack([known, features @ for_means])
     means = _basis(known) @ (_basis(known).T @ points)
     misses = points - means

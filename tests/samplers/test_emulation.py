@@ -94,3 +94,14 @@ def test_skewed_sufficient_statistics_of_a_logistic_regression():
     assert np.abs((found.mean(axis=0) - mean) / sd).max() < 0.3 and np.abs(found.std(axis=0) / sd - 1).max() < 0.15
     slopes = jax.grad(lambda x: draws.emulator.log_likelihood({"b": x}))(jnp.asarray(mean))
     np.testing.assert_allclose(slopes * sd, (seen - special.expit(design @ mean) @ design) * sd, atol=0.5)
+
+
+def test_data_that_break_a_relation_among_the_features_do_not_throw_the_blend():
+    rng, marks = np.random.default_rng(0), np.ones(13, bool)
+    points = rng.normal(size=(3000, 1))
+    values = points + rng.normal(size=(3000, 12))
+    values = np.column_stack([values, values[:, 0] + 0.002 * rng.normal(size=3000)])
+    kept, broken = np.zeros(13), np.eye(13)[-1]
+    reducer = fit_reducer(points, values, broken, marks, marks)
+    blends = reducer(np.stack([kept, broken]))[:, 0] / reducer(values)[:, 0].std()
+    assert abs(blends[1] - blends[0]) < 1 / 12 and reducer.doubt < 0.1
