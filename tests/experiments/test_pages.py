@@ -112,10 +112,14 @@ def test_the_readme_quotes_the_committed_results():
     scores = [row for row in table("sbibm_scores", "scores") if row["simulations"] == 10_000][:8]
     ours, theirs = (sum(row[part] for row in scores) / 8 for part in ("score", "best_published"))
     real = max(abs(row["mean_error"]) for row in table("indirect_answers", "errors")[:2])
+    leads = sorted(row["value"] for row in table("benchmarks", "neural") if row["name"].endswith("as fast as sbi"))
+    held = sorted(row["covered"] for row in table("influenza_indirect", "coverage"))
     text = " ".join(README.read_text("utf-8").split())
     for words in (
         "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
         "between {:.1f} and {:.1f}".format(*fastest),
+        f"{leads[0]:.0f} to {leads[-1]:.0f} times as fast as sbi",
+        f"in {held[0]:.0f} to {held[-1]:.0f} of 100 data sets",
         f"over {pyabc[0] // 100 * 100:.0f} times",
         f"{ours:.0%} of the time",
         f"average {theirs:.0%}",
