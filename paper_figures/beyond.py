@@ -44,7 +44,7 @@ def _coverage(output: Output) -> None:
     width.set(yscale="log", ylabel="ratio")
     width.set_yticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
     width.minorticks_off()
-    width.legend(loc="upper left")
+    width.legend(loc="lower right")
     output.figure("influenza_coverage", figure)
 
 

@@ -12,7 +12,7 @@ import jax
 from ..command import parser_for
 from ..discovery import modules_with
 from ..study import RESULTS, write_table
-from .measure import cores, use_every_core
+from .measure import counted_cores, use_every_core
 
 
 def machine() -> str:
@@ -20,7 +20,7 @@ def machine() -> str:
     processor = platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    return f"{cores()} cores of {processor}, Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{counted_cores()} of {processor}, Python {platform.python_version()}, JAX {jax.__version__}"
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from nabc_jax.models import influenza
 from nabc_jax.models.influenza.parameters import BURN_IN, equilibrium
 
 from ..influenza_data import LANES, problem, pseudo_data
-from .measure import Measurement, best_times, cores, in_fresh_process
+from .measure import Measurement, best_times, counted_cores, in_fresh_process
 
 _SEASONS = 40
 
@@ -86,7 +86,7 @@ def run(quick: bool = False) -> list[Measurement]:
     found = [Measurement.at_least("influenza simulator, times as fast as Numba", rival / ours, 2, detail)]
     if not quick:
         seconds, simulations, ess = in_fresh_process(_fit)
-        detail = f"{simulations:,} simulations for {ess:,.0f} effective draws, on {cores()} cores"
+        detail = f"{simulations:,} simulations for {ess:,.0f} effective draws, on {counted_cores()}"
         found.append(Measurement.at_most("influenza smc fit, minutes", seconds / 60, 15, detail))
         ours = in_fresh_process(_indirect_fit)
         detail = f"{ours:.0f} s for 10,000 simulations, against {seconds:.0f} s"

@@ -37,6 +37,11 @@ def use_every_core() -> None:
     jax.config.update("jax_num_cpu_devices", cores())
 
 
+def counted_cores() -> str:
+    """As "1 core" or "2 cores"."""
+    return f"{cores()} core{'s' * (cores() > 1)}"
+
+
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

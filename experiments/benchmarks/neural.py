@@ -4,6 +4,7 @@ import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,21 @@ _TASKS, _OBSERVATION = ("two_moons", "gaussian_mixture", "slcp"), 6
 _ROUNDS = 5  # half the benchmark's own number, which saves sbi about half of its time
 
 
-def _compare(name: str, folder: Path, quick: bool) -> list[Measurement]:
+def _task(name: str, simulations: int) -> dict[str, Any]:
     task = {"model": name, "observation": _OBSERVATION, "data": sbibm.observation(name, _OBSERVATION).tolist()}
     task |= {"sides": (-np.asarray(sbibm.TASKS[name][0]().low, float)).tolist()}  # pyright: ignore
-    task |= {"simulations": 1000 if quick else 10_000, "warm": False, "repeats": 1}
+    return task | {"simulations": simulations, "warm": False, "repeats": 1}
+
+
+def _first_use(folder: Path) -> None:
+    """A small untimed run of each tool, so that neither is timed making Python's bytecode or reading a cold disk."""
+    task = _task(_TASKS[0], 400)
+    launch("indirect", task | {"setups": [{"draws": 100}]}, folder)
+    launch("sbi", task | {"setups": [{"method": "NLE", "rounds": 1, "draws": 100}]}, folder)
+
+
+def _compare(name: str, folder: Path, quick: bool) -> list[Measurement]:
+    task = _task(name, 1000 if quick else 10_000)
     ours, runs = launch("indirect", task | {"setups": [{"draws": 10_000}]}, folder), {}
     for method in ("NLE", "NPE"):
         # Only the faster counts, so the second is stopped once it has taken as long as the first.
@@ -38,4 +50,5 @@ def _compare(name: str, folder: Path, quick: bool) -> list[Measurement]:
 def run(quick: bool = False) -> list[Measurement]:
     """Each time is that of a new process, with its imports and compilation, up to 10,000 draws."""
     with tempfile.TemporaryDirectory() as folder:
+        _first_use(Path(folder))
         return [row for name in _TASKS for row in _compare(name, Path(folder), quick)]

@@ -54,7 +54,7 @@ def _cold(label: str, task: Task, setups: dict[str, Any], folder: Path) -> list[
     once = {tool: task | {"warm": False, "repeats": 1, "setups": [setup]} for tool, setup in setups.items()}
     runs = {tool: launch(tool, once[tool], folder) for tool in once}
     cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    cached = [launch("nabc", once["nabc"], folder, **cache) for _ in range(2)][1]
+    cached = [launch("nabc", once["nabc"], folder, environment=cache) for _ in range(2)][1]
     out = []
     for tool in _TARGETS:
         detail = f"{runs['nabc']['seconds']:.1f} s against {runs[tool]['seconds']:.1f} s"

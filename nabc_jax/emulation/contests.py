@@ -52,7 +52,8 @@ def left_out_fits(folds: list[Contests], blocks: np.ndarray, least_gain: float) 
     `blocks` numbers each term's block. `least_gain` is in log chance for each contest.
     """
     vector, count = np.zeros(len(blocks)), sum(len(fold.known) for fold in folds)
-    for turn in range(_MOST_STEPS):
+    turn = 0
+    while True:
         parts = [fold.derivatives(vector) for fold in folds]
         slope, curvature = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         penalties = _penalties(curvature @ vector - slope, curvature, blocks)
@@ -64,9 +65,10 @@ def left_out_fits(folds: list[Contests], blocks: np.ndarray, least_gain: float) 
             break
 
         def loss(vector: np.ndarray, penalties: np.ndarray = penalties) -> float:
-            return sum(fold.chances(vector)[0].sum() for fold in folds) + 0.5 * penalties @ vector**2
+            return float(sum(fold.chances(vector)[0].sum() for fold in folds) + 0.5 * penalties @ vector**2)
 
         vector = min((vector - share * step for share in (0.0, 0.05, 0.25, 1.0, 1.6)), key=loss)
+        turn += 1
     # One Newton step from the fit to all the folds takes a fold's part out.
     vectors = [vector - np.linalg.solve(curvature - second, slope - first) for first, second in parts]
     gains = np.concatenate([x.chances(0 * own)[0] - x.chances(own)[0] for x, own in zip(folds, vectors, strict=True)])

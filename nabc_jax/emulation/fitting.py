@@ -110,7 +110,7 @@ class Fitter:
                 "Check that the simulator uses its parameters, and add the noise of the measurements to it."
             )
         terms = terms_of(near, quadratic if len(near) > 10 * quadratic else p + 1)
-        warp = best_warp(blurred(sample, steps, rng), observed, steps, terms)
+        warp = best_warp(blurred(sample, steps, rng), observed, steps, terms, points=near)
         self.warped = warp(np.where(sound[:, None], blurred(values, steps, rng), observed))
         sample = self.warped[sound][:_SAMPLE]
         middle = np.median(sample, axis=0)

@@ -9,7 +9,7 @@ blend is kept only if it does that better on simulations that it did not see.
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from .contests import Contests, left_out_fits
 from .emulator import Member, Tilt, Trend, terms_of
@@ -83,7 +83,7 @@ def _levelled(member: Member, tilt: Tilt, points: np.ndarray, seen: np.ndarray) 
     """The offset leaves the evidence as the network, a true density, has it. The ceiling stops false modes."""
     logs = _logs(member, points, seen)
     change = tilt.change(logs, points, seen)
-    offset = float(logsumexp(logs) - logsumexp(logs + change))
+    offset = float(np.logaddexp.reduce(logs.astype(float)) - np.logaddexp.reduce(logs + change))
     weights = softmax(0.5 * (logs + np.minimum(change + offset, 0.0)))
     usual = float(np.quantile(change + offset, 0.98, weights=weights, method="inverted_cdf"))
     return replace(member, tilt=replace(tilt, offset=offset, ceiling=usual + _HEADROOM))

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 PLAIN, ROOT, ARCSINH = range(3)
 _WILD = 25.0  # the ratio of a column's far deviations to its usual ones, past which its tails are drawn in
+_ROUGH = 10.0  # the same, for its far differences between neighbours
 _GAIN = 0.02  # in log likelihood a row, that a map must bring
 
 
@@ -37,14 +39,25 @@ def usual_deviation(table: np.ndarray) -> np.ndarray:
     return np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in gaps.T])
 
 
-def _candidates(table: np.ndarray, centre: np.ndarray, floors: np.ndarray) -> list[tuple[Warp, np.ndarray]]:
+def _wild(table: np.ndarray, usual: np.ndarray, points: np.ndarray | None) -> np.ndarray:
+    """Marks the columns with long tails. Far values that neighbouring `points` share are a steep slope, not a tail."""
+    wild = np.quantile(np.abs(table - np.median(table, axis=0)), 0.99, axis=0) > _WILD * usual
+    if points is not None and wild.any():
+        first, second = KDTree(points).query(points, 2)[1].T  # pyright: ignore[reportAttributeAccessIssue]
+        wild &= np.quantile(np.abs(table[first] - table[second]), 0.99, axis=0) > _ROUGH * usual
+    return wild
+
+
+def _candidates(
+    table: np.ndarray, centre: np.ndarray, floors: np.ndarray, points: np.ndarray | None
+) -> list[tuple[Warp, np.ndarray]]:
     """Each map, and the columns that it may serve. `floors` are the steps of discrete columns."""
     median, usual, ones = np.median(table, axis=0), usual_deviation(table), np.ones(table.shape[1], int)
     positive = (table.min(axis=0) >= -2 * floors) & (centre >= 0)
     knee = np.maximum(
         floors, np.maximum(0.2 * np.minimum(np.quantile(np.abs(table), 0.02, axis=0), np.abs(centre)), 1e-12 * usual)
     )
-    wild = np.quantile(np.abs(table - median), 0.99, axis=0) > _WILD * usual
+    wild = _wild(table, usual, points)
     near = np.maximum(np.quantile(np.abs(table - centre), 0.15, axis=0), np.maximum(floors, 1e-9 * usual))
     return [
         (Warp(PLAIN * ones, median, usual), ~wild),
@@ -56,13 +69,19 @@ def _candidates(table: np.ndarray, centre: np.ndarray, floors: np.ndarray) -> li
 
 
 def best_warp(
-    table: np.ndarray, centre: np.ndarray, floors: np.ndarray, terms: np.ndarray, gain: float = _GAIN
+    table: np.ndarray,
+    centre: np.ndarray,
+    floors: np.ndarray,
+    terms: np.ndarray,
+    gain: float = _GAIN,
+    points: np.ndarray | None = None,
 ) -> Warp:
     """The maps under which the columns are most likely to be jointly normal about a regression on `terms`.
 
     A column is judged given the others, since a map that bends a tight relation between two costs more than it gains.
+    `points` are the parameters of each row, if the columns depend on any.
     """
-    options, d = _candidates(table, centre, floors), table.shape[1]
+    options, d = _candidates(table, centre, floors, points), table.shape[1]
     columns = np.concatenate([warp(table) for warp, _ in options], axis=1)
     scales = columns.std(axis=0) + 1e-300
     columns = (columns - columns.mean(axis=0)) / scales

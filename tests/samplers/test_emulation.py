@@ -12,6 +12,7 @@ from nabc_jax.emulation import network, tilting
 from nabc_jax.emulation.contests import Contests, left_out_fits
 from nabc_jax.emulation.emulator import Trend
 from nabc_jax.emulation.reduction import fit_reducer
+from nabc_jax.emulation.warps import ARCSINH, best_warp
 
 
 def contests(rng, vector, count=2000):
@@ -105,3 +106,13 @@ def test_data_that_break_a_relation_among_the_features_do_not_throw_the_blend():
     reducer = fit_reducer(points, values, broken, marks, marks)
     blends = reducer(np.stack([kept, broken]))[:, 0] / reducer(values)[:, 0].std()
     assert abs(blends[1] - blends[0]) < 1 / 12 and reducer.doubt < 0.1
+
+
+def test_a_steep_slope_is_not_taken_for_a_long_tail():
+    """Drawing its far values in would bend the slope where a narrow mode lies, and misjudge that mode's mass."""
+    rng = np.random.default_rng(0)
+    points = np.r_[rng.normal(-2.9, 0.4, 2800), rng.uniform(0, 2, 200)][:, None]
+    steep = np.maximum(-points, 20 * points) + 0.26 * rng.normal(size=(3000, 1))
+    table = np.column_stack([steep, rng.standard_cauchy(3000)])
+    warp = best_warp(table, np.array([2.9, 0.0]), np.zeros(2), points ** np.arange(3), points=points)
+    assert warp.origins[0] != 2.9 and warp.kinds[1] == ARCSINH
