@@ -16,7 +16,7 @@ SLOW = {line for line in Path(__file__).with_name("slow.txt").read_text().splitl
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick-compile", action="store_true", help="optimise less, and keep what is compiled")
+    parser.addoption("--quick-compile", action="store_true", help="keep what is compiled for the next run")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` chooses
@@ -28,12 +28,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
-def xla_flags(quick):
+def xla_flags():
+    """Most of the tests' time is compiling, so XLA optimises less. One test runs the README without these."""
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]  # no core is spare
-    if quick:
-        flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-        if version("jaxlib").startswith("0.10."):  # XLA aborts at a flag that it lacks, and this one may go
-            flags.append("--xla_cpu_use_fusion_emitters=false")
+    flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+    if version("jaxlib").startswith("0.10."):  # XLA aborts at a flag that it lacks, and this one may go
+        flags.append("--xla_cpu_use_fusion_emitters=false")
     return " ".join(flags)
 
 
@@ -49,7 +49,7 @@ def pytest_configure(config):
             JAX_COMPILATION_CACHE_DIR=str(compiled),
             JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
             NABC_CACHE_DIR=os.path.join(folder, "nabc"),
-            XLA_FLAGS=xla_flags(quick),
+            XLA_FLAGS=xla_flags(),
             OMP_NUM_THREADS="1",
             MPLBACKEND="agg",
         )

@@ -59,7 +59,7 @@ def run_shell(source):
     subprocess.run(["bash", "-euo", "pipefail", "-c", source], env=environment, check=True, timeout=600)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "nabc_jax").mkdir()  # the pages name the data files as they lie in a clone
@@ -77,6 +77,15 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     finally:
         if "matplotlib.pyplot" in sys.modules:
             sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.mark.slow
+def test_the_readme_runs_as_a_script_with_none_of_the_tests_settings(tmp_path):
+    assert {block.language for block in examples(PAGES[0])} == {"python"}
+    (tmp_path / "readme.py").write_text("".join(block.source for block in examples(PAGES[0])), "utf-8")
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    printed = subprocess.check_output([sys.executable, "readme.py"], cwd=tmp_path, env=plain, text=True, timeout=300)
+    assert "imports" in printed and "spread" in printed and (tmp_path / "run.nc").exists()
 
 
 def test_no_block_escapes_by_its_label():
