@@ -116,9 +116,17 @@ def exact_statistics(tables: Tables) -> Grid:
 
 def statistics_coverage(tables: Tables) -> Grid:
     """How often the intervals of `Statistics` hold the true value."""
-    out = [["Problem", "Parameter", "95% intervals cover", "50% intervals cover", "Data sets whose fit fails a check"]]
-    for row in tables("statistics_coverage", "coverage"):
-        covered = (f"{row[f'covered_{level}']:.1%}" for level in (95, 50))
+    out = [
+        [
+            "Problem",
+            "Parameter",
+            "95% intervals cover (exact ones)",
+            "50% intervals (exact ones)",
+            "Fits that fail a check",
+        ]
+    ]
+    for row, exact in zip(*(tables("statistics_coverage", name) for name in ("coverage", "exact")), strict=True):
+        covered = (f"{row[f'covered_{level}']:.1%} ({exact[f'covered_{level}']:.1%})" for level in (95, 50))
         out.append([row["problem"], row["parameter"], *covered, f"{row['alarms']:.0f} of {row['data_sets']:.0f}"])
     return out
 
@@ -165,9 +173,9 @@ def indirect_answers(tables: Tables) -> Grid:
 
 def learnt_statistics(tables: Tables) -> Grid:
     """`Learned` over many data sets."""
-    (kl,), rows = tables("learnt_statistics", "ma1"), tables("learnt_statistics", "g_and_k")
+    kls, rows = tables("learnt_statistics", "ma1"), tables("learnt_statistics", "g_and_k")
     out = [["Problem", "Measure", "Figure"]]
-    out.append([f"MA(1), {kl['series']:.0f} series", "Mean KL", f"{kl['kl']:.3f} ± {kl['error']:.3f}"])
+    out += [[f"MA(1), {kl['fits']:.0f} {kl['of']}", "Mean KL", f"{kl['kl']:.3f} ± {kl['error']:.3f}"] for kl in kls]
     for row in rows:
         label = f"g-and-k, {row['data_sets']:.0f} data sets"
         out.append([label, f"95% intervals that hold `{row['parameter']}`", f"{row['covered']:.0f}"])

@@ -1,5 +1,6 @@
 """`Learned` over many data sets: its distance from the exact MA(1) posterior, and its coverage on the g-and-k law."""
 
+import itertools
 import warnings
 from functools import cache, partial
 from typing import Any
@@ -38,9 +39,8 @@ def _fitted(study: Study, name: str, number: int, data: Any, draws: int) -> nabc
         return nabc.indirect(study.key(f"{name} {number}"), _problem(name), simulations=budget, draws=draws)
 
 
-def _divergence(study: Study, number: int) -> Arrays:
+def _divergence(study: Study, number: int, series: np.ndarray) -> Arrays:
     """As for the paper's table, the exact posterior takes the noise before the series to be 0."""
-    series = ma1_grid.pseudo_data(study.rng(f"series {number}"), 1)[0]
     result = _fitted(study, "ma1", number, series, 20_000)
     return {"kl": np.array(kl_divergence(result, partial(ma1_grid.exact_log_density, series, 0.0)).forward)}
 
@@ -53,8 +53,19 @@ def _coverage(study: Study, number: int) -> Arrays:
 
 def run(study: Study) -> None:
     """Write `ma1`, and `g_and_k` after each data set."""
-    kls = [study.part(f"ma1 {n}", partial(_divergence, study, n))["kl"] for n in range(study.pick(2, 3, 12))]
-    study.table("ma1", [{"series": len(kls), "kl": np.mean(kls), "error": np.std(kls, ddof=1) / len(kls) ** 0.5}])
+    example = ma1_grid.typical_series(Study("ma1_example", study.scale).rng("series 0.1"), 0.1)
+    groups = {
+        "random series": [ma1_grid.pseudo_data(study.rng(f"series {n}"), 1)[0] for n in range(study.pick(2, 3, 12))],
+        "keys on the paper's example": [example] * study.pick(2, 2, 4),
+    }
+    rows, numbers = [], itertools.count()
+    for label, group in groups.items():
+        kls = [
+            study.part(f"ma1 {n}", partial(_divergence, study, n, x))["kl"]
+            for x, n in zip(group, numbers, strict=False)
+        ]
+        rows.append({"of": label, "fits": len(kls), "kl": np.mean(kls), "error": np.std(kls, ddof=1) / len(kls) ** 0.5})
+    study.table("ma1", rows)
     fits = []
     for number in range(study.pick(1, 3, 20)):
         fits.append(study.part(f"g_and_k {number}", partial(_coverage, study, number)))
