@@ -12,6 +12,7 @@ from ..numerics.rows import take
 from .emulator import Emulator, Member, mean_terms, terms_of
 from .network import fresh_weights
 from .region import Region
+from .starting import started
 from .threads import in_parallel
 from .tilting import tilted
 from .training import Examples, log_densities, trained
@@ -21,6 +22,7 @@ FOLDS = 4
 _FAR = 40.0  # usual deviations, past which a statistic only tells that its simulation is nothing like the data
 _SAMPLE = 3000  # rows that choose the warps
 _MOST_HELD_OUT = 2048
+_FEW_ROWS = 20_000  # with more, a network needs no head start
 
 
 class Simulations(NamedTuple):
@@ -154,6 +156,8 @@ class Fitter:
                 take(examples, np.flatnonzero(held)[:_MOST_HELD_OUT]),
             )
             weights = fresh_weights(rng, self.points.shape[1], len(self.used), flexible)
+            if not flexible and 0 < (sound := np.flatnonzero(train.sound)).size <= _FEW_ROWS:
+                weights = started(weights, member.fixed, train.points[sound], train.residuals[sound])
             member = replace(member, weights=trained(weights, member.fixed, train, held_out, steps, rng))
             return member, log_densities(member.weights, member.fixed, held_out)
 

@@ -21,7 +21,8 @@ Weights = dict[str, Any]
 _WIDTH, _MASKED_WIDTH = 64, 48
 _RANK = 4  # ways in which the correlations can change with the parameters
 _COMPONENTS = 3
-_USUAL_LENGTH = 2.22  # the mean of sqrt(4 + z^2) for a normal z, so that a skew hardly moves the mean
+USUAL_LENGTH = 2.22  # the mean of sqrt(4 + z^2) for a normal z, so that a skew hardly moves the mean
+MOST_SKEW = 0.9  # at 1, the map that gives a skew would stop rising
 _LOG_ROOT = 0.5 * math.log(2 * math.pi)
 
 
@@ -88,8 +89,8 @@ def components(weights: Weights, fixed: Weights, points: Any, residuals: Any, xp
     inputs = xp.concatenate([plain, (turns[:, None] * plain[None]).reshape(_RANK * d, rows)])
     z = xp.concatenate([slopes[0] + fixed["mixing"].T, *slopes[1:]], axis=1) @ inputs
     log_scale, odds = log_scale - xp.log(xp.diag(fixed["mixing"]))[:, None], odds[0] + fixed["odds"]
-    skews, length = 0.9 * xp.tanh(weights["skews"]), xp.sqrt(4 + z * z)
-    z, log_scale = z + skews * (length - _USUAL_LENGTH), log_scale - xp.log(1 + skews * z / length)
+    skews, length = MOST_SKEW * xp.tanh(weights["skews"]), xp.sqrt(4 + z * z)
+    z, log_scale = z + skews * (length - USUAL_LENGTH), log_scale - xp.log(1 + skews * z / length)
     if "mixture" not in weights:
         return z[None], log_scale[None], None, odds
     inner, outer = _masks(d)

@@ -12,6 +12,7 @@ from nabc_jax.emulation import network, tilting
 from nabc_jax.emulation.contests import Contests, left_out_fits
 from nabc_jax.emulation.emulator import Trend
 from nabc_jax.emulation.reduction import fit_reducer
+from nabc_jax.emulation.starting import started
 from nabc_jax.emulation.warps import ARCSINH, best_warp
 
 
@@ -116,3 +117,18 @@ def test_a_steep_slope_is_not_taken_for_a_long_tail():
     table = np.column_stack([steep, rng.standard_cauchy(3000)])
     warp = best_warp(table, np.array([2.9, 0.0]), np.zeros(2), points ** np.arange(3), points=points)
     assert warp.origins[0] != 2.9 and warp.kinds[1] == ARCSINH
+
+
+def test_the_normal_form_starts_with_a_clear_trend_and_skew_and_with_no_other():
+    rng, rows = np.random.default_rng(0), 8000
+    points, noise = rng.normal(size=(rows, 1)), rng.normal(size=(rows, 3))
+    grid = np.linspace(-9, 9, 2001)
+    skewed = np.interp(noise[:, 1], grid + 0.3 * (np.hypot(2, grid) - network.USUAL_LENGTH), grid)
+    residuals = np.column_stack([noise[:, 0] * np.exp(0.3 * points[:, 0]), skewed, noise[:, 2]])
+    fixed = {"used": np.ones((1, 3)), "mixing": np.eye(3), "odds": 0.0}
+    weights = started(network.fresh_weights(rng, 1, 3, False), fixed, points, residuals)
+    ends = np.array([[-1.0], [1.0]])
+    logs = network.components(weights | {"skews": np.zeros((3, 1))}, fixed, ends, np.zeros((2, 3)), np)[1][0]
+    np.testing.assert_allclose((logs[:, 1] - logs[:, 0]) / 2, [0.3, 0, 0], atol=4 / (2 * rows) ** 0.5)
+    found = network.MOST_SKEW * np.tanh(weights["skews"][:, 0])
+    np.testing.assert_allclose(found, [0, 0.3, 0], atol=4 / (0.1 * rows) ** 0.5)  # a row's information is 0.1 or more
