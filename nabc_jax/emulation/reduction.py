@@ -15,6 +15,7 @@ from .warps import usual_deviation
 
 _LEVEL = 1e-3  # for all features together
 _SAMPLE = 4000
+_SHRINKING = 6.0  # leaves a seventh of a weight that is as large as its standard error
 _ATYPICAL, _SLIGHT = 4.0, 0.003  # in sds; as a share of the variance of a parameter
 
 
@@ -46,6 +47,16 @@ def responsive(points: np.ndarray, features: np.ndarray) -> np.ndarray:
             ratio = explained / np.maximum(total - explained, 1e-12) * (len(x) - free - 1) / free
             found |= (total > 1e-9) & (fdtrc(free, len(x) - free - 1, ratio) < _LEVEL / len(found))
     return found
+
+
+def _shrunk(weights: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Weights that chance could explain are drawn towards 0. `noise` is the variance that it gives each column.
+
+    Rows are principal axes, in order. Neighbours tend to matter alike, so each is judged along with its own.
+    """
+    near = np.exp(-0.5 * (np.subtract.outer(*[np.arange(len(weights))] * 2) / 1.5) ** 2)
+    signal = np.maximum(near @ weights**2 / near.sum(axis=1, keepdims=True), weights**2 / 2) / noise
+    return weights * signal**2 / (signal**2 + _SHRINKING)
 
 
 @dataclass
@@ -85,7 +96,9 @@ class _Blends:
         axes, correlations, _ = np.linalg.svd(
             (self._left @ self._whitening).T @ targets / np.sqrt(count), full_matrices=False
         )
-        return self._whitening @ axes[:, correlations**2 > margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count]
+        kept = correlations**2 > margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count
+        noise = np.maximum(1 / correlations[kept] ** 2 - 1, 1e-12) / count
+        return self._whitening @ _shrunk(axes[:, kept], noise)
 
 
 def fit_reducer(

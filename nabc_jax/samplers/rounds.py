@@ -26,6 +26,7 @@ _NEAREST_SHARE, _STRAY_SHARE = 0.25, 0.1  # of a round: near ABC's simulations, 
 _QUICK_STEPS = 600
 _MOST_ROWS, _MOST_QUICK_ROWS = 200_000, 12_000
 _PARTICLES = 1536
+_PLENTY = 40  # rows for each feature; then blends fit their own rows only 2.5% more closely than fresh ones
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,11 @@ def fitter_for(
         early = np.flatnonzero(sound)[: max(np.count_nonzero(sound) // 8, 1000)]
         widely = region_about(table[early], table[early], 1).points(table[early])
         live = target.raw & (responsive(points[usable], values[usable]) | responsive(widely, rows["values"][early]))
-        # Blends fit their own rows too well, so the emulator learns their law on others.
-        learning = inside % 5 < 2
+        # Blends fit their own rows too well, so unless rows are plenty the emulator learns their law on others.
+        plenty = usable.sum() >= _PLENTY * live.sum()
+        learning = plenty | (inside % 5 < 2)
         reducer = fit_reducer(points[usable & learning], values[usable & learning], observed, target.raw, live)
-        kept, values = (inside[~learning], values[~learning]) if reducer.soft else (kept, values)
+        kept, values = (inside[~learning], values[~learning]) if reducer.soft and not plenty else (kept, values)
     if reducer is not None:
         values, labels, observed = reducer(values), reducer.labels(labels), reducer(observed[None])[0]
     blank = {"shapes": shapes, "labels": labels, "observed": observed, "reducer": reducer}

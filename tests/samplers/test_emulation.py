@@ -132,3 +132,16 @@ def test_the_normal_form_starts_with_a_clear_trend_and_skew_and_with_no_other():
     np.testing.assert_allclose((logs[:, 1] - logs[:, 0]) / 2, [0.3, 0, 0], atol=4 / (2 * rows) ** 0.5)
     found = network.MOST_SKEW * np.tanh(weights["skews"][:, 0])
     np.testing.assert_allclose(found, [0, 0.3, 0], atol=4 / (0.1 * rows) ** 0.5)  # a row's information is 0.1 or more
+
+
+def test_idle_features_add_less_noise_to_a_blend_than_to_least_squares():
+    rng, marks, rows = np.random.default_rng(0), np.ones(40, bool), 2000
+    points = rng.normal(size=(rows, 1))
+    values = rng.normal(size=(rows, 40)) + (points + rng.normal(size=(rows, 1)))
+    fresh = rng.normal(size=(20_000, 40)) + 2**0.5 * rng.normal(size=(20_000, 1))
+    blend = fit_reducer(points, values, np.zeros(40), marks, marks)(fresh)[:, 0]
+    plain = fresh @ np.linalg.lstsq(values, points[:, 0])[0]
+    # By symmetry the best predictor is the mean. The softening of far values bends it a little.
+    best = np.arcsinh(fresh / (5 * 3**0.5)).mean(axis=1), fresh.mean(axis=1)
+    ours, theirs = (1 - np.corrcoef(*pair)[0, 1] ** 2 for pair in zip((blend, plain), best, strict=True))
+    assert ours < theirs / 2
