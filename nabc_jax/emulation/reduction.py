@@ -16,6 +16,7 @@ from .warps import usual_deviation
 _LEVEL = 1e-3  # for all features together
 _SAMPLE = 4000
 _SHRINKING = 6.0  # leaves a seventh of a weight that is as large as its standard error
+_LEAST_SPREAD = 0.01  # a blend that explains less of the spread rests on a few wild rows, and is hard to emulate
 _ATYPICAL, _SLIGHT = 4.0, 0.003  # in sds; as a share of the variance of a parameter
 
 
@@ -89,14 +90,16 @@ class _Blends:
             self._whitening, seen = self._whitening[:, kept], seen[kept]
         return float(np.sqrt(seen @ seen / len(self._left)))
 
-    def predicting(self, targets: np.ndarray, margin: float) -> np.ndarray:
-        """Weights for each direction of the targets that is predicted `margin` times better than by chance."""
+    def predicting(self, targets: np.ndarray, margin: float, least: float = 0.0) -> np.ndarray:
+        """Weights for each direction of the targets that is predicted `margin` times better than by chance, with at
+        `least` this share of its variance explained.
+        """
         targets = _basis(self.unknown(targets))
         (count, q), rank = targets.shape, self._whitening.shape[1]
         axes, correlations, _ = np.linalg.svd(
             (self._left @ self._whitening).T @ targets / np.sqrt(count), full_matrices=False
         )
-        kept = correlations**2 > margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count
+        kept = correlations**2 > max(margin * (np.sqrt(rank) + np.sqrt(q)) ** 2 / count, least)
         noise = np.maximum(1 / correlations[kept] ** 2 - 1, 1e-12) / count
         return self._whitening @ _shrunk(axes[:, kept], noise)
 
@@ -125,7 +128,7 @@ def fit_reducer(
     misses = points - means
     # The spread counts only for what the means leave unsaid, or it would be a mere function of them.
     blends = _Blends(features, np.column_stack([known, means**2, means**3]))
-    for_spreads = blends.predicting(np.log1p((misses / (misses.std(axis=0) + 1e-12)) ** 2), 2.0)
+    for_spreads = blends.predicting(np.log1p((misses / (misses.std(axis=0) + 1e-12)) ** 2), 2.0, _LEAST_SPREAD)
     weights = np.concatenate([for_means, for_spreads], axis=1) / scales[:, None]
     weights = np.pad(weights, ((0, 0), (0, slots - weights.shape[1])))
     return Reducer(own, columns, centres[columns], units[columns], weights, doubt=doubt)

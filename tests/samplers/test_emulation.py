@@ -145,3 +145,11 @@ def test_idle_features_add_less_noise_to_a_blend_than_to_least_squares():
     best = np.arcsinh(fresh / (5 * 3**0.5)).mean(axis=1), fresh.mean(axis=1)
     ours, theirs = (1 - np.corrcoef(*pair)[0, 1] ** 2 for pair in zip((blend, plain), best, strict=True))
     assert ours < theirs / 2
+
+
+@pytest.mark.parametrize(("effect", "blends"), [(0.05, 1), (0.4, 2)])
+def test_a_feature_of_the_spread_is_kept_only_if_it_matters_however_sure_it_is(effect, blends):
+    rng, marks = np.random.default_rng(0), np.ones(12, bool)
+    values = rng.normal(size=(60_000, 12))
+    points = values[:, :1] + np.exp(effect * values[:, 1:2]) * rng.normal(size=(60_000, 1))
+    assert fit_reducer(points, values, np.zeros(12), marks, marks).count == blends
