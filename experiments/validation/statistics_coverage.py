@@ -87,7 +87,7 @@ def exact_ranks(name: str, rng: np.random.Generator, count: int) -> np.ndarray:
     for _, truth, data in _data_sets(name, rng, count):
         ends, y, ranks = list(CASES[name][2].values()), np.asarray(data, float), []
         for _ in range(3):
-            edges = [np.linspace(*pair, 121) for pair in ends]
+            edges = [np.linspace(low, high, 121) for low, high in ends]
             first, second, noise = ((x[1:] + x[:-1]) / 2 for x in edges)
             squares, rest = _squares(name, y, first, second)
             logs = (0 * squares + rest)[..., None] - squares[..., None] / (2 * noise**2) - len(y) * np.log(noise)

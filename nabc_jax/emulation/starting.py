@@ -14,6 +14,7 @@ def _log_scales(terms: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """For each column, the coefficients of its log sd on the terms, by Fisher's scoring; or 0 if it has no trend."""
     inverse, squares = np.linalg.pinv(terms, 1e-6), residuals**2
     found, count = np.zeros((terms.shape[1], squares.shape[1])), terms.shape[1] - 1
+    misses = squares
     for _ in range(8):
         misses = np.minimum(squares * np.exp(-2 * np.clip(terms @ found, -5, 5)), 12.0) - 1
         found += 0.4 * inverse @ misses

@@ -43,7 +43,7 @@ def _wild(table: np.ndarray, usual: np.ndarray, points: np.ndarray | None) -> np
     """Marks the columns with long tails. Far values that neighbouring `points` share are a steep slope, not a tail."""
     wild = np.quantile(np.abs(table - np.median(table, axis=0)), 0.99, axis=0) > _WILD * usual
     if points is not None and wild.any():
-        first, second = KDTree(points).query(points, 2)[1].T  # pyright: ignore[reportAttributeAccessIssue]
+        first, second = np.transpose(KDTree(points).query(points, 2)[1])
         wild &= np.quantile(np.abs(table[first] - table[second]), 0.99, axis=0) > _ROUGH * usual
     return wild
 
