@@ -15,6 +15,7 @@ from .joint_checks import MISFIT, misfit
 
 MORE = "Give it more simulations: the same call with a larger budget builds on its checkpoint."
 _SHIFT = 0.4  # posterior sds, by which a mean may be in doubt
+_WIDTH = 0.5  # the share by which an sd may be in doubt
 _NUDGE = 0.02  # of a posterior sd, for slopes by differences
 _LEVEL = 0.004
 
@@ -101,6 +102,15 @@ def _faults(emulator: Emulator, labels: list[str], table: np.ndarray, warped: np
     return faults
 
 
+def unsteady(labels: list[str], error: Error) -> list[str]:
+    """The mean, or else the sd, on which the fits disagree most, if they do so by too much."""
+    if error.mean.max() > 2 * _SHIFT:
+        return [f"{labels[np.argmax(error.mean)]!r} moves by {error.mean.max():.1f} sd between fits"]
+    if error.sd.max() > _WIDTH:
+        return [f"the sd of {labels[np.argmax(error.sd)]!r} moves by {error.sd.max():.0%} between fits"]
+    return []
+
+
 def _fit(emulator: Emulator, table: np.ndarray, warped: np.ndarray, draws: np.ndarray) -> Verdict:
     """Whether the observed statistics are typical of those simulated from the posterior."""
     used, seen = emulator.members[0].fixed["used"][0] > 0, emulator.warp(emulator.observed[None])
@@ -135,17 +145,12 @@ def emulator_checks(
             Verdict("emulator", False, f"{start} only {count} fresh simulations succeeded, too few to check it.", MORE)
         ]
     table, warped = fresh.table[sound], warped[sound]
-    faults, fit, worst = (
-        _faults(emulator, labels, table, warped),
-        _fit(emulator, table, warped, np.resize(draws, table.shape)),
-        int(np.argmax(error.mean)),
-    )
+    faults = _faults(emulator, labels, table, warped)
+    fit = _fit(emulator, table, warped, np.resize(draws, table.shape))
     if faults and not fit.passed:  # it may only have failed to find the right parameters
         return [Verdict("emulator", False, f"{start} {listed(faults)}, and none is like the data.", MORE)]
     if fit.passed:  # with data that it never saw the like of, no emulator could be steady
-        faults += [f"{labels[worst]!r} moves by {error.mean[worst]:.1f} sd between fits"] * bool(
-            error.mean[worst] > 2 * _SHIFT
-        )
+        faults += unsteady(labels, error)
         faults += ["the posterior leans on the edge of the simulations"] * (emulator.edge_share(draws) > 0.05)
     if faults:
         return [Verdict("emulator", False, f"{start} {listed(faults)}.", MORE), fit]

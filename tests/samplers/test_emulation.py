@@ -14,6 +14,7 @@ from nabc_jax.emulation.emulator import Trend
 from nabc_jax.emulation.reduction import fit_reducer
 from nabc_jax.emulation.starting import started
 from nabc_jax.emulation.warps import ARCSINH, best_warp
+from nabc_jax.samplers.emulator_checks import Error, unsteady
 
 
 def contests(rng, vector, count=2000):
@@ -153,3 +154,9 @@ def test_a_feature_of_the_spread_is_kept_only_if_it_matters_however_sure_it_is(e
     values = rng.normal(size=(60_000, 12))
     points = values[:, :1] + np.exp(effect * values[:, 1:2]) * rng.normal(size=(60_000, 1))
     assert fit_reducer(points, values, np.zeros(12), marks, marks).count == blends
+
+
+def test_fits_that_agree_on_the_means_and_not_on_an_sd_are_a_fault():
+    small = np.array([0.1, 0.1])
+    assert unsteady(["a", "b"], Error(small, small, 0.0)) == []
+    assert unsteady(["a", "b"], Error(small, np.array([0.4, 1.4]), 0.0)) == ["the sd of 'b' moves by 140% between fits"]
