@@ -89,10 +89,11 @@ def test_no_simulation_is_lost_and_the_budget_is_never_exceeded(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*counted as failed")
-@pytest.mark.parametrize("name", ["rare counts", "unequal modes", "failing"])
-def test_awkward_likelihoods(name):
+@pytest.mark.parametrize(("name", "budget"), [("rare counts", 10_000), ("unequal modes", 4000), ("failing", 4000)])
+def test_awkward_likelihoods(name, budget):
+    """Rare counts need the default budget to meet these bounds: the manual gives their error below it."""
     case = answers.CASES[name]()
-    result = nabc.indirect(0, case.problem, simulations=4000)
+    result = nabc.indirect(0, case.problem, simulations=budget)
     means, sds = answers.misses(result, case.exact)
     assert np.abs(means).max() < 0.3 and np.abs(sds).max() < 0.15
 
