@@ -33,6 +33,11 @@ def terms_of(points: Any, count: int, xp: Any = np) -> Any:
     return xp.concatenate(parts, axis=1)
 
 
+def ridge_fit(terms: np.ndarray, values: np.ndarray, ridge: float) -> np.ndarray:
+    """The coefficients of the values on the terms, by least squares with this penalty on their squares."""
+    return np.linalg.solve(terms.T @ terms + ridge * np.eye(terms.shape[1]), terms.T @ values)
+
+
 def table_of(shapes: Mapping[str, tuple[int, ...]], theta: Mapping[str, Any], xp: Any = np) -> Any:
     """Many draws as one table, with a column for each entry of these parameters."""
     parts = [xp.reshape(theta[name], (-1, math.prod(shape))) for name, shape in shapes.items()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.rows import take
-from .emulator import Emulator, Member, mean_terms, terms_of
+from .emulator import Emulator, Member, mean_terms, ridge_fit, terms_of
 from .network import fresh_weights
 from .region import Region
 from .starting import started
@@ -65,14 +65,10 @@ def _independent(values: np.ndarray) -> np.ndarray:
     return used
 
 
-def _solved(terms: np.ndarray, values: np.ndarray, ridge: float) -> np.ndarray:
-    return np.linalg.solve(terms.T @ terms + ridge * np.eye(terms.shape[1]), terms.T @ values)
-
-
 def _regressed(points: np.ndarray, warped: np.ndarray, used: np.ndarray, count: int, odds: float) -> Member:
     """A member with no network yet. Strong correlations are taken out before the network, and mild ones within it."""
     terms, d = terms_of(points, count), len(used)
-    coefficients = _solved(terms, warped, 1e-6)
+    coefficients = ridge_fit(terms, warped, 1e-6)
     left = (warped - terms @ coefficients) * used
     covariance = left.T @ left / max(len(left) - count, 1) + np.diag(~used + (1e-6 * warped.std(axis=0)) ** 2 + 1e-200)
     sds = np.sqrt(np.diag(covariance))
@@ -172,7 +168,7 @@ class Fitter:
     def emulator(self, members: list[Member]) -> Emulator:
         """The one that averages these."""
         values, terms = self.values[self.sound], mean_terms(members[0], self.points[self.sound])
-        coefficients = _solved(terms, values - values.mean(axis=0), 1e-2)
+        coefficients = ridge_fit(terms, values - values.mean(axis=0), 1e-2)
         coefficients[0] += values.mean(axis=0)
         return replace(self.blank, members=members, mean_coefficients=coefficients)
 

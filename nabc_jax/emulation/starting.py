@@ -5,6 +5,7 @@ On few rows, a network that must find these for itself learns much noise on the 
 
 import numpy as np
 
+from .emulator import ridge_fit, terms_of
 from .network import MOST_SKEW, USUAL_LENGTH, Weights, components, features
 
 _CLEAR = 3.0  # standard errors, within which a trend is taken for chance
@@ -36,10 +37,10 @@ def _skews(z: np.ndarray) -> np.ndarray:
 
 def started(weights: Weights, fixed: Weights, points: np.ndarray, residuals: np.ndarray) -> Weights:
     """Fresh `weights`, given those from the rows of sound simulations."""
-    terms, d = np.column_stack([np.ones(len(points)), points]), residuals.shape[1]
+    terms, d = terms_of(points.astype(float), points.shape[1] + 1), residuals.shape[1]
     wanted = terms @ _log_scales(terms, residuals.astype(float))
     hidden = np.column_stack([features(weights, points, np).T, terms[:, 0]])
-    found = np.linalg.solve(hidden.T @ hidden + 1e-3 * len(hidden) * np.eye(hidden.shape[1]), hidden.T @ wanted).T
+    found = ridge_fit(hidden, wanted, 1e-3 * len(hidden)).T
     head, bias = weights["head"].copy(), weights["head_bias"].copy()
     head[d : 2 * d], bias[d : 2 * d] = found[:, :-1], found[:, -1:]
     weights = weights | {"head": head, "head_bias": bias}
