@@ -20,15 +20,29 @@ from .fingerprint import difference, fingerprint
 from .method import Method, S, State
 
 FORMAT = "nabc_jax checkpoint"
-VERSION = 2
+VERSION = 3
 _LONGEST_GAP = 30.0
 
 
-def stored_sampler(path: Path) -> str | None:
+def _manifest(path: str | PathLike[str]) -> dict[str, Any]:
+    with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        head = json.loads(archive["manifest"].tobytes())
+    if head["format"] != FORMAT:
+        raise ValueError(head["format"])
+    return head
+
+
+def stored_sampler(path: str | PathLike[str]) -> str | None:
     """The name of the sampler whose checkpoint this is, if it is one."""
-    with suppress(Exception), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        parts = dict(json.loads(archive["manifest"].tobytes())["tree"]["dict"])
-        return unpack(parts["identity"], [])["sampler"]
+    with suppress(Exception):
+        return unpack(dict(_manifest(path)["tree"]["dict"])["identity"], [])["sampler"]
+    return None
+
+
+def stored_version(path: str | PathLike[str]) -> int | None:
+    """The format of this checkpoint, if it is one."""
+    with suppress(Exception):
+        return _manifest(path)["version"]
     return None
 
 

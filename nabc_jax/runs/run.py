@@ -29,7 +29,10 @@ class _Stop(Exception):
 
 
 class Run:
-    """One call of a sampler. Methods simulate through `backend`, and name their streams by `seed`."""
+    """One call of a sampler. Methods simulate through `backend`, and name their streams by `seed`.
+
+    A `target` is used in the place of the problem's own.
+    """
 
     def __init__(
         self,
@@ -43,8 +46,10 @@ class Run:
         batch_size: int | None = None,
         workers: int | None = None,
         joint: bool = False,
+        target: Target | None = None,
     ) -> None:
-        self.seed, self.target = streams.seed_of(key), target_of(problem, acceptance, joint)
+        self.seed = streams.seed_of(key)
+        self.target = target_of(problem, acceptance, joint) if target is None else target
         self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.limit = None if max_simulations is None else whole_number("max_simulations", max_simulations)
         self._path, self._executor, self._workers = checkpoint, executor, workers

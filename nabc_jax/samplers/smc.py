@@ -99,7 +99,8 @@ class SMC(StagedMethod[AnnealedT]):
         return effective_draws(run.target.prior, rows["theta"], rows["weight"])
 
     def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
-        return super().upgraded(version, stored) | {"plain": stored.get("mixture") is not None}
+        plain = {"plain": stored.get("mixture") is not None} if version == 1 else {}
+        return super().upgraded(version, stored) | plain
 
     def steps(self, run: Run, state: AnnealedT) -> Iterator[AnnealedT]:
         for state in self.pilot(run, state):  # noqa: B020

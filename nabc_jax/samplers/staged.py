@@ -80,6 +80,8 @@ class StagedMethod(Method[StagedT]):
 
     def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 1 named no phase, and had no stage between the pilot and the first."""
+        if version > 1:
+            return stored
         stage = stored["stage"] or vars(self.first_stage())
         phase = Phase.CHAINS if "chains" in stored else Phase.PILOT if stage["number"] == 0 else Phase.STAGES
         return stored | {"stage": stage, "phase": phase.value}
