@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import warnings
 
 import numpy as np
 import typer
@@ -146,3 +147,23 @@ def breaks(old, new):
             now = now | {"kind": "KEYWORD_ONLY"}
         found += [f"{name} has {key} {now.get(key)}, not {was}" for key, was in entry.items() if now.get(key) != was]
     return found
+
+
+def emulated(emulator, near, far):
+    """What an emulator says of draws from its posterior, and of parameters far outside its region."""
+    near, far = ({name: np.asarray(x) for name, x in theta.items()} for theta in (near, far))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nabc.NabcWarning)
+        return {
+            "labels": list(emulator.labels),
+            "observed": np.asarray(emulator.observed).tolist(),
+            "covers": [bool(emulator.covers(theta)) for theta in (near, far)],
+            "log_likelihood": [np.asarray(emulator.log_likelihood(theta)).tolist() for theta in (near, far)],
+            "mean": [np.asarray(emulator.mean(theta)).tolist() for theta in (near, far)],
+        }
+
+
+def later_instances():
+    """The same, of classes that came with format 2."""
+    table = nabc.Table({"mu": np.zeros(2)}, np.zeros(2))
+    return {"Table": table, "Statistics": nabc.Statistics(), "Learned": nabc.Learned("series")}

@@ -3,13 +3,14 @@
 from importlib import import_module
 
 import pytest
-from release import cases, records
+from release import cases, cases_2, records
 from release.records import arguments, breaks
 
 import nabc_jax as nabc
 
-NAMES = cases.stored("names")
-MODULES = sorted({name.split(":")[0] for name in NAMES if ":" in name})
+RELEASES = {"d8960fc": cases.stored("names"), "eb4df63": cases_2.stored("names")}
+MODULES = sorted({(at, name.split(":")[0]) for at, names in RELEASES.items() for name in names if ":" in name})
+COMMANDS = [(at, name) for at, names in RELEASES.items() for name in names if name.split()[0] == "nabc"]
 
 
 def faults(value, entry):
@@ -24,9 +25,9 @@ def faults(value, entry):
             yield from (f"{member}: {fault}" for fault in breaks(old, arguments(getattr(value, member))))
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_a_module_keeps_its_names_and_their_arguments(module):
-    entries = {name.split(":")[1]: entry for name, entry in NAMES.items() if name.startswith(f"{module}:")}
+@pytest.mark.parametrize(("release", "module"), MODULES)
+def test_a_module_keeps_its_names_and_their_arguments(release, module):
+    entries = {name.split(":")[1]: entry for name, entry in RELEASES[release].items() if name.startswith(f"{module}:")}
     found = import_module(module)
     assert [name for name in entries if not hasattr(found, name)] == []
     assert [
@@ -34,17 +35,21 @@ def test_a_module_keeps_its_names_and_their_arguments(module):
     ] == []
 
 
-def test_objects_keep_their_attributes():
+@pytest.mark.parametrize("release", RELEASES)
+def test_objects_keep_their_attributes(release):
     objects = records.instances(cases.problem("one", False), nabc.load(cases.FILES / "rate_rejection.nc"))
     gone = [
-        (kind, name) for kind, made in objects.items() for name in NAMES[f"instance {kind}"] if not hasattr(made, name)
+        (kind, name)
+        for kind, made in (objects | records.later_instances()).items()
+        for name in RELEASES[release].get(f"instance {kind}", ())
+        if not hasattr(made, name)
     ]
     assert gone == []
 
 
-@pytest.mark.parametrize("command", [name for name in NAMES if name.split()[0] == "nabc"])
-def test_a_command_keeps_its_arguments_and_flags(command):
-    assert breaks(NAMES[command], records.commands()[command]) == []
+@pytest.mark.parametrize(("release", "command"), COMMANDS)
+def test_a_command_keeps_its_arguments_and_flags(release, command):
+    assert breaks(RELEASES[release][command], records.commands()[command]) == []
 
 
 @pytest.mark.parametrize(
