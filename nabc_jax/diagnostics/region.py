@@ -14,8 +14,9 @@ from .values import family_of
 _ENOUGH = 0.6
 _WIDEN = (
     "Widen the prior if it leaves out values that are possible. If it already spans them all, it is sound, but the "
-    "data lie near the limit of what these summaries can tell apart: others, such as nabc.Learned, may say more."
+    "data lie near the limit of what these summaries can tell apart."
 )
+_OTHERS = " Others, such as nabc.Learned, may say more."
 _TRUE = "A draw should be accepted because its parameters match the data, and not by a lucky simulation."
 _MOVE = "Widen or move the prior, and check the units of the data. If it is right, the model cannot produce these data."
 
@@ -72,6 +73,10 @@ def prior_warnings(result: Result) -> list[str]:
 
 def check_prior(result: Result, found: list[Reach]) -> Verdict | None:
     """Does the prior reach the data, and the tolerances on both sides of them?"""
+    widen = _WIDEN + _OTHERS * (not result.info.get("statistics", {}).get("features"))
+    if result.info.get("natural") and not prior_warnings(result) and found and -_ENOUGH < found[0].share < 1:
+        where = listed(map(repr, result.info["natural"]))
+        return Verdict("prior", True, f"The prior covers the tolerance region up to the natural bound of {where}.")
     if misses_data(found):
         part, side, _ = found[0]
         if told := [text for text in result.warnings if text.endswith("Check that the prior covers the data.")]:
@@ -82,13 +87,13 @@ def check_prior(result: Result, found: list[Reach]) -> Verdict | None:
         )
         return Verdict("prior", False, message, _MOVE)
     if told := prior_warnings(result):
-        return Verdict("prior", False, " ".join(told), _WIDEN)
+        return Verdict("prior", False, " ".join(told), widen)
     if not found or not result.calibrated or not len(result.weights):
         return None
     part, side, share = found[0]
     how = f"it takes {part.label!r} {share:.0%} of the way to the tolerance {side} the data"
     if share < _ENOUGH:
-        return Verdict("prior", False, f"The prior does not cover the tolerance region: {how}.", _WIDEN)
+        return Verdict("prior", False, f"The prior does not cover the tolerance region: {how}.", widen)
     if share < 1:
         return Verdict("prior", True, f"The prior covers all of the tolerance region but its rim: {how}.")
     return Verdict("prior", True, "The prior covers the tolerance region.")

@@ -41,7 +41,7 @@ class Problem:
 
     Args:
         prior: A dict from each parameter's name to a numpyro distribution, a frozen one of `scipy.stats`, or a function
-            from a dict of the earlier parameters to either.
+            from a dict of the earlier parameters to either. `Result.as_prior` gives such a dict.
         simulate: `simulate(key, theta)` in JAX, or a `HostSimulator`, which returns one data set like the observed.
             With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones.
         observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
@@ -118,6 +118,10 @@ class Problem:
         """The predicted KL(summary likelihood || power), summed over the tests. NaN with standard ABC."""
         kls = [float(calibration.kl) for calibration in self.calibrations.values()]
         return sum(kls) if len(kls) == len(self.summaries) else float("nan")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled programs cannot be pickled, so a copy makes its own."""
+        return vars(self) | {"_targets": {}}
 
     def __repr__(self) -> str:
         tests = ", ".join(f"{name}: {summary.kind}" for name, summary in self.summaries.items())

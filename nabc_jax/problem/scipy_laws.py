@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from ..errors import InputError
+from .earlier import from_kde
 from .extra_laws import IntegerShift, TailNormal, Triangular
 
 
@@ -89,7 +90,8 @@ _WHOLE = {"randint": ("low", "high"), "binom": ("n",), "betabinom": ("n",)}
 
 
 def _unknown() -> _UntranslatableError:
-    known = ", ".join(sorted([*_LAWS, "dirichlet", "multivariate_normal", "Normal", "Uniform"], key=str.lower))
+    others = ("dirichlet", "gaussian_kde", "multivariate_normal", "Normal", "Uniform")
+    known = ", ".join(sorted([*_LAWS, *others], key=str.lower))
     return _UntranslatableError(f"has no translation, so use a numpyro distribution or one of SciPy's {known}")
 
 
@@ -143,6 +145,8 @@ def _translated(entry: Any) -> dist.Distribution:
     stats = sys.modules["scipy.stats"]
     if isinstance(entry, stats.distributions.rv_frozen):
         return _classic(entry)
+    if isinstance(entry, stats.gaussian_kde):
+        return from_kde(entry)
     if callable(entry):
         raise _UntranslatableError("is not frozen, so call it with its arguments, as in stats.norm(0, 1)")
     if type(entry).__name__ == "multivariate_normal_frozen":

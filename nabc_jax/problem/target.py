@@ -46,6 +46,7 @@ class Target(ABC):
     calls: int
     footprint: int  # the largest array of one proposal
     notes: list[str]  # warnings about the problem itself
+    remarks: tuple[str, ...] = ()  # on how the problem was read, for the summary
 
     def __init__(self, prior: Prior, simulator: Simulator) -> None:
         self.prior, self.simulator = prior, simulator

@@ -12,6 +12,7 @@ from ..equivalence.calibration import Calibration
 from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.density import find_mode, most_likely, weighted_quantile
+from .angles import nearest, unwrapped
 from .markup import for_notebook
 from .text import Text, describe
 
@@ -100,18 +101,32 @@ class Result:
         """Each parameter's `mean`, `sd`, `map`, and the `lower` and `upper` ends of its central interval.
 
         They come from the weighted particles, and are NaN where there are too few. The components of a vector
-        are labelled `name[i]`.
+        are labelled `name[i]`. An angle whose draws lie at both ends of its prior is summed up about its circular
+        mean, so its interval may pass one end.
         """
         require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
         modes = labelled_columns({name: np.asarray(mode)[None] for name, mode in self.map.items()})
-        return {
-            key: _statistics(values, self.weights, float(modes[key][0]), level)
-            for key, values in labelled_columns(self.particles).items()
-        }
+        columns = labelled_columns(self.particles)
+        for key, (lower, upper) in self.info.get("angles", {}).items():
+            if key in columns:
+                columns[key] = unwrapped(columns[key], self.weights, lower, upper)
+                modes[key] = nearest(modes[key], float(self.weights @ columns[key]), upper - lower)
+        return {key: _statistics(values, self.weights, float(modes[key][0]), level) for key, values in columns.items()}
 
     def summary(self) -> Text:
         """The estimates, whether to trust them, how they were reached and any warnings, as text."""
         return describe(self)
+
+    def as_prior(self) -> dict[str, Any]:
+        """This posterior as the prior of another fit, to other data: a smooth joint law with these draws' spread.
+
+        It keeps the parameters' correlations and bounds. Join new parameters to it with `|`.
+        """
+        from ..problem.earlier import prior_from_draws
+
+        if not self.calibrated:
+            raise InputError("The run ended before it reached the posterior, so its draws cannot be a prior.")
+        return prior_from_draws(self.samples, self.bounds, self.info.get("fixed", ()))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """`samples` as a pandas table, with a column for each component, after `chain` if there are several."""

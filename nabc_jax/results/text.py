@@ -165,6 +165,7 @@ def account(result: "Result") -> list[str]:
         lines.append(f"The run {_STOPS.get(result.stop_reason, result.stop_reason)}.")
     if result.non_finite:
         lines.append(f"{result.non_finite:,} simulations failed, with NaN or infinite values or no answer.")
+    lines += result.info.get("remarks", ())
     if missing := (known := result.info.get("statistics", {})).get("missing"):
         total = len(missing) + len(known["labels"])
         lines.append(f"Missing in the data, and so left out: {len(missing):,} of {total:,} values.")

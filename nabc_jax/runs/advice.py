@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..numerics.density import weighted_quantile
 from ..problem.joint import JointTarget
 from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
-from ..simulation.backend import prior_sample
+from .bounds import Edges
 
 _ENOUGH = 50  # effective draws, below which the shape of a posterior says little
-_PLENTY = 5000  # effective draws, which fix its quartiles well enough
 
 
-def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np.ndarray]], more: str) -> Iterator[str]:
-    """`edges` are the ends of each parameter's support, at each particle. `more` says how to simulate more."""
+def advice(result: Result, target: Target, edges: Edges, more: str) -> Iterator[str]:
+    """`more` says how to simulate more."""
     drawn = len(result.weights) > 0
     if result.stop_reason != "completed":
         yield _stopped(result, more)
@@ -30,10 +30,10 @@ def advice(result: Result, target: Target, edges: dict[str, tuple[np.ndarray, np
                 f"Test {name!r} wanted more values than were simulated for {share:.0%} of the posterior, whose wide "
                 "simulations are then accepted too rarely: raise its headroom."
             )
-    if result.calibrated and result.ess >= _ENOUGH:
+    if drawn and result.calibrated and (result.ess >= _ENOUGH or result.emulator is not None):
         for name, draws in result.particles.items():
             if name in target.prior.moving:
-                yield from _shape(target, name, draws, result.weights, *edges[name])
+                yield from _precision(target, name, draws, result.weights, edges[name][1])
 
 
 def _stopped(result: Result, more: str) -> str:
@@ -70,44 +70,25 @@ def _direction(test: SummaryRecord) -> str:
     return f"Its simulated {test.kind.lower()} statistic is nearly always too {'high' if above > 0.5 else 'low'}. "
 
 
-def _prior_piles(target: Target, label: str, low: float, high: float) -> bool:
-    """Whether the prior itself has much of its mass in this sliver at a bound, as Beta(0.1, 1) has."""
-    x = labelled_columns(prior_sample(target, 512))[label]
-    return bool(np.mean((x >= low) & (x <= high)) > 0.18)
-
-
-def _shape(
-    target: Target, name: str, draws: np.ndarray, weights: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> Iterator[str]:
-    few = slice(None, None, max(int(1 / np.sum(weights**2)) // _PLENTY, 1))
-    for position in np.ndindex(draws.shape[1:]):
-        column = (slice(None), *position)
-        x, label = draws[column].astype(float), f"{name}[{','.join(map(str, position))}]" if position else name
-        first, third = np.quantile(x[few], [0.25, 0.75], weights=weights[few], method="inverted_cdf")
-        spread = (third - first) / 1.349
-        if not np.ptp(x) or target.prior.constant[name][position]:
+def _precision(target: Target, name: str, draws: np.ndarray, weights: np.ndarray, upper: np.ndarray) -> Iterator[str]:
+    """Warnings that the floating type cannot hold, or cannot resolve, one parameter's posterior."""
+    limits = np.finfo(draws.dtype)
+    columns, uppers, constant = (labelled_columns({name: x}) for x in (draws, upper, target.prior.constant[name][None]))
+    for label, x in columns.items():
+        if constant[label][0]:
             continue
-        limits = np.finfo(draws.dtype)
         beyond = (np.abs(x) <= 4 * limits.tiny) | (np.abs(x) >= limits.max / 4)
-        beyond |= (upper[column] == 1) & (x >= 1 - limits.eps)
+        beyond |= (uppers[label] == 1) & (x >= 1 - limits.eps)
         if (share := weights @ beyond) > 0.01:
-            cure = "give the prior less mass there" + ", or turn on jax_enable_x64" * (draws.dtype == np.float32)
+            cure = "give the prior less mass there" + ", or turn on jax_enable_x64" * (x.dtype == np.float32)
             yield (
-                f"{draws.dtype} cannot hold {share:.0%} of the posterior of {label!r}, which lies too near a bound or "
+                f"{x.dtype} cannot hold {share:.0%} of the posterior of {label!r}, which lies too near a bound or "
                 f"too far out. Those draws stand at the nearest number that it has: {cure}."
             )
-            continue
-        if spread < 4 * np.spacing(np.abs(draws[column]).mean()) and draws.dtype == np.float32:
-            yield f"float32 is too coarse for the posterior of {label!r}: centre it, or turn on jax_enable_x64."
-        # A normal posterior that is cut 1.5 sd from its mean has 4% of its mass this near the cut.
-        for side, gap in (("lower", x - lower[column]), ("upper", upper[column] - x)):
-            share = weights @ (gap < 0.25 * spread)
-            if share > 0.04 + np.sqrt(0.04 * np.sum(weights**2)):
-                near = x[gap < 0.25 * spread]
-                if _prior_piles(target, label, *((-np.inf, near.max()) if side == "lower" else (near.min(), np.inf))):
-                    continue
+        elif x.dtype == np.float32:
+            first, middle, third = weighted_quantile(x, weights, [0.25, 0.5, 0.75])
+            if (third - first) / 1.349 < 4 * (step := np.spacing(np.abs(middle))):
                 yield (
-                    f"The posterior of {label!r} piles against its prior's {side} bound. If the parameter can lie "
-                    "beyond it, widen the prior. If it cannot, either the truth is near that bound, or the summaries "
-                    "say too little about this parameter."
+                    f"float32 is too coarse for the posterior of {label!r}, with steps of {step:.2g}: centre it, or "
+                    "turn on jax_enable_x64."
                 )

@@ -1,10 +1,11 @@
 """Simulations that failed: how many, of which kind, and where among the parameters."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..numerics.density import weighted_quantile
 from ..numerics.rows import take
 from ..problem.prior import Theta
 from ..results.result import labelled_columns
@@ -16,6 +17,8 @@ _WORDS = {
     Status.LOST: "killed their worker",
 }
 _SHOWN = 4  # parameters
+_KEPT = 500  # failures whose own places are kept
+_FEW = 0.1  # of the simulations
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Failed:
     count: int
     lower: dict[str, float]
     upper: dict[str, float]
+    places: dict[str, np.ndarray] = field(default_factory=dict)  # of every one, or empty if they are too many
 
 
 def with_failures(known: list[Failed], theta: Theta, status: np.ndarray, counts: np.ndarray) -> list[Failed]:
@@ -36,7 +40,9 @@ def with_failures(known: list[Failed], theta: Theta, status: np.ndarray, counts:
         old = found.get(kind, Failed(kind, 0, {}, {}))
         lower = {label: min(float(x.min()), old.lower.get(label, np.inf)) for label, x in columns.items()}
         upper = {label: max(float(x.max()), old.upper.get(label, -np.inf)) for label, x in columns.items()}
-        found[kind] = Failed(kind, old.count + int(counts[status == kind].sum()), lower, upper)
+        places = {label: np.append(old.places.get(label, []), x) for label, x in columns.items()}
+        whole = (old.places or not old.lower) and all(len(x) <= _KEPT for x in places.values())
+        found[kind] = Failed(kind, old.count + int(counts[status == kind].sum()), lower, upper, places if whole else {})
     return [found[kind] for kind in sorted(found)]
 
 
@@ -50,6 +56,30 @@ def _where(failed: Failed, tried: dict[str, np.ndarray]) -> str:
     ends = {label: (f"{failed.lower[label]:.4g}", f"{failed.upper[label]:.4g}") for label in failed.lower}
     spans = {label: f"= {low}" if low == high else f"from {low} to {high}" for label, (low, high) in ends.items()}
     return ", ".join(f"{label} {spans[label]}" for label in sorted(spans, key=share)[:_SHOWN])
+
+
+def are_harmless(failures: list[Failed], total: int, simulations: int, particles: Theta, weights: np.ndarray) -> bool:
+    """Whether the failures are few, and each lies well beyond the posterior's range in some parameter.
+
+    A posterior that failures have cut off ends where they begin, so a margin is needed: a quarter of that range.
+    """
+    if not 0 < total == sum(failed.count for failed in failures) <= _FEW * simulations:
+        return False
+    ranges = {
+        label: weighted_quantile(x.astype(float), weights, [0.001, 0.999])
+        for label, x in labelled_columns(particles).items()
+    }
+
+    def far(failed: Failed) -> bool:
+        lower, upper = failed.places or failed.lower, failed.places or failed.upper
+        beyond = [
+            (lower[label] > high + (high - low) / 4) | (upper[label] < low - (high - low) / 4)
+            for label, (low, high) in ranges.items()
+            if label in lower
+        ]
+        return bool(np.all(np.any(beyond, axis=0)))
+
+    return all(map(far, failures))
 
 
 def failure_warnings(failures: list[Failed], total: int, simulations: int, tried: Theta) -> Iterator[str]:

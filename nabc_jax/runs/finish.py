@@ -12,10 +12,13 @@ from ..problem.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
 from ..simulation.backend import prior_sample
 from .advice import advice
-from .failures import failure_warnings
+from .bounds import Contacts, contacts
+from .failures import are_harmless, failure_warnings
 from .learning import check_learning
 from .method import Draws, Method, State, TestRecord
 from .steering import steering
+
+_HARMLESS = "Those failures lie far from the posterior, and do it no harm."
 
 
 def _no_scores() -> dict[str, np.ndarray]:
@@ -63,7 +66,14 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     checks = list(draws.checks)
     if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and (draws.ess >= 50 or draws.emulator):
         checks.append(check_learning(target, particles, draws.weights, max(draws.ess, 200)))
+    edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}
+    settled = draws.tolerance_scale == 1 and len(draws.weights) > 0
+    met = contacts(target, particles, draws.weights, edges, draws.ess) if settled else Contacts()
+    harmless = settled and are_harmless(state.failures, state.non_finite, state.simulations, particles, draws.weights)
     extras = {
+        "remarks": [*[_HARMLESS] * harmless, *target.remarks, *met.remarks],
+        "angles": met.angles,
+        "natural": met.natural,
         "checks": [vars(check) for check in checks],
         "fixed": [name for name in prior.entries if name not in prior.varying],
         "constant": [label for label, (mark,) in constant.items() if mark],
@@ -97,10 +107,10 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         emulator=draws.emulator,
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
-    edges = {name: take(pair, slice(length(proposals), None)) for name, pair in ends.items()}
-    failures = failure_warnings(state.failures, state.non_finite, state.simulations, covering)
+    failures = () if harmless else failure_warnings(state.failures, state.non_finite, state.simulations, covering)
     told = (
         *advice(result, target, edges, method.more_simulations),
+        *met.warnings,
         *failures,
         *steering(result),
         *target.notes,
