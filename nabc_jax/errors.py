@@ -22,7 +22,7 @@ class NabcWarning(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a batch. `state` may hold simulations that finished out of turn, which no checkpoint can keep."""
+    """Ctrl-C or SIGTERM in a batch. `state` may count simulations that finished out of turn, so it cannot resume."""
 
     def __init__(self, note: str | None = None) -> None:
         super().__init__()

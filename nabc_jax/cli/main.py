@@ -49,7 +49,7 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0, or 1 with no draws, 2 for bad input and 130 after Ctrl-C."""
+    """Run one command. The status is 0, or 1 with no draws, 2 for bad input and 130 if it is interrupted."""
     if arguments is None:  # the process is ours: spare it many sweeps of JAX's long-lived objects
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)

@@ -2,20 +2,19 @@
 
 import atexit
 import os
+import queue
 import threading
-from collections.abc import Callable
+import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, Protocol
 
-import cloudpickle
-
 from ..errors import InputError, SimulatorError, describe
 from .calls import Call, Outcomes, in_turn
-from .pool import Pool, packed, task_length
+from .packing import Function, packed, unpacked
+from .pool import Pool, task_length
 
-Function = Callable[..., Any]
-
+_TASK_SECONDS = 1.0  # an executor hands back whole tasks, so a run that is killed loses all of one
 _BROKEN = (
     ' A worker died. Either the script lacks the guard `if __name__ == "__main__":`, which such a pool needs, or the '
     "simulator crashed. `workers=` in the place of `executor=` needs no guard, and outlives crashes."
@@ -34,11 +33,16 @@ class Caller(Protocol):
     def close(self) -> None: ...
 
 
+def stays_here(timeout: float | None, executor: Any, workers: int | None) -> bool:
+    """Whether the calls are made in this process."""
+    return timeout is None and (isinstance(executor, ThreadPoolExecutor) or (executor is None and (workers or 1) == 1))
+
+
 def caller_for(function: Function, timeout: float | None, executor: Any = None, workers: int | None = None) -> Caller:
     """Calls stay in this process unless something asks for another."""
     if executor is not None:
         return _OnExecutor(function, timeout, executor)
-    if timeout is None and (workers or 1) == 1:
+    if stays_here(timeout, None, workers):
         return _Here(function)
     return Pool(packed(function), workers or 1, timeout)
 
@@ -58,7 +62,7 @@ class _Here:
 
 @lru_cache(maxsize=4)
 def _unpickled(function: bytes) -> Function:
-    return cloudpickle.loads(function)
+    return unpacked(function)
 
 
 _OWN = threading.local()
@@ -95,7 +99,8 @@ class _OnExecutor:
                 'make it with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
             )
         self.executor, self.timeout, self.dask = pool, timeout, hasattr(executor, "scheduler_info")
-        self.function = function if isinstance(executor, ThreadPoolExecutor) and timeout is None else packed(function)
+        self.function = function if stays_here(timeout, executor, None) else packed(function)
+        self._longest = 1  # calls in a task, by the pace so far
 
     @property
     def count(self) -> int:
@@ -106,15 +111,23 @@ class _OnExecutor:
 
     def run(self, calls: list[Call]) -> Outcomes:
         # A random task is not pure, and Dask would spend time hashing its arguments.
-        options, length, futures = {"pure": False} if self.dask else {}, task_length(len(calls), self.count), {}
+        options, futures, ended = {"pure": False} if self.dask else {}, {}, queue.SimpleQueue()
+        length, began = min(task_length(len(calls), count := self.count), self._longest), time.monotonic()
         try:
             for start in range(0, len(calls), length):
                 task = _Bound(self.function, self.timeout, calls[start : start + length])
                 futures[start] = self.executor.submit(task, **options)
-            for start in list(futures):
+                futures[start].add_done_callback(lambda _, start=start: ended.put(start))
+            while futures:
+                try:
+                    start = ended.get(timeout=0.1)  # a wait with no limit would not see Ctrl-C everywhere
+                except queue.Empty:
+                    continue
                 outcomes = futures[start].result()
                 del futures[start]
                 yield from ((start + position, outcome) for position, outcome in outcomes)
+            seconds = (time.monotonic() - began) * min(count, len(calls)) / max(len(calls), 1)
+            self._longest = max(int(_TASK_SECONDS / max(seconds, 1e-6)), 1)
         except KeyboardInterrupt:
             for start, future in futures.items():
                 if future.done() and not future.cancelled() and future.exception() is None:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..errors import SimulatorError, describe
 
+_MOST_SPELLED = 30  # values of one parameter in a message
+
 
 class Status(IntEnum):
     """How one simulation ended."""
@@ -47,7 +49,13 @@ Outcomes = Iterator[tuple[int, Any]]
 
 def spelled(theta: dict[str, Any]) -> str:
     """Parameters, for a message."""
-    return ", ".join(f"{name} = {np.asarray(value).tolist()!r}" for name, value in theta.items())
+
+    def text(value: np.ndarray) -> str:
+        if value.size <= _MOST_SPELLED:
+            return repr(value.tolist())
+        return f"{value.size} values from {value.min():.6g} to {value.max():.6g}"
+
+    return ", ".join(f"{name} = {text(np.asarray(value))}" for name, value in theta.items())
 
 
 def plain_rows(draws: dict[str, np.ndarray]) -> list[dict[str, Any]]:

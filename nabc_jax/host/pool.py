@@ -6,40 +6,17 @@ script again, or lose every task when one worker dies.
 """
 
 import math
-import os
 import pickle
 import queue
-import signal
-import subprocess
-import sys
-import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
 
-import cloudpickle
-
-from ..errors import InputError, SimulatorError, describe
+from ..errors import SimulatorError
 from .calls import Call, Failure, Outcomes, Status
-from .worker import listen, send
+from .process import Worker
 
-_START = "import sys; sys.path[:] = sys.argv[1:]; from nabc_jax.host.worker import serve; serve()"
 _STARTING_SECONDS = 300.0  # to import what the simulator needs
 _TASKS_PER_WORKER = 8  # enough that the workers finish a batch together, few enough that sending them is cheap
-
-
-def packed(function: Callable[..., Any]) -> bytes:
-    """The simulator, for another process."""
-    # In a process that multiprocessing spawned, the user's script has this name, which no other process can import.
-    if getattr(script := sys.modules.get("__mp_main__"), "__name__", "") == "__mp_main__":
-        cloudpickle.register_pickle_by_value(script)
-    try:
-        return cloudpickle.dumps(function)
-    except Exception as error:
-        raise InputError(f"The simulator cannot be sent to workers: {describe(error)}") from error
 
 
 def task_length(calls: int, workers: int) -> int:
@@ -47,58 +24,26 @@ def task_length(calls: int, workers: int) -> int:
     return max(calls // (_TASKS_PER_WORKER * workers), 1)
 
 
-class _Worker:
-    """`owed` are the positions of the calls that it has been sent and has not answered, in order."""
-
-    def __init__(self, function: bytes, inbox: "queue.SimpleQueue[Any]") -> None:
-        command = [sys.executable, "-c", _START, *map(str, sys.path), str(Path(__file__).parents[2])]
-        # In a session of its own it gets no Ctrl-C from the terminal, and can be killed with all that it started.
-        self.process: Any = subprocess.Popen(command, stdin=-1, stdout=-1, start_new_session=True)
-        self.owed: deque[int] = deque()
-        self.ready, self.since = False, time.monotonic()
-
-        def deliver(message: bytes | None) -> None:
-            self.since = time.monotonic()
-            inbox.put((self, message))
-
-        def converse() -> None:
-            self.tell(function)
-            listen(self.process.stdout, deliver)
-
-        threading.Thread(target=converse, daemon=True).start()
-
-    def tell(self, message: bytes) -> None:
-        with suppress(OSError, ValueError):  # if it has died, its listener says so
-            send(self.process.stdin, message)
-
-    def kill(self) -> None:
-        with suppress(OSError):
-            os.killpg(self.process.pid, signal.SIGKILL) if hasattr(os, "killpg") else self.process.kill()
-        self.process.wait()
-        with suppress(OSError):
-            self.process.stdin.close()
-
-
 class Pool:
     """Up to `count` workers, started when they are first needed. `timeout` is in seconds a call."""
 
     def __init__(self, function: bytes, count: int, timeout: float | None) -> None:
         self.function, self.count, self.timeout = function, count, timeout or math.inf
-        self._workers: list[_Worker] = []
-        self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
+        self._workers: list[Worker] = []
+        self._inbox: queue.SimpleQueue[tuple[Worker, bytes | None]] = queue.SimpleQueue()
 
     def close(self) -> None:
         """End every worker at once."""
         while self._workers:
             self._workers.pop().kill()
 
-    def _dismiss(self, worker: _Worker) -> None:
+    def _dismiss(self, worker: Worker) -> None:
         self._workers.remove(worker)
         worker.kill()
 
     def _hand_out(self, calls: list[Call], waiting: deque[int]) -> None:
         while waiting and len(self._workers) < self.count:
-            self._workers.append(_Worker(self.function, self._inbox))
+            self._workers.append(Worker(self.function, self._inbox))
         for worker in self._workers:
             if waiting and worker.ready and not worker.owed:
                 length = min(task_length(len(calls), self.count), -(-len(waiting) // self.count))
@@ -106,7 +51,7 @@ class Pool:
                 worker.since = time.monotonic()
                 worker.tell(pickle.dumps([calls[position] for position in worker.owed]))
 
-    def _next(self) -> tuple[_Worker, bytes | Status]:
+    def _next(self) -> tuple[Worker, bytes | Status]:
         """The next answer of a living worker, or why one will give no more."""
         while True:
             now = time.monotonic()

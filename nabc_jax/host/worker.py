@@ -14,6 +14,7 @@ import cloudpickle
 
 from ..errors import describe
 from .calls import Failure, outcome_of
+from .packing import unpacked
 
 
 def send(stream: IO[bytes], message: bytes) -> None:
@@ -47,7 +48,7 @@ def serve() -> None:
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=listen, args=(orders, lambda m: _end() if m is None else inbox.put(m)), daemon=True).start()
     try:
-        function = cloudpickle.loads(inbox.get())
+        function = unpacked(inbox.get())
     except (Exception, SystemExit) as error:
         return send(answers, pickle.dumps(describe(error)))
     send(answers, pickle.dumps(None))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError, describe
 from ..host import HostSimulator
+from ..host.batched import Batched
 from ..host.callers import Caller, caller_for
 from ..host.calls import Call, Failure, Status, is_refusal, plain_rows, watched
 from .prior import Prior, Theta
@@ -156,6 +157,9 @@ class Hosted(Simulator):
     def __init__(self, wrapper: HostSimulator, wants_size: bool) -> None:
         super().__init__(wrapper.fn if type(wrapper).__call__ is HostSimulator.__call__ else wrapper, wants_size)
         self.timeout = getattr(wrapper, "timeout", None)
+        if batched := getattr(wrapper, "batched", False):
+            self.function = Batched(self.function, batched)
+        self.sound: Call | None = None  # a call that gave data, once one has
 
     def once(self, seed: int, theta: dict[str, np.ndarray], size: int | None) -> Any:
         return self.call(np.random.default_rng(seed), plain_rows({k: x[None] for k, x in theta.items()})[0], size)
@@ -171,6 +175,8 @@ class Hosted(Simulator):
         def probe(number: int, stream: int) -> tuple[Any, bool]:
             call = Call([stream, number], plain_rows(probe_theta(prior, number))[0], size if self.sized else None)
             ((_, outcome),) = caller.run([call])
+            if not isinstance(outcome, Failure | Status) and not is_refusal(outcome[0]):
+                self.sound = call
             return (outcome, True) if isinstance(outcome, Failure | Status) else outcome
 
         raised: list[Failure] = []

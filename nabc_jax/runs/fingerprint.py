@@ -13,6 +13,8 @@ from ..problem.target import Target
 from ..simulation import Backend
 
 _PROBES = 3
+UNKNOWN = "unknown"
+"""All else is the same, and the simulators cannot be compared."""
 
 
 def _ends(leaves: Any) -> np.ndarray:
@@ -66,7 +68,7 @@ def _close(old: list[Any], new: list[Any], tolerance: float) -> bool:
 
 
 def difference(backend: Backend, old: dict[str, Any], new: dict[str, Any]) -> str | None:
-    """What differs between two fingerprints, if anything. `new` is that of the backend's problem."""
+    """What differs between two fingerprints, if anything, or `UNKNOWN`. `new` is that of the backend's problem."""
     for name, text in new["text"].items():
         if old["text"][name] != text:
             return name
@@ -74,7 +76,7 @@ def difference(backend: Backend, old: dict[str, Any], new: dict[str, Any]) -> st
     for name, arrays in new["numbers"].items():
         if not _close(old["numbers"][name], arrays, 1e-12 if name == "observed data" else 1e-5):
             return name
-    # An external program with a clock for a seed never repeats itself, so its output proves nothing.
-    if not _close(old["simulator"], new["simulator"], 1e-4) and _close(new["simulator"], _simulator(backend), 1e-4):
-        return "simulator"
-    return None
+    if _close(old["simulator"], new["simulator"], 1e-4):
+        return None
+    # A simulator that draws from np.random, or has a clock for a seed, never repeats itself.
+    return "simulator" if _close(new["simulator"], _simulator(backend), 1e-4) else UNKNOWN

@@ -1,7 +1,7 @@
-"""What all methods share around their loops: arguments, the budget, Ctrl-C, checkpoints and progress."""
+"""What all methods share around their loops: arguments, the budget, signals, checkpoints and progress."""
 
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from os import PathLike
 from typing import Any, NoReturn
@@ -12,9 +12,10 @@ from ..problem.problem import target_of
 from ..problem.target import Target
 from ..results.result import Result
 from ..simulation import Status, backend_for, streams
-from .checkpoint import Checkpoint
+from ..simulation.host import HostBackend
+from .checkpoint import Checkpoint, claimed
 from .finish import result_of
-from .interrupts import kept_interrupts
+from .interrupts import Sigterm, kept_interrupts
 from .method import Method, S, State
 from .progress import Progress
 
@@ -94,7 +95,8 @@ class Run:
         )
         self._draws = method.settings.get("draws", 1)
         try:
-            result = self._result(method)
+            with claimed(self._path):
+                result = self._result(method)
         finally:
             self.backend.close()
         for message in result.warnings:
@@ -111,25 +113,29 @@ class Run:
 
         def result(state: S, reason: str) -> Result:
             draws = method.finish(self, state, reason == "completed")
-            told = (*draws.warnings, *filter(None, [*notes, checkpoint and checkpoint.trouble]))
-            return result_of(self.target, self.seed, method, state, reason, replace(draws, warnings=told))
+            told = [*notes, *(self.backend.notes if isinstance(self.backend, HostBackend) else ())]
+            told += [checkpoint.doubt, checkpoint.trouble] if checkpoint else []
+            draws = replace(draws, warnings=(*draws.warnings, *filter(None, told)))
+            return result_of(self.target, self.seed, method, state, reason, draws)
 
-        try:
+        with Sigterm() as sigterm:
             try:
-                with self.progress, kept_interrupts():
-                    for state in method.steps(self, state):  # noqa: B020
-                        if checkpoint:
-                            checkpoint.write_if_due(state)
-            finally:
-                if checkpoint:
-                    checkpoint.write(state)
-        except _Stop as stop:
-            reason = stop.args[0]
-        except KeyboardInterrupt as stop:
-            reason, latest = "interrupted", getattr(stop, "state", None)
-            notes.append(getattr(stop, "note", None))
-        except (SimulatorError, InputError) as error:
-            with suppress(SimulatorError):  # a compiled simulator may fail again as examples are replayed
-                error.result = result(state, "error")
-            raise
-        return result(latest or state, reason)
+                try:
+                    with self.progress, kept_interrupts(), checkpoint.kept_up() if checkpoint else nullcontext():
+                        for state in method.steps(self, state):  # noqa: B020
+                            if checkpoint:
+                                checkpoint.write_if_due(state)
+                finally:
+                    sigterm.hold()
+                    if checkpoint:
+                        checkpoint.write(state)
+            except _Stop as stop:
+                reason = stop.args[0]
+            except KeyboardInterrupt as stop:
+                reason, latest = "interrupted", getattr(stop, "state", None)
+                notes.append(getattr(stop, "note", None))
+            except (SimulatorError, InputError) as error:
+                with suppress(SimulatorError):  # a compiled simulator may fail again as examples are replayed
+                    error.result = result(state, "error")
+                raise
+            return result(latest or state, reason)

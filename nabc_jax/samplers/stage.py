@@ -107,7 +107,7 @@ def collect(
         made = np.isin(index, rows["index"] if rows else []) if error else np.ones(len(index), bool)
         rows = rows | take(notes, np.flatnonzero(made)) if rows and notes else rows
         in_turn = len(index) if made.all() else int(np.argmin(made))  # those before the first gap
-        end = stage.next + count if made.all() else int(index[in_turn])
+        end = stage.next + count if made.all() else int(index[in_turn]) if in_turn else stage.next
         if rows is None or not in_turn:
             state = replace(state, stage=replace(stage, next=end))
         else:

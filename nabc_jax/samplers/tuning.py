@@ -155,7 +155,7 @@ def tune(run: Run, state: StagedT, target: JointTarget) -> Iterator[StagedT]:
                 rows = append(rows, made | {"log_weight": source.log_weight(made)})
                 failed = np.sum(~np.isfinite(made["values"]).all(axis=2), axis=1)
                 state = state.counting(made["theta"], batch.status[:done], batch.calls[:done], failed)
-            error, end = batch.error, end if done == len(index) else int(index[done])
+            error, end = batch.error, end if done == len(index) else int(index[done]) if done else tuning.next
         yield (state := replace(state, tuning=replace(tuning, next=end, rows=rows)))
         if error is not None:
             raise error

@@ -1,5 +1,6 @@
 """Host simulators: called here or on workers, then measured and scored here, in float64."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
@@ -7,14 +8,17 @@ import jax
 import numpy as np
 
 from ..errors import InputError, Interrupted, SimulatorError
-from ..host.callers import caller_for
-from ..host.calls import Call, Failure, Status, plain_rows, spelled
+from ..host.batched import Batched, merged
+from ..host.callers import caller_for, stays_here
+from ..host.calls import Call, Failure, Status, is_refusal, plain_rows, spelled
+from ..host.trial import DIFFERENT, tried_caller
 from ..numerics.rows import in_chunks, length, take
 from ..problem.prior import Theta
 from ..problem.simulator import probe_theta
 from ..problem.target import Target, TooFew, Values
 from . import streams
 from .backend import Backend, Batch, Scored, status_of
+from .journal import Journal
 
 _DOUBLINGS = 10  # of a simulation whose output is too short, before it counts as failed
 _LARGEST_SIZE = 2**24
@@ -48,13 +52,15 @@ class _Proposal:
         seeds = ([*self.seed, call, streams.HOST_CALL] if call else self.seed for call in range(first, len(self.parts)))
         return [Call(seed, self.theta, size) for seed in seeds]
 
-    def settle(self, target: Target) -> None:
-        """Finish, unless the calls gave too few values and more may help."""
+    def settle(self, target: Target, repeatable: bool) -> None:
+        """Finish, unless the calls gave too few values and more may help. A longer call must be `repeatable`."""
         failed = [part for part in self.parts if isinstance(part, Status)]
         try:
             self.values = target.gathered([None if isinstance(part, Status) else part for part in self.parts])
             self.status = max(failed, default=Status.OK)
         except TooFew as short:
+            if target.size and not repeatable:
+                raise InputError(f"{short} A batched simulator is not called again for more: raise `size`.") from None
             self.shortfalls.append(short.given)
             if len(self.shortfalls) > _DOUBLINGS or (target.size or 1) << len(self.shortfalls) > _LARGEST_SIZE:
                 if short.given and len(set(self.shortfalls)) == 1:
@@ -63,7 +69,11 @@ class _Proposal:
 
 
 class HostBackend(Backend):
-    """Workers run the simulator alone. Extractors and tests run here, so no result depends on the workers."""
+    """Workers run the simulator alone. Extractors and tests run here, so no result depends on the workers.
+
+    A batched simulator draws for many proposals from one generator. Its batches therefore depend on no clock and on no
+    count of workers, and one that is interrupted gives nothing, so that a resumed run asks for the same again.
+    """
 
     period, most_simulations, eagerness, patience = 1.5, 2e5, 0.25, 1000
     probe_calls = 16
@@ -71,20 +81,25 @@ class HostBackend(Backend):
     def __init__(self, target: Target, executor: Any, workers: int | None, batch_size: int | None) -> None:
         super().__init__(target)
         simulator: Any = target.simulator
-        self._caller, self._batch_size = (
-            caller_for(simulator.function, simulator.timeout, executor, workers),
-            batch_size,
-        )
+        self._batched = simulator.function if isinstance(simulator.function, Batched) else None
+        self._function = simulator.function if self._batched is None else self._batched.many
+        self._place, self._batch_size = (simulator.timeout, executor, workers), batch_size
+        self._caller, self._tried = caller_for(self._function, *self._place), stays_here(*self._place)
+        self.journal: Journal | None = None  # that a checkpoint gives it
+        self.notes: list[str] = []  # warnings
         self._fit()
 
     def _fit(self) -> None:
-        count, target = self._caller.count, self.target
+        count, target = self._caller.count if self._batched is None else 1, self.target
         self.smallest = -(-count // target.calls)
-        self.largest = self._batch_size or max(min(2**22 // target.footprint, 4096), self.smallest)
+        most = 4096 if self._batched is None else max(4096, _CALLS_PER_WORKER * self._batched.rows)
+        self.largest = self._batch_size or max(min(2**22 // target.footprint, most), self.smallest)
         self._least = -(-_CALLS_PER_WORKER * count // target.calls) if count > 1 else 1
 
     def batch_size(self, wanted: float) -> int:
         self._fit()
+        if self._batched is not None:
+            return int(np.clip(np.ceil(wanted), 1, self.largest))
         return max(super().batch_size(wanted), int(min(self._least, wanted, self.largest)))
 
     def for_target(self, target: Target, batch_size: int | None) -> Backend:
@@ -94,14 +109,70 @@ class HostBackend(Backend):
     def close(self) -> None:
         self._caller.close()
 
+    def _measured(self, data: Any) -> Any:
+        if isinstance(data, Status) or data is None:
+            return data or Status.NOT_FINITE
+        with jax.enable_x64(True):
+            return self.target.measure(data)
+
+    def _same(self, first: Any, second: Any) -> bool:
+        """Whether two outputs of the simulator agree, to the rounding that another count of threads may bring."""
+
+        def leaves(data: Any) -> list[Any]:
+            data = data[0] if self._batched is not None and data else data
+            try:
+                return [] if is_refusal(data) else jax.tree.leaves(self._measured(data))
+            except InputError:
+                return []
+
+        def close(a: np.ndarray, b: np.ndarray) -> bool:
+            spread = np.std(a[np.isfinite(a)]) if np.isfinite(a).any() else 0.0
+            return a.shape == b.shape and np.allclose(a, b, 1e-6, 1e-6 * spread, equal_nan=True)
+
+        ours, theirs = ([np.asarray(leaf, float) for leaf in leaves(data)] for data in (first, second))
+        return len(ours) == len(theirs) and all(map(close, ours, theirs))
+
+    def _try_workers(self) -> None:
+        """Before the first call in another process, make sure that it runs the same simulator."""
+        if self._tried or (call := getattr(self.target.simulator, "sound", None)) is None:
+            return
+        call = call._replace(size=self.target.size)
+        call, (timeout, executor, _) = call if self._batched is None else merged([call]), self._place
+        self._caller, same = tried_caller(
+            self._function, timeout, lambda function: caller_for(function, *self._place), call, self._same
+        )
+        if not same and executor is None:
+            raise SimulatorError(DIFFERENT)
+        # Other machines may round differently, which a chaotic model magnifies, so that is no ground for refusal.
+        self._tried, self.notes = True, [] if same else [f"{DIFFERENT} If only its rounding differs, all is well."]
+
+    def _outcomes(self, calls: list[Call]) -> Iterator[tuple[int, Any, bool]]:
+        """Each call's position, its outcome, and whether that is an earlier run's, and so measured already."""
+        rows, groups = 1 if self._batched is None else self._batched.rows, []
+        for start in range(0, len(calls), rows):
+            group = range(start, min(start + rows, len(calls)))
+            if self.journal and (parts := self.journal.take(calls[start : group.stop])):
+                yield from ((position, part, True) for position, part in zip(group, parts, strict=True))
+            else:
+                groups.append(group)
+        if not groups:
+            return
+        self._try_workers()
+        orders = [calls[x.start] if self._batched is None else merged(calls[x.start : x.stop]) for x in groups]
+        with closing(self._caller.run(orders)) as outcomes:  # pyright: ignore[reportArgumentType]
+            for at, outcome in outcomes:
+                apart = self._batched is not None and isinstance(outcome, list)
+                each: Any = outcome if apart else [outcome] * len(groups[at])
+                yield from ((position, own, False) for position, own in zip(groups[at], each, strict=True))
+
     def _call(self, proposals: list[_Proposal]) -> tuple[int, BaseException | None]:
         """Make each proposal's next calls. Returns how many proposals precede the first error, and that error."""
         places, calls, sound, error = [], [], len(proposals), None
         for row, proposal in enumerate(proposals):
             calls += (own := proposal.next_calls(self.target))
             places += [(row, part) for part in range(len(proposal.parts) - len(own), len(proposal.parts))]
-        with closing(self._caller.run(calls)) as outcomes:  # pyright: ignore[reportArgumentType]
-            for position, outcome in outcomes:
+        with closing(self._outcomes(calls)) as outcomes:  # pyright: ignore[reportArgumentType]
+            for position, outcome, known in outcomes:
                 row, part = places[position]
                 if row >= sound:
                     continue
@@ -109,11 +180,12 @@ class HostBackend(Backend):
                 try:
                     if isinstance(outcome, Failure):
                         raise outcome.error()
-                    with jax.enable_x64(True):
-                        proposal.parts[part] = outcome if isinstance(outcome, Status) else self.target.measure(outcome)
+                    proposal.parts[part] = outcome if known else self._measured(outcome)
+                    if self.journal is not None and not known:
+                        self.journal.add(calls[position], proposal.parts[part])
                     proposal.awaited -= 1
                     if not proposal.awaited:
-                        proposal.settle(self.target)
+                        proposal.settle(self.target, self._batched is None)
                 except (SimulatorError, InputError) as cause:
                     sound = row
                     error = InputError(f"At {proposal.theta}: {cause}") if isinstance(cause, InputError) else cause
@@ -132,6 +204,7 @@ class HostBackend(Backend):
         except KeyboardInterrupt:
             waiting = next((proposal for proposal in proposals if proposal.status is None), None)
             error = Interrupted(waiting and f"The simulation at {spelled(waiting.theta)} had not finished.")
+            end = end if self._batched is None else 0
         except SimulatorError as cause:  # of the workers themselves
             end, error = next((row for row in rows if proposals[row].status is None), end), cause
         return [row for row in range(end) if proposals[row].status is not None], error
@@ -141,6 +214,8 @@ class HostBackend(Backend):
         seeds = ([*stream.tolist(), number] for number in index.tolist())
         proposals = [_Proposal(*pair) for pair in zip(seeds, plain_rows(theta), strict=True)]
         rows, error = self._finished(proposals)
+        if self.journal is not None and error is None:
+            self.journal.handed_over()
         blank, done = self.target.blank(), [proposals[row] for row in rows]
         values = {
             name: [
@@ -172,6 +247,7 @@ class HostBackend(Backend):
     def probe(self, draws: Theta) -> list[Any]:
         """At the problem's own first probes, where the simulator is known to end."""
         found = []
+        self._try_workers()
         for number in range(length(draws)):
             batch = self._simulate(np.array([0]), np.array([number]), probe_theta(self.target.prior, number))
             if isinstance(batch.error, KeyboardInterrupt):
