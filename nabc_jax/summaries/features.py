@@ -3,10 +3,12 @@
 `table` has a row for each value and a column for each channel. `xp` is NumPy or `jax.numpy`.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 _LEVELS = np.linspace(-3, 3, 21)  # of the quantiles, as normal scores
@@ -14,6 +16,7 @@ _MEMORIES = np.array([-1, -0.9, -0.8, -0.65, -0.4, 0.4, 0.65, 0.8, 0.9, 1])
 _LAGS = 16
 _STRETCHES = 8
 _LONGEST_VECTOR = 400
+_LONGEST_UNPADDED = 4096  # a longer series is padded to a length at which the Fourier transform is fast
 _TINY = 1e-30
 
 
@@ -25,9 +28,21 @@ def _standardised(table: Any, xp: Any) -> tuple[Any, Any, Any]:
     return centred / sd[None], mean, sd
 
 
+def _product(first: Any, second: Any) -> Any:
+    """A GPU's plain product of float32 matrices keeps only 10 bits of each number."""
+    if isinstance(second, np.ndarray):
+        return first @ second
+    return jax.numpy.matmul(first.astype(second.dtype), second, precision="highest")
+
+
+def _dot(first: Any, second: Any, xp: Any) -> Any:
+    """The sum of the products in each channel. NumPy is far faster if it need not store them."""
+    return np.einsum("nc,nc->c", first, second) if xp is np else xp.sum(first * second, axis=0)
+
+
 def _between(first: Any, second: Any, xp: Any) -> Any:
     """The mean product of each channel of one with each of the other."""
-    return xp.ravel(first.T @ second) / len(first)
+    return xp.ravel(_product(first.T, second)) / len(first)
 
 
 def _sorted(table: Any, xp: Any) -> Any:
@@ -43,28 +58,48 @@ def _sorted(table: Any, xp: Any) -> Any:
     return jax.lax.bitcast_convert_type(turned(bits), table.dtype).T
 
 
+@lru_cache(maxsize=4)
+def _quantile_weights(count: int, levels: tuple[float, ...]) -> np.ndarray:
+    gaps = np.abs(ndtri((np.arange(count) + 0.5) / count) - np.array(levels)[:, None])
+    weights = np.maximum(1 - gaps / (levels[1] - levels[0]), 1e-9 * (gaps == gaps.min(axis=1, keepdims=True)))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def _smoothed_quantiles(ordered: Any, levels: np.ndarray) -> Any:
     """Each is a weighted mean of the values about its level. One value alone would waste what its neighbours say."""
-    scores = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
-    gaps = np.abs(scores - levels[:, None])
-    weights = np.maximum(1 - gaps / (levels[1] - levels[0]), 1e-9 * (gaps == gaps.min(axis=1, keepdims=True)))
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(ordered.dtype) @ ordered
+    median = ordered[len(ordered) // 2][None]  # taken out, so that an offset costs no digits
+    return median + _product(_quantile_weights(len(ordered), tuple(levels)), ordered - median)
+
+
+@lru_cache(maxsize=2)
+def _stretch_weights(count: int) -> np.ndarray:
+    stretches = np.minimum(np.arange(count) * _STRETCHES // count, _STRETCHES - 1) == np.arange(_STRETCHES)[:, None]
+    return stretches / np.maximum(stretches.sum(axis=1, keepdims=True), 1)
+
+
+@lru_cache(maxsize=2)
+def _gains(count: int) -> np.ndarray:
+    turns = np.cos(np.pi * np.arange(1, count + 1) / (count + 1))
+    return 1 / (1 + _MEMORIES[:, None] ** 2 - 2 * _MEMORIES[:, None] * turns) / count**2
 
 
 def _spectrum(table: Any, xp: Any) -> Any:
     """The log mean square of the series after smoothing it with each memory, by way of its sine transform."""
+    if len(table) > _LONGEST_UNPADDED:
+        fast: Any = next_fast_len(len(table) + 1, real=True)
+        table = xp.pad(table, ((0, fast - 1 - len(table)), (0, 0)))
     count, zero = len(table), xp.zeros_like(table[:1])
-    power = xp.abs(xp.fft.rfft(xp.concatenate([zero, table, zero, -table[::-1]]), axis=0)[1 : count + 1]) ** 2
-    turns = np.cos(np.pi * np.arange(1, count + 1) / (count + 1))
-    gains = 1 / (1 + _MEMORIES[:, None] ** 2 - 2 * _MEMORIES[:, None] * turns)
-    return 0.5 * xp.log((gains / count**2).astype(power.dtype) @ power + _TINY)
+    power = xp.fft.rfft(xp.concatenate([zero, table, zero, -table[::-1]]), axis=0)[1 : count + 1].imag ** 2
+    return 0.5 * xp.log(_product(_gains(count), power) + _TINY)
 
 
 def _following(z: Any, xp: Any) -> Any:
     """How the next value and its square depend on the present one, in several smooth ways."""
     near = 1 / (1 + z[:-1] ** 2)
-    present = xp.stack([near, near**2, near**4, z[:-1] * near, z[:-1] * near**3, xp.abs(z[:-1])])
-    return xp.stack([xp.mean(present * x[None], axis=1) for x in (xp.ones_like(near), z[1:], z[1:] ** 2)])
+    nearer, signed = near**2, z[:-1] * near
+    present = (near, nearer, nearer**2, signed, signed * nearer, xp.abs(z[:-1]))
+    following = (xp.ones_like(near), z[1:], z[1:] ** 2)
+    return xp.stack([xp.stack([_dot(x, y, xp) for x in present]) for y in following]) / len(near)
 
 
 def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, Any]:
@@ -72,13 +107,15 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
     products.
     """
     z, mean, sd = _standardised(table, xp)
-    ordered, size = _sorted(table, xp), xp.abs(table)
+    ordered, size, square = _sorted(table, xp), xp.abs(table), z * z
     features = {
         "mean": mean,
         "log sd": xp.log(sd),
         "quantile": _smoothed_quantiles(ordered, levels),
         "extreme": ordered[np.array([0, -1])],
-        "shape": xp.stack([xp.mean(x, axis=0) for x in (z**3, z**4, xp.abs(z), xp.tanh(z), xp.log1p(z * z))]),
+        "shape": xp.stack(
+            [xp.mean(x, axis=0) for x in (square * z, square**2, xp.abs(z), xp.tanh(z), xp.log1p(square))]
+        ),
         "mean log": xp.sum(xp.log(xp.where(size > 0, size, 1.0)), axis=0) / xp.maximum(xp.sum(size > 0, axis=0), 1),
         "mean root": xp.mean(xp.sqrt(size), axis=0),
         "mean x log x": xp.mean(size * xp.log1p(size), axis=0),
@@ -96,7 +133,7 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
     (z, mean, sd), count = _standardised(table, xp), len(table)
 
     def lagged(x: Any, lags: int) -> Any:
-        return xp.stack([xp.sum(x[lag:] * x[: max(count - lag, 0)], axis=0) / count for lag in range(1, lags + 1)])
+        return xp.stack([_dot(x[lag:], x[: max(count - lag, 0)], xp) / count for lag in range(1, lags + 1)])
 
     correlations = lagged(z, _LAGS)
     # Levinson's recursion gives the autoregression, whose coefficients and noise are near to sufficient for linear
@@ -111,9 +148,8 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
         partial.append(xp.arctanh(newest))
         noise += [xp.log(sd) + 0.5 * xp.log(left)] * (lag in (0, 1, 3, 7, 15))
     soft, steps = xp.tanh(z), z[1:] - z[:-1]
-    stretches = np.minimum(np.arange(count) * _STRETCHES // count, _STRETCHES - 1) == np.arange(_STRETCHES)[:, None]
-    means = (stretches / np.maximum(stretches.sum(axis=1, keepdims=True), 1)).astype(np.float32)
-    products = (soft[1:] * soft[:-1], soft[1:] * soft[:-1] ** 2, soft[1:] ** 2 * soft[:-1], xp.tanh(steps) ** 3)
+    means, turns = _stretch_weights(count), xp.tanh(steps)
+    products = (soft[1:] * soft[:-1], soft[1:] * soft[:-1] ** 2, soft[1:] ** 2 * soft[:-1], turns**2 * turns)
     features = of_sample(table, xp, _LEVELS[2:-1:2]) | {
         "autocorrelation": correlations,
         "partial autocorrelation": xp.stack(partial),
@@ -124,8 +160,8 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
         "neighbours": xp.stack(
             [*(xp.mean(x, axis=0) for x in products), xp.log(xp.mean(xp.abs(steps), axis=0) + 1e-9)]
         ),
-        "level by stretch": means @ table,
-        "spread by stretch": xp.log(means[:, 1:] @ xp.abs(steps) + 1e-6),
+        "level by stretch": _product(means, table - mean[None]) + means.any(axis=1, keepdims=True) * mean[None],
+        "spread by stretch": xp.log(_product(means[:, 1:], xp.abs(steps)) + 1e-6),
     }
     if table.shape[1] > 1:
         features["cross-correlation"] = xp.stack([_between(z[lag:], z[:-lag], xp) for lag in (1, 2, 3)])
