@@ -25,10 +25,17 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
 
     prior = Prior(choose_prior(texts, [], Model("propose", named_by(texts), print, dict, dict), None)[0])
 
-    def draw(key: Any) -> dict[str, Any]:
-        return prior.sample(lambda position: jax.random.fold_in(key, position))
+    def drawn(prior: Prior) -> dict[str, Any]:
+        def draw(key: Any) -> dict[str, Any]:
+            return prior.sample(lambda position: jax.random.fold_in(key, position))
 
-    return prior.in_order(jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(seed), count))))
+        keys = jax.random.split(jax.random.key(seed), count)
+        return prior.in_order(jax.device_get(jax.jit(jax.vmap(draw))(keys)))
+
+    if not prior.is_too_fine(rows := drawn(prior)):
+        return rows
+    with jax.enable_x64(True):
+        return drawn(prior.in_float64)
 
 
 def _from_run(path: Path, count: int, seed: int) -> dict[str, Any]:

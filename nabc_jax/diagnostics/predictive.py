@@ -127,7 +127,9 @@ def posterior_predictive(
     least = round(2 * len(observed) / _LEVEL)  # with fewer, no p-value could be small enough to fail
     draws = max(1000, 100 * len(observed)) if draws is None else whole_number("draws", draws, least)
     picks = np.resize(streams.generator(simulation.seed, streams.PREDICTION).permutation(count), draws)
-    theta = {name: x[picks].astype(target.prior.example[name].dtype) for name, x in result.samples.items()}
+    theta = take(result.samples, picks)
+    if target.simulator.traced:  # a host simulator takes all the digits that the draws have
+        theta = {name: x.astype(target.prior.example[name].dtype) for name, x in theta.items()}
     rows = []
     for index in np.array_split(np.arange(draws), -(-draws // simulation.block)):
         values = simulation.run(streams.PREDICTION, index, take(theta, index))[1]

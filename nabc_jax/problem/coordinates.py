@@ -6,6 +6,7 @@ tails an arcsinh, a transformed law the coordinates of its base, and a whole num
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints, transforms
 
 from ..numerics.precision import default_float, is_traced
+from ..numerics.resolution import too_fine
 from ..numerics.rows import in_chunks
 from .prior import Prior, Theta, bare_law, bare_support
 
@@ -27,6 +29,8 @@ _ELEMENTWISE = (
     transforms.SigmoidTransform,
 )
 _CHUNK = 1024
+_STEPS = 32  # of float32 in the middle half of some proposals, below which rounding would show in the posterior
+_FEWEST = 4  # proposals that can show their spread
 
 
 class _Axis:
@@ -146,16 +150,24 @@ def _inside(law: Any, value: Array) -> Array:
 
 
 class Coordinates:
-    """`plain` keeps to numpyro's maps and to intervals as they are, as the states in checkpoints of format 1 do."""
+    """`plain` keeps to numpyro's maps and to intervals as they are, as the states in checkpoints of format 1 do.
 
-    def __init__(self, prior: Prior, plain: bool = False) -> None:
-        self.prior, self._plain = prior, plain
+    If `widens`, as for a simulator that takes float64, draws that float32 cannot tell apart are made in float64.
+    """
+
+    def __init__(self, prior: Prior, plain: bool = False, widens: bool = False) -> None:
+        self.prior, self._plain, self._widens = prior, plain, widens and default_float() == np.float32
         shapes = jax.eval_shape(
             self._parts, prior.example, {name: np.zeros(x.shape) for name, x in prior.example.items()}
         )
         self._shapes = {name: shapes[name].shape for name in prior.varying}
         self.dimension = sum(math.prod(shape) for shape in self._shapes.values())
         self._to_free, self._from_free = jax.jit(jax.vmap(self.free_of)), jax.jit(jax.vmap(self.theta_of))
+
+    @cached_property
+    def _in_float64(self) -> "Coordinates":
+        with jax.enable_x64(True):
+            return Coordinates(self.prior.in_float64, self._plain)
 
     def _axis(self, name: str, theta: Theta) -> _Axis:
         law, dtype = self.prior.law(name, theta), self.prior.example[name].dtype
@@ -185,6 +197,10 @@ class Coordinates:
 
     def to_free(self, theta: Theta, rng: np.random.Generator) -> np.ndarray:
         """The free coordinates of many draws."""
+        if self._widens and any(theta[name].dtype == np.float64 for name in self.prior.moving):
+            with jax.enable_x64(True):
+                wide = self._in_float64
+                return wide.to_free({name: theta[name].astype(x.dtype) for name, x in wide.prior.example.items()}, rng)
         uniforms = {name: rng.uniform(1e-6, 1 - 1e-6, theta[name].shape) for name in self.prior.entries}
         return in_chunks(lambda part: self._to_free(*part), (theta, uniforms), _CHUNK).astype(float)
 
@@ -192,4 +208,15 @@ class Coordinates:
         """The parameters at each row of `free`, and the log prior density there."""
         with np.errstate(over="ignore"):
             theta, log_prior = in_chunks(self._from_free, free.astype(default_float()), _CHUNK)
+        if self._widens and len(free) >= _FEWEST and self._is_too_fine(free, theta):
+            with jax.enable_x64(True):
+                return self._in_float64.from_free(free)
         return theta, log_prior.astype(float)
+
+    def _is_too_fine(self, free: np.ndarray, theta: Theta) -> bool:
+        """Rounding may merge the points themselves, or the parameters that they stand for."""
+        few = slice(None, None, max(len(free) // _CHUNK, 1))
+        if 2 * len(np.unique(free[few, 0])) <= len(free[few]):  # copies of a point, as resampling makes
+            few = np.unique(free[:, 0], return_index=True)[1]
+        points, draws = free[few], {name: x[few] for name, x in theta.items()}
+        return len(points) >= _FEWEST and (too_fine(points, _STEPS) or self.prior.is_too_fine(draws, _STEPS))

@@ -1,5 +1,10 @@
-"""Entries that are missing in the observed data are left out of the simulations too."""
+"""NaN in the observed data: gaps, which are left out of the simulations too, unless the simulator makes NaN itself.
 
+Padding, a deadline and a limit of detection all give NaN that is part of the data. Gaps copied over those
+simulations would hide it.
+"""
+
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -8,69 +13,102 @@ import numpy as np
 
 from ..errors import InputError
 from ..summaries.protocol import Summary
-from .named import kind_of
+from .named import entries_of, is_polars, is_text, kind_of, numbers_in, rebuilt
 from .observed import Reader
+from .pairing import Path
 
 
-def _gaps(part: Any) -> Any:
-    if kind := kind_of(part):
-        return part.isna() if kind in ("DataFrame", "Series") else part.isnull()
-    return np.isnan(np.asarray(part, float))
+def parts_of(data: Any, path: Path = ()) -> dict[Path, Any]:
+    """Each array, column or variable of some data, by the steps that lead to it."""
+    if isinstance(data, Mapping) or kind_of(data) == "DataFrame":
+        steps = entries_of(data).items()
+    elif isinstance(data, list | tuple):
+        steps = enumerate(data)
+    else:
+        return {} if data is None else {path: data}
+    return {at: x for step, part in steps for at, x in parts_of(part, (*path, step)).items()}
 
 
-def _any(gaps: Any) -> bool:
-    return bool(np.any(gaps.to_dataarray() if kind_of(gaps) == "Dataset" else np.asarray(gaps)))
+def gaps_in(part: Any) -> np.ndarray:
+    """Where one array or column has no value."""
+    if kind_of(part) == "Series" and not is_polars(part):
+        return part.isna().to_numpy()
+    numbers = None if is_text(part) else numbers_in(part)
+    return np.zeros(np.shape(part), bool) if numbers is None else np.isnan(numbers)
 
 
-def _masked(part: Any, gaps: Any) -> Any:
-    kind = kind_of(part)
-    if kind in ("DataFrame", "Dataset"):
-        return part.assign(
-            **{name: _masked(part[name], gaps[name]) for name in gaps if name in part and _any(gaps[name])}
-        )
+def _masked(part: Any, gaps: np.ndarray, observed: Any) -> Any:
     if np.shape(part) != gaps.shape:
         raise InputError(
             f"The data have gaps, so simulations must have their shape, {gaps.shape}, not {np.shape(part)}."
         )
-    gaps = np.asarray(gaps)
-    return part.where(~gaps) if kind else part.__array_namespace__().where(gaps, np.nan, part)
+    if is_polars(part):  # its functions skip null, and not NaN
+        values = np.where(gaps, np.nan, np.asarray(part))
+        return type(part)(part.name, values, nan_to_null=bool(observed.null_count()))
+    return part.where(~gaps) if kind_of(part) else part.__array_namespace__().where(gaps, np.nan, part)
 
 
-def _closed_up(part: Any, gaps: Any) -> Any:
-    return part[np.flatnonzero(~gaps.reshape(len(gaps), -1).any(axis=1))]
+def _complete(gaps: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~gaps.reshape(len(gaps), -1).any(axis=1))
 
 
-class _GapReader(Reader):
-    """Gives simulated data NaN where the observed have it or, if `close_up`, takes those rows out of both."""
+def _rows(part: Any, rows: np.ndarray) -> Any:
+    return part.take(rows) if kind_of(part) in ("Series", "DataFrame") and not is_polars(part) else part[rows]
 
-    def __init__(self, summary: Summary, observed: Any, traced: bool, close_up: bool) -> None:
-        self._mend, self._gaps = _closed_up if close_up else _masked, {}
+
+class GapReader(Reader):
+    """Gives simulated data NaN where the observed have it or, if `close_up`, takes those rows out of both.
+
+    The parts at the paths in `own` are left as they are.
+    """
+
+    def __init__(
+        self, summary: Summary, observed: Any, traced: bool, close_up: bool = False, own: Collection[Path] = ()
+    ) -> None:
+        self.close_up, self._own, self._found = close_up, own, {}
         super().__init__(summary, observed, traced, names_first=True)
 
+    def paired(self, data: Any) -> Any:
+        """The data as the extractor would see them, if there were no gaps."""
+        return super().prepared(data)
+
+    @property
+    def gaps(self) -> dict[Path, tuple[np.ndarray, Any]]:
+        """For each observed part that has gaps: their places, and the part."""
+        if self._by_name not in self._found:
+            found = ((path, gaps_in(x), x) for path, x in parts_of(self.paired(self._observed)).items())
+            self._found[self._by_name] = {path: (gaps, x) for path, gaps, x in found if gaps.any()}
+        return self._found[self._by_name]
+
     def prepared(self, data: Any) -> Any:
-        if self._by_name not in self._gaps:
-            leaves = jax.tree_util.tree_leaves_with_path(super().prepared(self._observed))
-            self._gaps[self._by_name] = {path: gaps for path, leaf in leaves if _any(gaps := _gaps(leaf))}
-        data, gaps = super().prepared(data), self._gaps[self._by_name]
-        if isinstance(data, dict) and not self.summary.extract:  # only what was observed can be compared
-            data = {name: data[name] for name in self._observed if name in data}
-        return (
-            jax.tree_util.tree_map_with_path(lambda at, x: self._mend(x, gaps[at]) if at in gaps else x, data)
-            if gaps
-            else data
-        )
+        gaps = {path: found for path, found in self.gaps.items() if path not in self._own}
+        return self._mended(self.paired(data), gaps, ()) if gaps else self.paired(data)
+
+    def _mended(self, data: Any, gaps: dict[Path, tuple[np.ndarray, Any]], path: Path) -> Any:
+        within = [found[0] for at, found in gaps.items() if at[: len(path)] == path]
+        if not within:
+            return data
+        if path in gaps:
+            masked = _masked(data, *gaps[path])
+            return _rows(masked, _complete(within[0])) if self.close_up else masked
+        if isinstance(data, list | tuple):
+            return rebuilt(data, [self._mended(part, gaps, (*path, at)) for at, part in enumerate(data)])
+        if kind_of(data) == "DataFrame" and self.close_up:
+            return _rows(data, _complete(np.stack(within, axis=1)))
+        parts = {name: self._mended(part, gaps, (*path, name)) for name, part in entries_of(data).items()}
+        return type(data)(parts, attrs=data.attrs) if kind_of(data) == "Dataset" else type(data)(parts)
 
 
-def gap_reader(summary: Summary, observed: Any, traced: bool) -> Reader:
+def _flat(reader: Reader) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(reader.values))])
+
+
+def gap_reader(summary: Summary, observed: Any, traced: bool, own: Collection[Path] = ()) -> GapReader:
     """A function such as np.mean, which a NaN would spoil, gets the data without their incomplete rows."""
-
-    def flat(reader: Reader) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(reader.values))])
-
-    reader = _GapReader(summary, observed, traced, close_up=False)
-    if np.isnan(masked := flat(reader)).any():
+    reader = GapReader(summary, observed, traced, own=own)
+    if np.isnan(masked := _flat(reader)).any():
         with suppress(Exception):  # the function needs the data whole
-            closed = _GapReader(summary, observed, traced, close_up=True)
-            if flat(closed).shape == masked.shape and np.isnan(flat(closed)).sum() < np.isnan(masked).sum():
+            closed = GapReader(summary, observed, traced, close_up=True)
+            if _flat(closed).shape == masked.shape and np.isnan(_flat(closed)).sum() < np.isnan(masked).sum():
                 return closed
     return reader

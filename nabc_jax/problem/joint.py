@@ -14,15 +14,28 @@ from ..numerics.precision import default_float
 from ..summaries.protocol import Rule, Summary
 from ..summaries.statistics import Statistics
 from ..summaries.synthetic import Weighting
-from .gaps import gap_reader
+from .gaps import GapReader, gap_reader
 from .named import columns_of, kind_of
 from .observed import Reader, data_length, missing_codes
+from .own_nan import has_failed, is_beyond, marks_of, own_nan
 from .prior import Prior
 from .simulator import Simulator
 from .sizing import least_size
 from .target import Target, Values, about
 
 _LONGEST = 60  # statistics in one entry
+
+_GAPS = "NaN in the data is read as missing, and the same values are left out of each simulation."
+_OWN = "The simulator makes NaN of its own, so NaN is read as part of the data: your function sees it as it is."
+_CURE = (
+    "If that NaN means something, as after a deadline or in padding, the posterior is wrong: mark it by a number, such "
+    "as the limit, in both the data and the simulator."
+)
+_UNREAD = (
+    "Both the data and the simulations hold NaN, which the statistics of {name!r} cannot take in, so the data's is "
+    "read as missing and the simulator's as failure. " + _CURE + " Or give a function that allows for NaN."
+)
+_LATE = "NaN in the data was read as missing, but the simulator now and then makes NaN of its own. " + _CURE
 
 
 def _labels(name: str, statistics: Any) -> list[str]:
@@ -86,6 +99,7 @@ class JointTarget(Target):
     ) -> None:
         super().__init__(prior, simulator)
         self.acceptance, self.calls, self.notes, self._entries = acceptance, 1, list(missing_codes(observed)), {}
+        self._watched: list[GapReader] = []
         for name, summary in summaries.items():
             with about(name):
                 self._entries[name] = _Entry(name, summary, observed, simulator.traced)
@@ -113,11 +127,39 @@ class JointTarget(Target):
         self.kinds, self.rules = {self.name: "Statistics"}, {self.name: Rule(self.observed, 0, {}, _unweighted)}
         self.replicates = max((getattr(summary, "replicates", None) or 0 for summary in summaries.values()), default=0)
         self.size = size or (self._least_size(observed) if simulator.sized else None)
+        self._read_nan(observed)
         with simulator.probing(prior, self.measure) as shapes:
             found = shapes(self.size)
             self.footprint = self._call_footprint = max(found.footprint, len(self.observed))
             self.notes += filter(None, [found.misuse()])
         self._variants: dict[Any, JointTarget] = {}
+
+    def _read_nan(self, observed: Any) -> None:
+        """Settle whether NaN in the data marks gaps, or is something that the simulator makes too."""
+        readers = {name: entry.reader for name, entry in self._entries.items()}
+        readers = {name: reader for name, reader in readers.items() if isinstance(reader, GapReader) and reader.gaps}
+        if not readers:
+            return
+        found, told = own_nan(self.simulator, self.prior, self.size, list(readers.values())), []
+        for (name, reader), own in zip(readers.items(), found, strict=True):
+            entry = self._entries[name]
+            if own and not reader.close_up and not np.isnan(entry.observed).all() and entry.summary.extract:
+                entry.reader = GapReader(entry.summary, observed, self.simulator.traced, own=own)
+                told += [_OWN] + [_GAPS] * (len(own) < len(reader.gaps))
+            else:
+                told.append(_GAPS)
+                self.notes += [_UNREAD.format(name=name)] * bool(own)
+                self._watched += [reader] * (not own and not self.simulator.traced)
+        self.remarks = tuple(dict.fromkeys(told))
+
+    def _watch(self, data: Any) -> None:
+        """Warn if a simulation that succeeded has NaN of its own, which the trials did not show."""
+        for reader in self._watched if _LATE not in self.notes else ():
+            marks = marks_of(reader, data)
+            beyond = (is_beyond(marks[path], gaps) for path, (gaps, _) in reader.gaps.items() if path in marks)
+            if not has_failed(marks) and any(beyond):
+                self.notes.append(_LATE)
+                return
 
     def _least_size(self, observed: Any) -> int:
         """The length of the data, or more if a test would else be short of values."""
@@ -144,7 +186,11 @@ class JointTarget(Target):
         if which not in self._variants:
             variant = self._variants[which] = copy(self)
             variant.calls, variant.footprint = calls, calls * self._call_footprint
-            shared = (name for name in self.compiled if name in ("prior", "probe draws") or name[0] == "coordinates")
+            shared = (
+                name
+                for name in self.compiled
+                if name in ("prior", "prior in float64", "too fine", "probe draws") or name[0] == "coordinates"
+            )
             variant.compiled = {name: self.compiled[name] for name in shared}
         variant = self._variants[which]
         if weighting is not None:
@@ -166,7 +212,10 @@ class JointTarget(Target):
             with about(name), np.errstate(all="ignore"):
                 parts += entry.statistics(values, xp)
         vector = xp.concatenate(parts).astype(float)
-        return vector[self._present] if self.missing else vector
+        vector = vector[self._present] if self.missing else vector
+        if self._watched and np.isfinite(vector).all():
+            self._watch(data)
+        return vector
 
     def measure_rows(self, data: Any, index: np.ndarray) -> np.ndarray:
         """The measures of these rows of stored data: all at once, where the data are the statistics."""

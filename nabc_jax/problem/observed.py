@@ -2,18 +2,20 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, PrecisionError, describe
 from ..numerics.precision import is_traced
 from ..summaries.protocol import Summary
-from .named import has_names, like_observed, with_names, without_names
+from .named import has_names, without_names
+from .pairing import Pairing, Path, without
 
 _CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999, 9_999_999], np.float32)
 
@@ -59,18 +61,20 @@ def data_length(observed: Any) -> int:
 class Reader:
     """Takes one summary's values from data, observed or simulated, which it first gives the form that suits it.
 
-    Of pandas and xarray data, an extractor sees the numbers alone if it can work with those, and else the names too.
+    Of labelled data, an extractor sees the numbers alone if it can work with those, and else the names too.
     `names_first` tries the two the other way round.
     """
 
     def __init__(self, summary: Summary, observed: Any, traced: bool, names_first: bool = False) -> None:
         self.summary, self._observed, self._traced = summary, observed, traced
-        self._matched = has_names(observed) or type(observed) is dict
+        self._exact = summary.joint and not summary.learned and summary.extract is None
+        self._dispensable: list[list[Path]] = []
         forms = (names_first, not names_first) if has_names(observed) and summary.extract else (False,)
         errors = {}
         for self._by_name in forms:
             try:
-                self.values = self.concrete(observed)
+                self._given = self._extracted(self.prepared, observed)
+                self.values = _floats(self._given)
                 return
             except InputError as error:
                 errors[self._by_name] = error
@@ -78,20 +82,41 @@ class Reader:
 
     def prepared(self, data: Any) -> Any:
         """The data as the extractor sees them."""
-        if self._by_name:
-            return with_names(data, self._observed, self._traced)
-        data = like_observed(data, self._observed) if self._matched else data
-        return data if is_traced(data) else as_arrays(data)
+        pairing = Pairing(self._exact, self._by_name, self._traced, partial=self.summary.extract is not None)
+        data = pairing(data, self._observed)
+        if pairing.lacking and pairing.lacking not in self._dispensable:
+            self._require_dispensable(pairing.lacking)
+        if self._by_name and not self._traced:
+            return data
+        return jax.tree.map(lambda x: x, data) if is_traced(data) else as_arrays(data)  # both sort a dict's keys
 
-    def concrete(self, data: Any) -> Any:
-        """The values of data that are not traced, worked out in float64.
+    def _require_dispensable(self, lacking: list[Path]) -> None:
+        """A simulation may lack observed entries, such as covariates, if those make no difference to the extractor."""
+        self._dispensable.append(lacking)
+        try:
+            with jax.core.eval_context():
+                less, whole = jax.tree.leaves(self.concrete(without(self._observed, lacking))), self.values
+            same = all(np.array_equal(*pair, equal_nan=True) for pair in zip(less, jax.tree.leaves(whole), strict=True))
+        except ValueError:
+            same = False
+        if not same:
+            self._dispensable.pop()
+            raise InputError(
+                f"The simulated data lack {lacking[0][-1]!r}, which the observed have and the function uses."
+            )
 
-        `Statistics` in JAX keep to the user's precision: they often close over arrays, which JAX cannot use in both.
-        """
+    def matched(self, values: Any) -> Any:
+        """A simulation's statistics, paired with those that the same function gave for the observed data."""
+        if self.summary.extract is None or not self.summary.joint or self.summary.learned:
+            return values
+        return Pairing(exact=True, derived=True)(values, self._given)
+
+    def _extracted(self, prepare: Callable[[Any], Any], data: Any) -> Any:
+        """In float64, except for `Statistics` in JAX: they often close over arrays, which JAX cannot use in both."""
         with nullcontext() if self._traced and self.summary.joint else jax.enable_x64(True):
-            data = self.prepared(data)
+            data = prepare(data)
             try:
-                values = self.summary.values(
+                return self.summary.values(
                     jax.tree.map(jnp.asarray, data) if self._traced and self.summary.extract else data
                 )
             except InputError:
@@ -101,15 +126,24 @@ class Reader:
                 if isinstance(data, np.ndarray) and isinstance(error, IndexError | TypeError):
                     raise OneArrayError(f"{message} The data are one array.") from error
                 raise InputError(message) from error
-        return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
+
+    def concrete(self, data: Any) -> Any:
+        """The values of data that are not traced, worked out in float64."""
+        return _floats(self._extracted(self.prepared, data))
 
     def rounded(self) -> Any:
         """The values of the observed data once those are rounded to float32."""
-        data = jax.tree.map(np.asarray, self.prepared(self._observed))
+
+        def coarse(data: Any) -> Any:
+            data = jax.tree.map(np.asarray, self.prepared(data))
+            return jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
+
         with np.errstate(over="ignore"):
-            return self.concrete(
-                jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
-            )
+            return _floats(self._extracted(coarse, self._observed))
+
+
+def _floats(values: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
 
 
 def missing_codes(observed: Any) -> Iterator[str]:

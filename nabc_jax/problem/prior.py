@@ -1,6 +1,7 @@
 """A dict of numpyro or SciPy distributions as one joint prior."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import cached_property
 from itertools import takewhile
 from typing import Any, cast
@@ -13,7 +14,11 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from ..errors import InputError, describe
+from ..numerics.resolution import too_fine
+from .counts import with_large_counts
 from .scipy_laws import from_scipy, is_scipy
+
+_COARSE = 1024  # float32 steps in the middle half of a prior, which leave few for a posterior
 
 Theta = dict[str, Any]
 Entry = dist.Distribution | Callable[[Theta], dist.Distribution]
@@ -29,6 +34,7 @@ class Prior:
         if not isinstance(entries, Mapping) or not entries:
             raise InputError("prior must be a dict from parameter names to numpyro distributions.")
         self.entries = {name: _checked(name, _translated(name, entry)) for name, entry in entries.items()}
+        self._given = dict(entries)
         self.discrete: list[str] = []
         self.varying: list[str] = []
         self.constant: dict[str, np.ndarray] = {}  # marks the entries of a matrix that never vary
@@ -70,6 +76,18 @@ class Prior:
             theta[name] = jnp.asarray(self.law(name, theta).sample(key_for(position)))
         return theta
 
+    @cached_property
+    def in_float64(self) -> "Prior":
+        """The same prior, for use under `jax.enable_x64`, with copies: JAX cannot use one array both ways."""
+        with jax.enable_x64(True):
+            laws = {name: deepcopy(x) for name, x in self._given.items() if isinstance(x, dist.Distribution)}
+            return Prior(self._given | laws)
+
+    def is_too_fine(self, draws: Theta, steps: float = _COARSE) -> bool:
+        """Whether these draws are float32, and some parameter's middle half spans under so many of its steps."""
+        columns = [draws[name][:, ~self.constant[name]] for name in self.moving]
+        return too_fine([x for x in columns if x.dtype == np.float32], steps)
+
     @property
     def moving(self) -> list[str]:
         """The continuous parameters that vary."""
@@ -107,13 +125,16 @@ class Prior:
             return tuple(jnp.broadcast_to(end, jnp.shape(theta[name])) for end in ends(theta))
 
         fixed = isinstance(self.entries[name], dist.Distribution)
+        if any(draws[own].dtype.itemsize > self.example[own].dtype.itemsize for own in self.moving) and not fixed:
+            with jax.enable_x64(True):
+                return self.in_float64.bounds(name, draws)
         pair = ends({}) if fixed else jax.vmap(broadcast)(draws)
         lower, upper = (np.broadcast_to(np.asarray(end, float), draws[name].shape) for end in pair)
         return lower, upper
 
 
 def _translated(name: str, entry: Any) -> Any:
-    return from_scipy(name, entry) if is_scipy(entry) else entry
+    return from_scipy(name, entry) if is_scipy(entry) else with_large_counts(entry)
 
 
 def _checked(name: Any, entry: Any) -> Entry:

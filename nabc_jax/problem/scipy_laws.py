@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from ..errors import InputError
+from .counts import with_large_counts
 from .earlier import from_kde
 from .extra_laws import IntegerShift, TailNormal, Triangular
 
@@ -30,6 +31,7 @@ def _moved(law: dist.Distribution, loc: np.ndarray, scale: Any = 1.0) -> dist.Di
 
 
 def _shifted(law: dist.Distribution, loc: np.ndarray) -> dist.Distribution:
+    law = with_large_counts(law)
     return IntegerShift(law, loc) if np.any(loc) else law
 
 

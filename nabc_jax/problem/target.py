@@ -71,7 +71,7 @@ class Target(ABC):
     def coordinates(self, plain: bool = False) -> Coordinates:
         """Those in which to move the parameters."""
         if ("coordinates", plain) not in self.compiled:
-            self.compiled["coordinates", plain] = Coordinates(self.prior, plain)
+            self.compiled["coordinates", plain] = Coordinates(self.prior, plain, widens=not self.simulator.traced)
         return self.compiled["coordinates", plain]
 
     def data(self, key: Any, theta: Theta) -> Any:
@@ -84,12 +84,21 @@ class Target(ABC):
 
     def read(self, name: str, reader: Reader, data: Any) -> Any:
         """One summary's values of one call's data."""
-        data = reader.prepared(data)
-        try:
+        with about(name):
+            data = reader.prepared(data)
+        with self._extracting(name):
             values = reader.summary.values(data)
+        with about(name):
+            values = reader.matched(values)
+        with self._extracting(name):
             if self.simulator.traced and type(values) is list and all(np.ndim(x) == 0 for x in values):
                 return jnp.asarray(values)
             return jax.tree.map(jnp.asarray, values) if self.simulator.traced else as_arrays(values)
+
+    @contextmanager
+    def _extracting(self, name: str) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:
             how = self.simulator.extracting
             raise InputError(f"Summary {name!r}: the extractor failed {how} with {describe(error)}") from error

@@ -50,10 +50,22 @@ def status_of(values: Values) -> np.ndarray:
     return np.where(np.all(finite, axis=0), Status.OK, Status.NOT_FINITE).astype(np.int8)
 
 
-def prior_draws(target: Target, stream: np.ndarray, index: np.ndarray) -> Theta:
-    """The draws from the prior with these indices."""
-    draw = target.program("prior", lambda: jax.vmap(partial(streams.draw_prior, target.prior), (None, 0)))
+def _drawn(target: Target, stream: np.ndarray, index: np.ndarray, wide: bool = False) -> Theta:
+    name, prior = ("prior in float64", target.prior.in_float64) if wide else ("prior", target.prior)
+    draw = target.program(name, lambda: jax.vmap(partial(streams.draw_prior, prior), (None, 0)))
     return in_chunks(partial(draw, stream), streams.words(index), 1024)
+
+
+def prior_draws(target: Target, stream: np.ndarray, index: np.ndarray) -> Theta:
+    """The draws from the prior with these indices: in float64, if float32 is too coarse and the simulator takes it."""
+    if "too fine" not in target.compiled:
+        target.compiled["too fine"] = not target.simulator.traced and target.prior.is_too_fine(
+            _drawn(target, np.zeros(2, np.uint32), np.arange(1024))
+        )
+    if not target.compiled["too fine"]:
+        return _drawn(target, stream, index)
+    with jax.enable_x64(True):
+        return _drawn(target, stream, index, wide=True)
 
 
 def prior_sample(target: Target, count: int) -> Theta:

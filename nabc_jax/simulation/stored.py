@@ -1,6 +1,7 @@
 """Stored simulations: a proposal's index is its row."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -17,6 +18,13 @@ from .backend import Backend, Batch, Scored, status_of
 ONLY_INDIRECT = "A Table cannot simulate at new parameters, so fit it with nabc.indirect."
 
 
+def _merges(values: np.ndarray) -> bool:
+    """Whether float32 would merge a fiftieth of some column's distinct values."""
+    columns = values.reshape(len(values), -1).T
+    with np.errstate(over="ignore"):
+        return any(len(np.unique(x.astype(np.float32))) < 0.98 * len(np.unique(x)) for x in columns)
+
+
 class TableBackend(Backend):
     """It gives the rows as they are, whatever the stream."""
 
@@ -26,13 +34,14 @@ class TableBackend(Backend):
     def __init__(self, target: JointTarget, table: Table) -> None:
         super().__init__(target)
         self.table, self.smallest, self.largest, self.stored = table, 1, len(table), len(table)
+        self._wide = any(_merges(table.theta[name]) for name in target.prior.moving)
 
     def for_target(self, target: Target, batch_size: int | None) -> Backend:
         raise InputError(ONLY_INDIRECT)
 
     def _theta(self, index: np.ndarray) -> Theta:
         """With the fixed and derived parameters, which a table need not hold."""
-        prior = self.target.prior
+        prior = self.target.prior.in_float64 if self._wide else self.target.prior
         theta = {name: self.table.theta[name][index].astype(prior.example[name].dtype) for name in prior.varying}
 
         def completed(given: Theta) -> Theta:
@@ -41,7 +50,8 @@ class TableBackend(Backend):
             return given
 
         if len(theta) < len(prior.entries):
-            theta = in_chunks(self.target.program("completed", lambda: jax.vmap(completed)), theta, 4096)
+            with jax.enable_x64(True) if self._wide else nullcontext():
+                theta = in_chunks(self.target.program("completed", lambda: jax.vmap(completed)), theta, 4096)
         return prior.in_order(theta)
 
     def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
