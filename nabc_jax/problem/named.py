@@ -1,6 +1,7 @@
 """pandas, polars and xarray data: what they are, and the numbers in them. None of these libraries is imported."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,21 @@ from ..errors import InputError
 _KINDS = ("DataFrame", "Series", "Dataset", "DataArray")
 
 
+@lru_cache(maxsize=64)
+def _origin(kind: type) -> tuple[str, str]:
+    """The library and the container that a type comes from, if any."""
+    bases = ((base.__module__.partition(".")[0], base.__name__) for base in kind.__mro__)
+    return next((pair for pair in bases if pair[0] in ("pandas", "polars", "xarray") and pair[1] in _KINDS), ("", ""))
+
+
 def kind_of(data: Any) -> str:
     """ "DataFrame" or "Series", of pandas or polars; "Dataset" or "DataArray"; else ""."""
-    if isinstance(data, np.ndarray):
-        return ""
-    names = (kind.__name__ for kind in type(data).__mro__ if kind.__module__.startswith(("pandas", "polars", "xarray")))
-    return next((name for name in names if name in _KINDS), "")
+    return _origin(type(data))[1]
 
 
 def is_polars(data: Any) -> bool:
     """Such data have no labels for their rows."""
-    return any(kind.__module__.startswith("polars") for kind in type(data).__mro__)
+    return _origin(type(data))[0] == "polars"
 
 
 def numbers_in(column: Any) -> np.ndarray | None:

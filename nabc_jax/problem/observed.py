@@ -69,6 +69,7 @@ class Reader:
         self.summary, self._observed, self._traced = summary, observed, traced
         self._exact = summary.joint and not summary.learned and summary.extract is None
         self._dispensable: list[list[Path]] = []
+        self._known: dict[Path, Any] = {}
         forms = (names_first, not names_first) if has_names(observed) and summary.extract else (False,)
         errors = {}
         for self._by_name in forms:
@@ -82,7 +83,9 @@ class Reader:
 
     def prepared(self, data: Any) -> Any:
         """The data as the extractor sees them."""
-        pairing = Pairing(self._exact, self._by_name, self._traced, partial=self.summary.extract is not None)
+        pairing = Pairing(
+            self._exact, self._by_name, self._traced, partial=self.summary.extract is not None, known=self._known
+        )
         data = pairing(data, self._observed)
         if pairing.lacking and pairing.lacking not in self._dispensable:
             self._require_dispensable(pairing.lacking)

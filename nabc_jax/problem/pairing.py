@@ -69,6 +69,7 @@ class Pairing:
         traced: Whether JAX reads the data, so that a DataFrame with names is a dict of arrays.
         partial: Whether a simulation may lack some observed entries, which are then noted in `lacking`.
         derived: Whether these are a function's values, whose unnamed row numbers may be left from sorting.
+        known: What was found out about the observed data, which pairings with the same data may share.
     """
 
     exact: bool
@@ -76,11 +77,13 @@ class Pairing:
     traced: bool = False
     partial: bool = False
     derived: bool = False
+    known: dict[Path, tuple[dict[Any, Any], list[Any]]] = field(default_factory=dict)
     lacking: list[Path] = field(default_factory=list)
 
     def __call__(self, simulated: Any, observed: Any, path: Path = ()) -> Any:
         if isinstance(observed, np.ndarray):
-            return self._array(simulated, observed, path)
+            same = isinstance(simulated, np.ndarray) and simulated.shape == observed.shape
+            return simulated if same else self._array(simulated, observed, path)
         if (kind := kind_of(observed)) == "DataFrame":
             return self._frame(simulated, observed, path)
         if isinstance(observed, Mapping):
@@ -94,6 +97,13 @@ class Pairing:
     @property
     def _boxed(self) -> bool:
         return self.named and not self.traced
+
+    def _observed(self, observed: Any, path: Path) -> tuple[dict[Any, Any], list[Any]]:
+        """The entries of a table or a dict, and the names of those that hold numbers."""
+        if path not in self.known:
+            seen = entries_of(observed)
+            self.known[path] = seen, [name for name, part in seen.items() if not is_text(part)]
+        return self.known[path]
 
     def _refusal(self, shown: Shown, cure: str) -> InputError:
         simulated, observed, path = shown
@@ -186,8 +196,7 @@ class Pairing:
 
     def _entries(self, simulated: Any, observed: Any, path: Path) -> Any:
         """For a dict or a Dataset."""
-        seen, is_dataset = entries_of(observed), kind_of(observed) == "Dataset"
-        wanted = [name for name, part in seen.items() if not is_text(part)]
+        (seen, wanted), is_dataset = self._observed(observed, path), kind_of(observed) == "Dataset"
         own = self._columns(simulated, observed, wanted, path)
         self._require(own, wanted, self.partial, (simulated, observed, path))
         parts = {
@@ -213,15 +222,16 @@ class Pairing:
         )
         if ours and theirs and not (ours.is_count or theirs.is_count) or not self.exact:
             return self._order(ours, theirs, shown)
-        if keys := [name for name, x in seen.items() if name in own and is_text(x) and np.ndim(own[name]) == 1]:
-            first, second = (Labels(list(zip(*(list(x[name]) for name in keys), strict=True))) for x in (own, seen))
+        if keys := [name for name in own if name not in self._observed(*shown[1:])[1] and np.ndim(own[name]) == 1]:
+            first, second = (
+                Labels(list(zip(*(np.asarray(x[name]).tolist() for name in keys), strict=True))) for x in (own, seen)
+            )
             if len(set(second.values)) == len(second.values) and (order := order_of(first, second)) is not None:
                 return order
         return self._order(ours, theirs, shown)
 
     def _frame(self, simulated: Any, observed: Any, path: Path) -> Any:
-        seen, shown = entries_of(observed), (simulated, observed, path)
-        wanted = [name for name, column in seen.items() if not is_text(column)]
+        (seen, wanted), shown = self._observed(observed, path), (simulated, observed, path)
         if not wanted and not self._boxed:
             return without_names(observed)  # which says that there are no numbers
         simulated = simulated.to_pandas() if kind_of(simulated) == "DataArray" and simulated.ndim == 2 else simulated
@@ -234,7 +244,7 @@ class Pairing:
         own = {name: own[name] for name in seen if name in own}
         order = self._row_order(own, seen, shown)
         if self._boxed and type(simulated) is type(observed) and set(own) <= set(simulated.columns):
-            frame = simulated[list(own)]
+            frame = simulated if list(simulated.columns) == list(own) else simulated[list(own)]
             return frame if order is None else frame[order] if is_polars(frame) else frame.take(order)
         columns = {name: _plain(own[name]) for name in wanted if name in own}
         columns = {name: x.reshape(-1) if np.size(x) == 1 or x.shape[1:] == (1,) else x for name, x in columns.items()}

@@ -84,24 +84,19 @@ class Target(ABC):
 
     def read(self, name: str, reader: Reader, data: Any) -> Any:
         """One summary's values of one call's data."""
-        with about(name):
-            data = reader.prepared(data)
-        with self._extracting(name):
-            values = reader.summary.values(data)
-        with about(name):
-            values = reader.matched(values)
-        with self._extracting(name):
+        extracting = False
+        try:
+            data, extracting = reader.prepared(data), True
+            values, extracting = reader.summary.values(data), False
+            values, extracting = reader.matched(values), True
             if self.simulator.traced and type(values) is list and all(np.ndim(x) == 0 for x in values):
                 return jnp.asarray(values)
             return jax.tree.map(jnp.asarray, values) if self.simulator.traced else as_arrays(values)
-
-    @contextmanager
-    def _extracting(self, name: str) -> Iterator[None]:
-        try:
-            yield
         except Exception as error:
-            how = self.simulator.extracting
-            raise InputError(f"Summary {name!r}: the extractor failed {how} with {describe(error)}") from error
+            if isinstance(error, InputError) and not extracting:
+                raise InputError(f"Summary {name!r}: {error}") from error.__cause__
+            how = f"the extractor failed {self.simulator.extracting}" if extracting else "pairing with the data failed"
+            raise InputError(f"Summary {name!r}: {how} with {describe(error)}") from error
 
     def tree(self, name: str, leaves: list[Any]) -> Any:
         """One rule's leaves, in the form of its observed values."""
