@@ -81,7 +81,7 @@ def _run(job: Job, x64: bool) -> Fit:
 
 def fit(
     model: ModelName,
-    file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, a bare column or a workbook.", readable=False)],
+    file: Annotated[Path, Argument(metavar="FILE", help="A text table, a workbook, Parquet or .npz.", readable=False)],
     column: Annotated[str | None, Option(metavar="NAME", help="The column, if several are numeric.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet, if a workbook has several.")] = None,
     difference: Annotated[bool, Option("--difference", help="Fit the column's first differences.")] = False,
@@ -147,7 +147,7 @@ def fit(
         require_output(path, file, *input_files(model, tables))
     if len({os.path.realpath(path.expanduser()) for path in outputs}) < len(outputs):
         raise InputError("--out and --checkpoint must be different files.")
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)
+    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, one_row=model == "table")
     lists = (prior or [], settings or [], tables or [])
     options["checkpoint"] = checkpoint
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)

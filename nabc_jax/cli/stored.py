@@ -1,5 +1,6 @@
 """The model `table`: stored simulations from files, whose columns the priors and the observed file name."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,12 @@ import numpy as np
 from ..errors import InputError
 from ..models.model import Model
 from ..problem.table import Table
+from ..tables.pairing import paired_rows
+from ..tables.table import Table as File
 from ..tables.table import read_table
 from .output import tell
+
+_KINDS = ("simulations", "parameters", "statistics")
 
 
 def named_by(priors: Sequence[str]) -> dict[str, None]:
@@ -19,50 +24,79 @@ def named_by(priors: Sequence[str]) -> dict[str, None]:
     return dict.fromkeys(text.rpartition("=")[0].strip() or text for text in priors)
 
 
-def _observed(table: Any) -> dict[str, np.ndarray]:
-    if len(table) != 1 or not table.names:
-        raise InputError("For table, FILE holds the observed statistics: a header with their names, and one row.")
-    return {name: table.numbers(name, allow_missing=True)[0] for name in table.names}
-
-
 class _Files:
-    """Stands for the simulator until the observed file has named the statistics."""
+    """Stands for the simulator until the observed file has named the statistics.
 
-    def __init__(self, paths: list[str], parameters: list[str]) -> None:
-        self.paths, self.parameters = paths, parameters
+    Each of `pairs` has the file of some simulations' parameters and that of their statistics, which may be the same.
+    """
+
+    def __init__(self, pairs: list[tuple[str, str]], parameters: list[str]) -> None:
+        self.pairs, self.parameters = pairs, parameters
+        self._words: dict[str, str] = {}  # the observed file's cells of text, by column
 
     def __call__(self, *_: Any) -> Any:
         raise InputError("A table cannot simulate: `nabc propose` writes the parameters for your own simulator.")
 
-    def _columns(self, path: str, names: list[str]) -> dict[str, np.ndarray]:
-        table = read_table(path)
-        columns = {name: table.numbers(name, allow_missing=True) for name in names}
-        for note in table.notes:
-            tell(f"Warning: {note}")
+    def observed(self, file: Any) -> dict[str, np.ndarray]:
+        """The observed statistics. A column of text, such as a site's name, is none."""
+        if len(file) != 1 or not file.names:
+            raise InputError("For table, FILE holds the observed statistics: a header with their names, and one row.")
+        names = file.names[file.named_rows :]
+        self._words = {name: file.text(name)[0] for name in names if file.holds_text(name)}
+        if len(self._words) == len(names):
+            raise InputError(f"{file.path} holds only text, and no observed statistic.")
+        told = (f"{file.path}: skipped the column {name!r}, which holds text." for name in self._words)
+        file.notes += [note for note in told if note not in file.notes]
+        return {name: file.numbers(name, allow_missing=True)[0] for name in names if name not in self._words}
+
+    def _columns(self, paths: tuple[str, str], statistics: list[str]) -> dict[str, np.ndarray]:
+        first = read_table(paths[0])
+        second, names = first if paths[0] == paths[1] else read_table(paths[1]), [*self.parameters, *statistics]
+        try:
+            for name, cell in self._words.items():
+                if name in second.names and not second.holds_text(name):
+                    raise InputError(f"The observed {name!r} is {cell!r}, and {second.path} has numbers for it.")
+            if second is first:
+                columns = first.several(names, names)
+            else:
+                columns, made = first.several(self.parameters, names), second.several(statistics, names)
+                order = paired_rows(first, second, self.parameters, statistics, first.notes)
+                columns |= {name: x[order] for name, x in made.items()}
+        finally:
+            for note in dict.fromkeys([*first.notes, *second.notes]):
+                tell(f"Warning: {note}")
         # A job that died may leave a row with nothing at all, which tells of no parameters.
         blank = np.all([np.isnan(x) for x in columns.values()], axis=0)
         if blank.any():
-            tell(f"Warning: {path}: skipped {blank.sum():,} row(s) with neither parameters nor statistics.")
+            tell(f"Warning: {first.path}: skipped {blank.sum():,} row(s) with neither parameters nor statistics.")
         for name in self.parameters:
             if len(rows := np.flatnonzero(np.isnan(columns[name]) & ~blank)):
-                raise InputError(f"{path}, line {table.lines[rows[0]]}: the parameter {name!r} has no value.")
+                raise InputError(f"{first.at(rows[0])}: the parameter {name!r} has no value.")
         return {name: x[~blank] for name, x in columns.items()} if blank.any() else columns
 
     def for_data(self, observed: dict[str, np.ndarray]) -> Table:
         if both := [name for name in observed if name in self.parameters]:
             raise InputError(f"{both[0]!r} is both a parameter and an observed statistic: drop it from FILE.")
-        parts = [self._columns(path, [*self.parameters, *observed]) for path in self.paths]
+        parts = [self._columns(paths, list(observed)) for paths in self.pairs]
         columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
         return Table({name: columns.pop(name) for name in self.parameters}, columns)
 
 
 def table_model(tables: Sequence[str], priors: Sequence[str]) -> Model:
-    """Every `--table simulations=FILE` adds its rows."""
+    """Every `--table simulations=FILE` adds its rows, and so does every pair of `parameters=` and `statistics=`."""
     given = [text.partition("=") for text in tables]
-    if not given or any(name != "simulations" or not path for name, _, path in given):
-        raise InputError("table needs --table simulations=FILE, once for each file of stored simulations.")
-    if len({path for *_, path in given}) < len(given):
+    whole, parameters, statistics = ([path for name, _, path in given if name == kind] for kind in _KINDS)
+    if (
+        not given
+        or any(name not in _KINDS or not path for name, _, path in given)
+        or len(parameters) != len(statistics)
+    ):
+        raise InputError(
+            "table needs --table simulations=FILE, once for each file of stored simulations, or in its place both "
+            "--table parameters=FILE and --table statistics=FILE."
+        )
+    if len({os.path.realpath(path) for path in (*whole, *statistics)}) < len(whole) + len(statistics):
         raise InputError("--table gives the same file twice, which would count its simulations twice.")
-    parameters = named_by(priors)
-    files = _Files([path for *_, path in given], list(parameters))
-    return Model("table", parameters, files, lambda _: {}, lambda _: None, _observed, sampler="indirect")
+    names = named_by(priors)
+    files = _Files([*zip(whole, whole, strict=True), *zip(parameters, statistics, strict=True)], list(names))
+    return Model("table", names, files, lambda _: {}, lambda _: None, files.observed, sampler="indirect")

@@ -1,9 +1,12 @@
 """Turn a file's bytes into lines of text, a block at a time so that the file is never in memory whole."""
 
 import codecs
+import io
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from importlib import import_module
 from itertools import chain
 from pathlib import Path
 
@@ -23,11 +26,15 @@ _BOMS = {
 }
 _SIGNATURES = {
     b"\x1f\x8b": "a gzip archive",
+    b"\xfd7zXZ\0": "an xz archive",
+    b"ARROW1\0": "a Feather file",
     b"%PDF-": "a PDF document",
     b"\x89HDF": "an HDF5 or NetCDF file",
     b"\x93NUMPY": "a NumPy array",
     b"{\\rtf": "a rich text document",
 }
+_PACKERS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_R_DATA = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n")
 _CONTROL = [chr(code) for code in (*range(0x09), *range(0x0E, 0x20))]  # far quicker to find than by a pattern
 _MARKUP = re.compile(r'\s*(?:<[?!]|<html|<table|\{\s*"|\[\s*[\[{\d"-][^\]\n]*[,:{\n])', re.IGNORECASE)
 
@@ -110,9 +117,20 @@ def too_long(place: str) -> InputError:
     )
 
 
+def _is_r_data(start: bytes) -> bool:
+    """Whether R's `save` or `saveRDS` wrote a file that starts like this, packed or not."""
+    for signature, packer in _PACKERS.items():
+        if start.startswith(signature):
+            with suppress(Exception), import_module(packer).open(io.BytesIO(start)) as stream:
+                return bool(_R_DATA.match(stream.read(32)))
+    return bool(_R_DATA.match(start))
+
+
 def read_lines(blocks: Blocks, encoding: str | None, notes: list[str]) -> Iterator[str]:
     """The lines of a text file, without their endings."""
     path = blocks.path
+    if _is_r_data(blocks.start):
+        raise InputError(f'{path} is an R data file, so load it in R, and save its table with write.csv(x, "x.csv").')
     for signature, kind in _SIGNATURES.items():
         if blocks.start.startswith(signature):
             raise InputError(f"{path} is {kind}, so save the table as a CSV file and use that.")

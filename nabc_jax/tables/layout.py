@@ -11,6 +11,7 @@ from .numbers import is_missing, is_number, is_value
 _TOTAL = re.compile(r"(?i)(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|totaal|mean|average)\b[\W\d]*$")
 _FOOTNOTE = re.compile(r"(?i)\*|[^\W\d][\w ]*: ")
 _UNIT = re.compile(r"(?i)|-|%|units?:?|\(.*\)|\[.*\]")
+_ROW_NUMBER = re.compile(r"\d+")
 _MISTYPED = re.compile(r"#[A-Z/0]+[!?]|[<>~=$€£+-]* ?[.,]?\d[\W\d]*(?:[^\W\d][\W\d]*){0,2}")
 
 
@@ -112,15 +113,29 @@ def _is_counter(cells: Iterable[str]) -> bool:
     return first in ("0", "1") and all(cell == str(i) for i, cell in enumerate(cells, int(first) + 1))
 
 
-def _split_columns(grid: Grid, names: list[str]) -> tuple[list[str], list[Column]]:
+def _are_row_names(grid: Grid) -> bool:
+    """Whether first cells that have no header cell are R's names of the rows, and not values with a name missing."""
+    cells = list(grid.first_cells())
+    if grid.quoted_start:  # R quotes them all, even the numbers that are left of a larger table
+        fits = all(not is_number(cell) or _ROW_NUMBER.fullmatch(cell) for cell in cells)
+    else:
+        fits = grid.delimiter != "," and all(map(_is_word, cells))
+    return fits and len(set(cells)) == len(cells)
+
+
+def _split_columns(grid: Grid, names: list[str], notes: list[str]) -> tuple[list[str], list[Column], Column | None]:
     """Check the rows' lengths, and leave out row numbers and columns with neither a name nor a value."""
     widths, filled = list(grid.widths()), list(grid.filled_widths())
     reach = max(filled)
     while len(names) > reach and not names[-1]:
         names.pop()
-    one_more = names and set(widths) == {len(names) + 1} and reach > len(names)
-    if one_more and (grid.quoted_start or grid.delimiter != ",") and _is_counter(grid.first_cells()):
-        names = ["", *names]  # R gives its row numbers no header cell
+    headed = True
+    if names and set(widths) == {len(names) + 1} and reach > len(names):  # R gives its rows' names no header cell
+        if (grid.quoted_start or grid.delimiter != ",") and _is_counter(grid.first_cells()):
+            names = ["", *names]
+        elif _are_row_names(grid):
+            notes.append(f"{grid.source}: the header is one cell short, so each row's first was read as its name in R.")
+            names, headed = ["", *names], False
     width = len(names) or usual(widths)
     if min(widths) < width or reach > width:
         index = next(i for i in range(len(grid)) if widths[i] < width or filled[i] > width)
@@ -131,11 +146,14 @@ def _split_columns(grid: Grid, names: list[str]) -> tuple[list[str], list[Column
         )
     columns = grid.take_columns(width)
     keep = [i for i in range(width) if (names and names[i]) or any(columns[i])] or [0]
-    if names and len(keep) > 1 and names[0] in ("", "Unnamed: 0") and _is_counter(columns[0]):
-        keep.remove(0)
+    labels = None
+    if names and len(keep) > 1 and keep[0] == 0 and names[0] in ("", "Unnamed: 0"):
+        labels = None if _is_counter(columns[0]) else columns[0]
+        if labels is None or not headed or (grid.quoted_start and all(map(_ROW_NUMBER.fullmatch, labels))):
+            keep.remove(0)
     if not names:  # positions must stay as the user counts them
-        return [], columns[: keep[-1] + 1]
-    return [names[i] or f"column {i + 1}" for i in keep], [columns[i] for i in keep]
+        return [], columns[: keep[-1] + 1], None
+    return [names[i] or f"column {i + 1}" for i in keep], [columns[i] for i in keep], labels
 
 
 def _note_gaps(grid: Grid, width: int, notes: list[str]) -> None:
@@ -152,12 +170,12 @@ def _note_gaps(grid: Grid, width: int, notes: list[str]) -> None:
         notes.append(f"{source}: skipped comment {listed(comments, source.unit)} among the data.")
 
 
-def find_columns(grid: Grid, notes: list[str]) -> tuple[list[str], list[Column]]:
-    """The names, if there are any, and the columns of data. The grid keeps only the data's line numbers."""
+def find_columns(grid: Grid, notes: list[str]) -> tuple[list[str], list[Column], Column | None]:
+    """Any names, the columns of data, and any names of the rows. The grid keeps only the data's line numbers."""
     names = _take_header(grid, notes)
     if not grid:
         raise InputError(f"{grid.source} has a header ({listed(names)}) but no rows, so add the data below it.")
     _drop_footer(grid, notes)
-    names, columns = _split_columns(grid, names)
+    names, columns, labels = _split_columns(grid, names, notes)
     _note_gaps(grid, len(columns), notes)
-    return names, columns
+    return names, columns, labels

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
+from .delimited import COMMENT
 
 _BLOCK_CELLS = 200_000
 
 
-def _as_text(name: str) -> str:
-    """A spreadsheet takes a cell for a formula by its first sign, unless an apostrophe comes before it."""
-    return f"'{name}" if name.lstrip()[:1] in "=+-@" else name
+def as_text(name: str) -> str:
+    """After an apostrophe, a name passes neither for a spreadsheet's formula nor for a comment."""
+    return f"'{name}" if name.lstrip()[:1] in "=+-@" or COMMENT.match(name) else name
 
 
 def _cells(column: np.ndarray) -> list[Any]:
@@ -29,7 +30,7 @@ def _cells(column: np.ndarray) -> list[Any]:
 def write_columns(columns: Mapping[str, Any], stream: TextIO, delimiter: str = ",") -> None:
     """A header and then the rows. Each number has the fewest digits that give it back in its own precision."""
     writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(map(_as_text, columns))
+    writer.writerow(map(as_text, columns))
     arrays = [np.asarray(column) for column in columns.values()]
     step = 1 + _BLOCK_CELLS // max(len(arrays), 1)
     for start in range(0, max(map(len, arrays), default=0), step):
