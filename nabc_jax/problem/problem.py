@@ -19,7 +19,7 @@ from .named import has_names
 from .observed import as_arrays
 from .prior import Entry, Prior
 from .simulator import simulator_of
-from .table import Stored, Table, matched
+from .table import Stored, Table, matched, paired_table
 from .target import Target
 from .tested import TestedTarget
 
@@ -95,6 +95,7 @@ class Problem:
         which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or stored or any(kinds), default_float())
         if which not in self._targets:
             prior, given = Prior(self.prior), self.simulate
+            given = paired_table(given, self._given) if isinstance(given, Table) else given
             simulator = Stored(given) if isinstance(given, Table) else simulator_of(given, wants_size=not all(kinds))
             if self._size is not None and not simulator.sized:
                 raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")

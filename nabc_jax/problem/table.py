@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy, deepcopy
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import InputError
-from .named import columns_of, kind_of
+from .named import columns_of, has_names, kind_of
 from .observed import as_arrays
+from .pairing import Pairing
 from .prior import Prior, Theta
 from .simulator import Measure, Shapes, Simulator
 
@@ -31,6 +33,7 @@ class Table:
             raise InputError("A Table's theta must be a dict from parameter names to arrays.")
         self.theta: Theta = {name: as_arrays(x) for name, x in theta.items()}
         self.data = as_arrays(data)
+        self._labelled = deepcopy(data) if has_names(data) else None
         lengths = {len(x) if x.ndim else 0 for x in jax.tree.leaves((self.theta, self.data))}
         if len(lengths) != 1 or not (count := lengths.pop()):
             raise InputError(
@@ -50,6 +53,31 @@ class Table:
 
     def __repr__(self) -> str:
         return f"<Table of {len(self):,} simulations at {', '.join(self.theta)}>"
+
+
+def _in_order(rows: Any, labelled: Any, observed: Any) -> Any:
+    """All rows at once, by pairing one row that holds its own positions."""
+    if isinstance(rows, dict):
+        named = isinstance(observed, Mapping)
+        return {name: _in_order(x, labelled[name], observed.get(name) if named else None) for name, x in rows.items()}
+    if not kind_of(observed) or kind_of(labelled) not in ("DataArray", "DataFrame") or rows.ndim < 2:
+        return rows
+    places = np.arange(rows[0].size).reshape(rows.shape[1:])
+    if kind_of(labelled) == "DataArray":
+        row = labelled[0].copy(data=places)
+    else:
+        row = dict(zip(columns_of(labelled), places, strict=True))
+    order = Pairing(exact=places.size == as_arrays(observed).size)(row, observed)
+    return rows.reshape(len(rows), -1)[:, order]
+
+
+def paired_table(table: Table, observed: Any) -> Table:
+    """The table, with any labelled axes of its data in the observed order."""
+    if table._labelled is None:
+        return table
+    paired = copy(table)
+    paired.data = _in_order(table.data, table._labelled, observed)
+    return paired
 
 
 def matched(observed: Any, data: dict[str, Any]) -> dict[str, Any]:

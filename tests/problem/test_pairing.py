@@ -142,3 +142,11 @@ def test_jax_simulations_are_paired_by_the_same_rule():
     assert problem.target().observed.tolist() == [321]
     with pytest.raises(nabc.InputError, match="Transpose"):
         nabc.Problem({"a": dist.Normal()}, lambda key, theta: jax.random.normal(key, (2, 3)), np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: x["y"]])
+def test_a_tables_labelled_axes_are_paired_too(form):
+    rows = xr.concat([SITES, 2 * SITES], "row").isel(site=[1, 0]).transpose("row", "time", "site")
+    target = nabc.Problem({"a": dist.Normal()}, nabc.Table({"a": [0.0, 1.0]}, form(rows)), form(SITES)).target()
+    found = target.measure_rows(target.simulator.table.data, np.arange(2))
+    assert found.tolist() == [[1, 3, 10, 30], [2, 6, 20, 60]]
