@@ -16,6 +16,8 @@ _WORDS = {
     Status.TIMED_OUT: "timed out",
     Status.LOST: "killed their worker",
 }
+_HARMFUL = "A failed simulation never matches the data, so the posterior leaves out parameters at which they fail."
+_HARMLESS = "They lie far from the posterior, and do it no harm."
 _SHOWN = 4  # parameters
 _KEPT = 500  # failures whose own places are kept
 _FEW = 0.1  # of the simulations
@@ -82,14 +84,14 @@ def are_harmless(failures: list[Failed], total: int, simulations: int, particles
     return all(map(far, failures))
 
 
-def failure_warnings(failures: list[Failed], total: int, simulations: int, tried: Theta) -> Iterator[str]:
+def failure_warnings(
+    failures: list[Failed], total: int, simulations: int, tried: Theta, harmless: bool = False
+) -> Iterator[str]:
     """One for each kind. `total` may count more failures, from a checkpoint that did not keep their places."""
     unplaced, kinds = total - sum(failed.count for failed in failures), {failed.status: failed for failed in failures}
     for kind, words in _WORDS.items():
         failed = kinds.get(kind)
         if count := (failed.count if failed else 0) + unplaced * (kind is Status.NOT_FINITE):
             where = f" That happened at {_where(failed, labelled_columns(tried))}." if failed else ""
-            yield (
-                f"{count:,} of {simulations:,} simulations {words} and were counted as failed.{where} A failed "
-                "simulation never matches the data, so the posterior leaves out parameters at which they fail."
-            )
+            effect = _HARMLESS if harmless else _HARMFUL
+            yield f"{count:,} of {simulations:,} simulations {words} and were counted as failed.{where} {effect}"

@@ -18,8 +18,6 @@ from .learning import check_learning
 from .method import Draws, Method, State, TestRecord
 from .steering import steering
 
-_HARMLESS = "Those failures lie far from the posterior, and do it no harm."
-
 
 def _no_scores() -> dict[str, np.ndarray]:
     return {part: np.zeros(0) for part in ("statistic", "distance", "rho")}
@@ -70,8 +68,9 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     settled = draws.tolerance_scale == 1 and len(draws.weights) > 0
     met = contacts(target, particles, draws.weights, edges, draws.ess) if settled else Contacts()
     harmless = settled and are_harmless(state.failures, state.non_finite, state.simulations, particles, draws.weights)
+    failures = list(failure_warnings(state.failures, state.non_finite, state.simulations, covering, harmless))
     extras = {
-        "remarks": [*[_HARMLESS] * harmless, *target.remarks, *met.remarks],
+        "remarks": [*(failures if harmless else ()), *target.remarks, *met.remarks],
         "angles": met.angles,
         "natural": met.natural,
         "checks": [vars(check) for check in checks],
@@ -107,11 +106,10 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         emulator=draws.emulator,
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
-    failures = () if harmless else failure_warnings(state.failures, state.non_finite, state.simulations, covering)
     told = (
         *advice(result, target, edges, method.more_simulations),
         *met.warnings,
-        *failures,
+        *(() if harmless else failures),
         *steering(result),
         *target.notes,
         *draws.warnings,
