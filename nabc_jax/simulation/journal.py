@@ -24,7 +24,7 @@ def _is_plain(part: Any) -> bool:
     """Whether a file gives this back as it is."""
     if type(part) in (dict, list, tuple):
         return all(map(_is_plain, part.values() if isinstance(part, dict) else part))
-    return isinstance(part, np.ndarray | np.generic) and part.dtype.kind in "biuf"
+    return part is None or (isinstance(part, np.ndarray | np.generic) and part.dtype.kind in "biuf")
 
 
 class Journal:

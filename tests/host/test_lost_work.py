@@ -60,6 +60,17 @@ def test_sigterm_stops_a_run_and_no_finished_call_is_made_again(sampler, tmp_pat
     assert set(first) & set(second) == set(first[:3])  # the checkpoint's probes
 
 
+@pytest.mark.slow
+def test_sigterm_within_a_finaliser_is_not_lost():
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    seen = []
+    problem = logging(seen, lambda: Unlucky() if len(seen) == 50 else len(seen) == 51 and time.sleep(3))
+    assert nabc.rejection(0, problem, draws=5000).stop_reason == "interrupted" and len(seen) == 51
+
+
 def test_a_programs_own_use_of_sigterm_is_left_alone():
     seen, got = [], []
     before = signal.signal(signal.SIGTERM, lambda *_: got.append(1))
