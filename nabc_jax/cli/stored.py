@@ -54,7 +54,7 @@ class _Files:
         second, names = first if paths[0] == paths[1] else read_table(paths[1]), [*self.parameters, *statistics]
         try:
             for name, cell in self._words.items():
-                if name in second.names and not second.holds_text(name):
+                if second.has(name) and not second.holds_text(name):
                     raise InputError(f"The observed {name!r} is {cell!r}, and {second.path} has numbers for it.")
             if second is first:
                 columns = first.several(names, names)

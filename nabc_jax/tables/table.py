@@ -18,7 +18,7 @@ from .decoding import Blocks, read_lines
 from .delimited import split_rows
 from .grid import Column, Source, listed
 from .layout import find_columns, is_numeric
-from .numbers import decimal_evidence, is_missing, parse_dates, parse_numbers
+from .numbers import decimal_evidence, is_missing, is_number, parse_dates, parse_numbers
 from .workbook import is_workbook, read_sheet
 from .writing import as_text
 
@@ -59,9 +59,9 @@ class Table:
         return None if self._row_names is None else list(self._row_names)
 
     def holds_text(self, name: str) -> bool:
-        """Whether the column holds words or dates, and nothing that is meant for a number."""
+        """Whether the column holds words or dates, and no number."""
         cells = self._columns[self._index(name)].sample()
-        return not any(map(is_numeric, cells)) and not all(map(is_missing, cells))
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
     def several(self, names: Sequence[str], taken: Collection[str]) -> dict[str, NDArray[np.float64]]:
         """The numbers, or NaN, of each name from a column of its own. None comes from a column with a `taken` name."""

@@ -39,7 +39,7 @@ def test_parquet_and_npz():
 
 @pytest.mark.parametrize(
     "observed",
-    ['"x"\n"north" 3\n', '"","x"\n"north",3\n', ",x\n17,3\n", "site,x,day\nOslo,3,2024-01-31\n", '"x"\n"17" 3\n'],
+    ['"x"\n"north" 3\n', '"","x"\n"north",3\n', ",x\n17,3\n", "site,x,day\n12b,3,2024-01-31\n", '"x"\n"17" 3\n'],
 )
 def test_row_names_and_text_in_the_observed_file_are_no_statistics(observed):
     read(WHOLE, observed)
@@ -67,6 +67,7 @@ def test_two_files_are_paired_by_a_shared_label_or_else_by_position(p, s):
         (WHOLE, {"observed": "x_,X\n3,3.6\n"}, "no column 'X': its column 'x' stands for 'x_'"),
         (APART, {"observed": "N\n3\n", "p": "n\n1\n", "s": "n,x\n1,2\n"}, "no column 'N'"),
         (WHOLE, {"observed": "x,y\nthree,3\n"}, "'x' is 'three', and t.csv has numbers"),
+        (WHOLE, {"observed": "X,y\n#DIV/0!,3\n"}, "'X' is '#DIV/0!', and t.csv has numbers"),
         (WHOLE, {"observed": "site\nOslo\n"}, "only text"),
         (APART, {"p": "n\n1\n2\n", "s": "x\n1\n"}, "has 2 rows and s.csv has 1"),
         (APART, {"p": "id,n\n1,1\n2,2\n3,3\n", "s": "id,x\n1,1\n3,2\n4,3\n"}, "'2' in its column 'id'"),
