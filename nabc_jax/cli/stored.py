@@ -10,7 +10,6 @@ from ..errors import InputError
 from ..models.model import Model
 from ..problem.table import Table
 from ..tables.pairing import paired_rows
-from ..tables.table import Table as File
 from ..tables.table import read_table
 from .output import tell
 

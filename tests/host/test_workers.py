@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -39,17 +40,19 @@ def test_workers_give_the_draws_of_one_process():
 def test_a_failed_call_is_counted_and_placed_and_costs_no_other(act, timeout, words):
     sound = nabc.rejection(0, on_host(), draws=40)
     hit = sound.proposals["scale"][sound.proposals["scale"] > 3.97]
-    with pytest.warns(nabc.NabcWarning, match=f"{len(hit)} of {sound.simulations} simulations.*{words}") as seen:
-        result = nabc.rejection(0, misbehaving(act, 3.97, timeout=timeout), draws=40, workers=2)
-    assert f"scale from {hit.min():.4g} to {hit.max():.4g}" in str(seen[0].message)
+    result = nabc.rejection(0, misbehaving(act, 3.97, timeout=timeout), draws=40, workers=2)
+    told = " ".join(str(result.summary()).split())  # they lie far from the posterior, so they raise no warning
+    assert re.search(f"{len(hit)} of {sound.simulations} simulations.*{words}", told)
+    assert f"scale from {hit.min():.4g} to {hit.max():.4g}" in told
     assert result.non_finite == len(hit) > 1
     assert_same_run(result, sound)
 
 
 @pytest.mark.slow
 def test_a_timeout_holds_on_an_executor_too():
-    with ThreadPoolExecutor(2) as pool, pytest.warns(nabc.NabcWarning, match="timed out"):
+    with ThreadPoolExecutor(2) as pool:
         result = nabc.rejection(0, misbehaving(lambda: time.sleep(99), 3.97, timeout=1), draws=40, executor=pool)
+    assert result.info["failures"] == {"timed_out": result.non_finite}
     assert_same_run(result, nabc.rejection(0, on_host(), draws=40))
 
 
