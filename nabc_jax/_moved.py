@@ -9,6 +9,9 @@ from typing import Any
 _MOVED = {
     "result": "results.result",
     "result_text": "results.text",
+    "emulation": "likelihoods",
+    "emulation.emulator": "likelihoods.emulator",
+    **{f"samplers.{name}": f"inference.{name}" for name in ("indirect", "comparison")},
     "diagnostics.verdict": "results.verdict",
     "equivalence.standard": "summaries.standard",
     **{name: f"problem.{name}" for name in ("prior", "observed", "sizing", "target")},

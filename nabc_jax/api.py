@@ -1,5 +1,6 @@
 """The public names of the top level."""
 
+from .densities.base import ConditionalDensity
 from .diagnostics.diagnosis import diagnose
 from .equivalence.calibration import Calibration
 from .equivalence.correlation import Correlation
@@ -12,11 +13,15 @@ from .equivalence.rate import Rate
 from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
 from .host import HostSimulator
+from .inference.comparison import compare
+from .inference.indirect import indirect
+from .inference.learn import learn
+from .inference.prediction import predict
+from .problem.groups import PerGroup
+from .problem.likelihood import Likelihood
 from .problem.problem import Problem
 from .problem.table import Table
 from .results.result import Result, load
-from .samplers.comparison import compare
-from .samplers.indirect import indirect
 from .samplers.mcmc import mcmc
 from .samplers.rejection import rejection
 from .samplers.smc import smc
@@ -59,4 +64,9 @@ __all__ = [
     "Learned",
     "Table",
     "compare",
+    "ConditionalDensity",
+    "PerGroup",
+    "learn",
+    "Likelihood",
+    "predict",
 ]

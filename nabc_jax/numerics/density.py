@@ -152,3 +152,11 @@ def most_likely(values: np.ndarray, weights: np.ndarray) -> float:
     """The value of a discrete parameter that has the most weight."""
     distinct, index = np.unique(values, return_inverse=True)
     return float(distinct[np.argmax(np.bincount(index, weights))]) if len(values) else np.nan
+
+
+def marginal_mode(draws: np.ndarray) -> float:
+    """The middle of the shortest interval that holds a third of some equally weighted draws."""
+    ordered, span = np.sort(draws), len(draws) // 3
+    if not span:
+        return float(ordered[0]) if len(ordered) else np.nan
+    return float(ordered[np.argmin(ordered[span:] - ordered[:-span]) + span // 2])

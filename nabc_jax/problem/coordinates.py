@@ -161,7 +161,8 @@ class Coordinates:
             self._parts, prior.example, {name: np.zeros(x.shape) for name, x in prior.example.items()}
         )
         self._shapes = {name: shapes[name].shape for name in prior.varying}
-        self.dimension = sum(math.prod(shape) for shape in self._shapes.values())
+        self.sizes = {name: math.prod(shape) for name, shape in self._shapes.items()}
+        self.dimension = sum(self.sizes.values())
         self._to_free, self._from_free = jax.jit(jax.vmap(self.free_of)), jax.jit(jax.vmap(self.theta_of))
 
     @cached_property

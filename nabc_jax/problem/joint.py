@@ -38,7 +38,8 @@ _UNREAD = (
 _LATE = "NaN in the data was read as missing, but the simulator now and then makes NaN of its own. " + _CURE
 
 
-def _labels(name: str, statistics: Any) -> list[str]:
+def labels_of(name: str, statistics: Any) -> list[str]:
+    """A name for each number of a tree of statistics."""
     labels = []
     for path, leaf in jax.tree_util.tree_leaves_with_path(statistics):
         stem = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
@@ -46,7 +47,8 @@ def _labels(name: str, statistics: Any) -> list[str]:
     return labels
 
 
-def _unweighted(values: Any, reference: Any) -> dict[str, Any]:
+def unweighted(values: Any, reference: Any) -> dict[str, Any]:
+    """The score of a vector that no sampler has yet given a weight."""
     return {"statistic": jnp.zeros(()), "distance": jnp.zeros(())}
 
 
@@ -61,7 +63,7 @@ class _Entry:
         self.reference = summary.joint_reference(values)
         with np.errstate(all="ignore"):
             statistics = summary.statistics(values, self.reference, np)
-        self.labels = _labels(name, statistics)
+        self.labels = labels_of(name, statistics)
         if kind_of(observed) == "DataFrame" and type(summary) is Statistics and summary.extract is None:
             columns = columns_of(observed)
             self.labels = [f"{name}.{column}[{row}]" for row in range(len(observed)) for column in columns]
@@ -124,7 +126,7 @@ class JointTarget(Target):
         if self.eps > 1e-10 and np.abs(self.observed).max() > 1e17:
             raise PrecisionError("float32 cannot hold the squares of these statistics: rescale them, or turn on x64.")
         self.name = next(iter(summaries)) if len(summaries) == 1 else "statistics"
-        self.kinds, self.rules = {self.name: "Statistics"}, {self.name: Rule(self.observed, 0, {}, _unweighted)}
+        self.kinds, self.rules = {self.name: "Statistics"}, {self.name: Rule(self.observed, 0, {}, unweighted)}
         self.replicates = max((getattr(summary, "replicates", None) or 0 for summary in summaries.values()), default=0)
         self.size = size or (self._least_size(observed) if simulator.sized else None)
         self._read_nan(observed)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -14,11 +14,16 @@ from ..numerics.precision import default_float
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
+from .covariates import Coding, in_order_of
+from .groups import Groups, PerGroup, with_covariates
 from .joint import JointTarget
+from .layout import row_entry
+from .likelihood import Learnt, Likelihood
 from .named import has_names
-from .observed import as_arrays
+from .observed import as_arrays, data_length
 from .prior import Entry, Prior
-from .simulator import simulator_of
+from .rows import RowTarget
+from .simulator import Simulator, simulator_of
 from .table import Stored, Table, matched, paired_table
 from .target import Target
 from .tested import TestedTarget
@@ -43,27 +48,36 @@ class Problem:
         prior: A dict from each parameter's name to a numpyro distribution, a frozen one of `scipy.stats`, or a function
             from a dict of the earlier parameters to either. `Result.as_prior` gives such a dict.
         simulate: `simulate(key, theta)` in JAX, or a `HostSimulator`, which returns one data set like the observed.
-            With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones.
+            With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones,
+            or a `Likelihood` that `learn` gave.
         observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
         summaries: A dict of named `Statistics`, which form one joint vector, or of calibrated tests such as `Mean()`,
             all of which must accept. By default the data themselves are the statistics, which `indirect` reduces if
             they are long.
         size: What to ask a simulator that takes a `size` for, in the place of the least that will do.
+        covariates: What is known of each observed row beforehand, such as a dose or a time: a frame, a dict of arrays
+            or an array. Text columns are categories. A simulator with an argument named `covariates` gets them by
+            keyword.
+        groups: A label for each observed row, such as its subject. The simulator then makes one group, and gets that
+            group's `covariates` or `size`. `PerGroup` marks the parameters that differ between groups.
     """
 
     def __init__(
         self,
-        prior: Mapping[str, Entry],
-        simulate: Callable[..., Any] | Table,
+        prior: Mapping[str, Entry | PerGroup],
+        simulate: Callable[..., Any] | Table | Likelihood,
         observed: Any,
         summaries: Mapping[str, Summary] | Summary | None = None,
         *,
         size: int | None = None,
+        covariates: Any = None,
+        groups: Any = None,
     ) -> None:
-        if not callable(simulate) and not isinstance(simulate, Table):
+        if not callable(simulate) and not isinstance(simulate, Table | Likelihood):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
         if isinstance(simulate, Table) and isinstance(simulate.data, dict):
             observed = matched(observed, simulate.data)
+        self._declared = summaries is not None
         summaries = {"data": _by_default(as_arrays(observed))} if summaries is None else summaries
         summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
         if not isinstance(summaries, Mapping) or not summaries:
@@ -75,15 +89,61 @@ class Problem:
                 raise InputError(
                     f"summaries must map names to tests or to nabc.Statistics(function), not {name!r} to {summary!r}."
                 )
-        self.prior = dict(prior) if isinstance(prior, Mapping) else prior
+        self.prior: Any = dict(prior) if isinstance(prior, Mapping) else prior
         self.simulate = simulate
         self.observed = as_arrays(observed)
         self._given = deepcopy(observed) if has_names(observed) else self.observed
         self.summaries = dict(summaries)
         self._size = None if size is None else whole_number("size", size)
+        self.covariates, self.groups = (
+            None if x is None else deepcopy(in_order_of(x, observed, what))
+            for x, what in ((covariates, "covariates"), (groups, "groups"))
+        )
+        entries = self.prior.items() if isinstance(self.prior, dict) else ()
+        if groups is None and (own := [name for name, entry in entries if isinstance(entry, PerGroup)]):
+            raise InputError(
+                f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
+            )
         self._targets: dict[tuple[Any, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
-            self.target()
+            self.row_target() or self.target()
+
+    def _simulator(self, given: Any, wants_size: bool = False) -> Simulator:
+        if isinstance(given, Likelihood):
+            return Learnt(given)
+        simulator = (
+            Stored(paired_table(given, self._given)) if isinstance(given, Table) else simulator_of(given, wants_size)
+        )
+        if self._size is not None and not simulator.sized:
+            raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
+        return simulator
+
+    def _prior(self) -> Prior:
+        return self.simulate.prior_for(self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
+
+    def row_target(self, wanted: bool = False) -> RowTarget | None:
+        """The problem with each simulation kept whole, if that suits it. `wanted` is for uses that need rows."""
+        known = self.simulate.layout if isinstance(self.simulate, Likelihood) else None
+        if isinstance(self.simulate, Likelihood) and known is None and self.groups is None:
+            return None
+        needed = self.covariates is not None or self.groups is not None or known is not None
+        entry = row_entry(self.observed, self.summaries, self._declared, needed, wanted, self.groups is not None)
+        if entry is None and known is None:
+            return None
+        name, kind = entry or (next(iter(self.summaries)), "")
+        if (which := ("rows", kind := known.kind if known else kind, default_float())) not in self._targets:
+            given, groups = self.simulate, None
+            if self.groups is not None:
+                groups = Groups(self.prior, self.groups, data_length(self.observed))
+                Coding.of(self.covariates).matrix(self.covariates, data_length(self.observed))
+                given = groups.simulator(given, self.covariates, kind == "statistics") if callable(given) else given
+                given = groups.completed(given) if isinstance(given, Table) else given
+            elif callable(given):
+                given = with_covariates(given, self.covariates)
+            prior, simulator = groups.prior if groups else self._prior(), self._simulator(given)
+            parts = self._given, self.summaries, name, kind, self._declared, self._size, self.covariates, groups, known
+            self._targets[which] = RowTarget(prior, simulator, *parts)
+        return cast(RowTarget, self._targets[which])
 
     def target(self, acceptance: str = "test", joint: bool = False) -> Target:
         """The problem as the samplers see it, under one acceptance rule and the present precision.
@@ -91,27 +151,31 @@ class Problem:
         `joint` makes the tests' statistics one vector, as any `Statistics` among them does.
         """
         kinds = [summary.joint for summary in self.summaries.values()]
-        stored = isinstance(self.simulate, Table)
+        stored = isinstance(self.simulate, Table | Likelihood)
+        if self.groups is not None:
+            raise InputError("A problem with groups can be fitted by nabc.indirect alone.")
         which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or stored or any(kinds), default_float())
         if which not in self._targets:
-            prior, given = Prior(self.prior), self.simulate
-            given = paired_table(given, self._given) if isinstance(given, Table) else given
-            simulator = Stored(given) if isinstance(given, Table) else simulator_of(given, wants_size=not all(kinds))
-            if self._size is not None and not simulator.sized:
-                raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
+            given = with_covariates(self.simulate, self.covariates) if callable(self.simulate) else self.simulate
+            prior, simulator = self._prior(), self._simulator(given, wants_size=not all(kinds))
             kind = JointTarget if which[1] else TestedTarget
             self._targets[which] = kind(prior, simulator, self._given, self.summaries, acceptance, self._size)
         return self._targets[which]
 
     @property
+    def as_given(self) -> Any:
+        """The observed data in the user's own container, with their labels."""
+        return self._given
+
+    @property
     def size(self) -> int | None:
         """The `size` that the simulator is given, or None if it takes none."""
-        return self.target().size
+        return (self.row_target() or self.target()).size
 
     @property
     def calibrations(self) -> dict[str, Calibration]:
         """Each test's calibration. Standard ABC and `Statistics` have none."""
-        rules = self.target().rules.items()
+        rules = (self.row_target() or self.target()).rules.items()
         return {name: rule.calibration for name, rule in rules if rule.calibration is not None}
 
     @property

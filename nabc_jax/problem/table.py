@@ -24,17 +24,24 @@ class Table:
     Args:
         theta: A dict, or a DataFrame, from each parameter's name to its values, one for each row.
         data: What each row gave, like the observed data but with a leading axis of rows: an array, a dict of arrays
-            or a DataFrame, whose names are matched with the observed ones.
+            or a DataFrame, whose names are matched with the observed ones. With groups, each row is of one group, and
+            those of fewer values are padded with NaN.
+        covariates: If the simulations did not all have the problem's covariates: a dict of arrays like `data`.
     """
 
-    def __init__(self, theta: Mapping[str, Any], data: Any) -> None:
+    def __init__(self, theta: Mapping[str, Any], data: Any, covariates: Mapping[str, Any] | None = None) -> None:
         theta, data = (columns_of(x) if kind_of(x) == "DataFrame" else x for x in (theta, data))
         if not isinstance(theta, Mapping) or not theta:
             raise InputError("A Table's theta must be a dict from parameter names to arrays.")
         self.theta: Theta = {name: as_arrays(x) for name, x in theta.items()}
         self.data = as_arrays(data)
         self._labelled = deepcopy(data) if has_names(data) else None
-        lengths = {len(x) if x.ndim else 0 for x in jax.tree.leaves((self.theta, self.data))}
+        if covariates is not None and not (
+            isinstance(covariates, Mapping) and all(np.ndim(x) > 1 for x in covariates.values())
+        ):
+            raise InputError("A Table's covariates must be a dict of arrays, each by (simulations, rows of data).")
+        self.covariates = covariates and {name: np.asarray(x) for name, x in covariates.items()}
+        lengths = {len(x) if x.ndim else 0 for x in jax.tree.leaves((self.theta, self.data, self.covariates))}
         if len(lengths) != 1 or not (count := lengths.pop()):
             raise InputError(
                 "A Table's parameters and data must all have the same number of rows, along the leading axis."

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..emulation.emulator import Emulator
+from ..likelihoods.emulator import Emulator
+from ..likelihoods.older_files import upgraded
 from ..storage.records import from_plain, to_plain
 from . import laws
 from .result import Result, SummaryRecord
@@ -10,6 +11,7 @@ from .result import Result, SummaryRecord
 _RESULT = ("sampler", "acceptance", "stop_reason", "calibrated", "samples", "particles", "weights", "ess")
 _RESULT += ("simulations", "non_finite", "acceptance_rate", "tests", "proposals", "bounds", "warnings", "info")
 _EVIDENCE = ("log_evidence", "log_evidence_error")  # these and `emulator` came with format 2
+_ROWS = ("outliers",)  # and this with format 3
 _TEST = ("kind", "observed", "calibration", "reference", "acceptance_rate", "scores", "proposal_scores", "examples")
 
 
@@ -19,16 +21,16 @@ def encode(result: Result) -> dict[str, Any]:
         name: {key: getattr(test, key) for key in _TEST} | {"calibration": laws.to_plain(test.calibration)}
         for name, test in result.tests.items()
     }
-    return {key: getattr(result, key) for key in (*_RESULT, *_EVIDENCE)} | {
+    return {key: getattr(result, key) for key in (*_RESULT, *_EVIDENCE, *_ROWS)} | {
         "tests": tests,
-        "emulator": to_plain(result.emulator),
+        "emulator": to_plain(result.emulator and result.emulator.storable()),
     }
 
 
 def decode(tree: dict[str, Any]) -> Result:
     """The inverse of `encode`."""
-    fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in _EVIDENCE}
-    fields["emulator"], fields["tests"] = from_plain(Emulator, tree.get("emulator")), {}
+    fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)}
+    fields["emulator"], fields["tests"] = from_plain(Emulator, upgraded(tree.get("emulator"))), {}
     for name, test in tree["tests"].items():
         own: dict[str, Any] = {key: test[key] for key in _TEST}
         own["calibration"] = laws.from_plain(test["calibration"])

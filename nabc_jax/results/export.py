@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import NabcWarning
 from ..storage.atomic import PathLike
 from ..tables.writing import save_columns
-from .result import Arrays, Result, labelled_columns
+from .result import Arrays, Result
 
 if TYPE_CHECKING:
     import pandas
@@ -41,7 +41,7 @@ def warn_if_misnamed(path: PathLike) -> None:
 
 
 def _columns(result: Result) -> Arrays:
-    columns, chains = labelled_columns(result.samples), int(result.info.get("chains", 1))
+    columns, chains = result.labelled(result.samples), int(result.info.get("chains", 1))
     total = len(next(iter(columns.values()), ()))
     if chains < 2 or total % chains:
         return columns

@@ -22,9 +22,10 @@ from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
 from ..storage.tree import pack, unpack
 from .export import is_csv
+from .text import printable
 
 FORMAT = "nabc_jax result"
-VERSION = 2
+VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -47,7 +48,7 @@ def _netcdf_type(array: Any) -> np.ndarray:
     return array.astype(np.int8 if array.dtype.kind == "b" else np.float64)
 
 
-def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int]) -> None:
+def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int], groups: Any = None) -> None:
     group.attrs.update(inference_library="nabc_jax", inference_library_version=__version__)
     taken = set(leading)
     for dimension, size in leading.items():
@@ -56,11 +57,18 @@ def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict
     # Names that are legal as they stand go first, so that a changed one never displaces them.
     order = sorted(range(len(arrays)), key=lambda i: _free_name(arrays[i][0], set(leading)) != arrays[i][0])
     names = {i: _free_name(arrays[i][0], taken) for i in order}
+    shared = _free_name("group", taken)
+    if groups:
+        group.dimensions[shared] = len(groups["labels"])
+        group.create_variable(shared, (shared,), h5py.string_dtype())[:] = [printable(x) for x in groups["labels"]]
     for i, (label, array) in enumerate(arrays):
         array = _netcdf_type(array)
         own = {_free_name(f"{names[i]}_dim_{k}", taken): n for k, n in enumerate(array.shape[len(leading) :])}
+        if groups and label in groups["own"]:
+            own = {shared: len(groups["labels"])} | dict(list(own.items())[1:])
         for dimension, size in own.items():
-            group.dimensions[dimension] = size
+            if dimension not in group.dimensions:
+                group.dimensions[dimension] = size
         variable = group.create_variable(names[i], (*leading, *own), data=array)
         if label and names[i] != label:
             variable.attrs["long_name"] = label if label.isprintable() else ascii(label)
@@ -78,9 +86,17 @@ def _write_content(group: Any, content: Any) -> None:
 
 
 def write(
-    path: PathLike, content: Any, samples: Mapping[str, np.ndarray], chains: int, observed: Mapping[str, Any]
+    path: PathLike,
+    content: Any,
+    samples: Mapping[str, np.ndarray],
+    chains: int,
+    observed: Mapping[str, Any],
+    log_likelihood: np.ndarray | None = None,
+    groups: Any = None,
 ) -> None:
-    """Save `content` for `read`, and beside it `samples` and `observed` for other programs."""
+    """Save `content` for `read`, and beside it `samples`, `observed` and each row's `log_likelihood` for other
+    programs.
+    """
     total = len(next(iter(samples.values()), ()))
     chains = chains if chains > 0 and total % chains == 0 else 1
     leading = {"chain": chains, "draw": total // chains}
@@ -94,7 +110,10 @@ def write(
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:
         file.attrs.update(format=FORMAT, format_version=VERSION, nabc_jax_version=__version__)
-        _write_group(file.create_group("posterior"), posterior, leading)
+        _write_group(file.create_group("posterior"), posterior, leading, groups)
+        if log_likelihood is not None:
+            rows = log_likelihood.astype(np.float32).reshape(*leading.values(), -1)
+            _write_group(file.create_group("log_likelihood"), [("rows", rows)], leading)
         _write_content(file.create_group("nabc_jax"), content)
         _write_group(file.create_group("observed_data"), leaves, {})
     try:

@@ -1,18 +1,21 @@
 """What a sampler returns."""
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..emulation.emulator import Emulator
 from ..equivalence.calibration import Calibration
 from ..errors import InputError
+from ..likelihoods.emulator import Emulator
+from ..likelihoods.interface import table_of
 from ..numerics.arguments import require
-from ..numerics.density import find_mode, most_likely, weighted_quantile
+from ..numerics.density import find_mode, marginal_mode, most_likely, weighted_quantile
 from .angles import nearest, unwrapped
+from .derived import at_each_draw
 from .markup import for_notebook
 from .text import Text, describe
 
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     import pandas
 
 Arrays = dict[str, np.ndarray]
+
+_MOST_LOGS = 25_000_000  # of rows at draws that a file holds for ArviZ, which take 100 MB
+_MOST_JOINT = 30  # parameters whose joint mode some thousands of draws can show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +69,9 @@ class Result:
     log_evidence: float | None = None  # after `indirect`: the log density of the observed statistics under the model
     log_evidence_error: float | None = None
     emulator: Emulator | None = None
+    outliers: np.ndarray | None = (
+        None  # after `robust=True`: for each row or statistic, the chance that the model did not make it
+    )
 
     @property
     def kl(self) -> float | None:
@@ -79,11 +88,14 @@ class Result:
     def map(self) -> Arrays:
         """The posterior mode, in the shape of each parameter. NaN if there are no draws.
 
-        Continuous parameters take their joint mode, and each discrete one its most likely value.
+        Continuous parameters take their joint mode, and each discrete one its most likely value. With many groups,
+        each takes its own mode.
         """
         columns, modes = _columns(self.particles), {}
         smooth = [label for label, values in columns.items() if not is_discrete(values)]
-        if smooth:
+        if "groups" in self.info and len(smooth) > _MOST_JOINT:
+            modes = {label: marginal_mode(columns[label]) for label in smooth}
+        elif smooth:
             sides = ({}, {})
             for name, draws in self.particles.items():
                 for side, bound in zip(sides, self.bounds.get(name, (-np.inf, np.inf)), strict=True):
@@ -101,17 +113,68 @@ class Result:
         """Each parameter's `mean`, `sd`, `map`, and the `lower` and `upper` ends of its central interval.
 
         They come from the weighted particles, and are NaN where there are too few. The components of a vector
-        are labelled `name[i]`. An angle whose draws lie at both ends of its prior is summed up about its circular
-        mean, so its interval may pass one end.
+        are labelled `name[i]`, and a group's value `name[label]`. An angle whose draws lie at both ends of its prior is
+        summed up about its circular mean, so its interval may pass one end.
         """
         require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-        modes = labelled_columns({name: np.asarray(mode)[None] for name, mode in self.map.items()})
-        columns = labelled_columns(self.particles)
+        modes = self.labelled({name: np.asarray(mode)[None] for name, mode in self.map.items()})
+        columns = self.labelled(self.particles)
         for key, (lower, upper) in self.info.get("angles", {}).items():
             if key in columns:
                 columns[key] = unwrapped(columns[key], self.weights, lower, upper)
                 modes[key] = nearest(modes[key], float(self.weights @ columns[key]), upper - lower)
         return {key: _statistics(values, self.weights, float(modes[key][0]), level) for key, values in columns.items()}
+
+    def labelled(self, arrays: Arrays) -> Arrays:
+        """Each scalar component of arrays like `samples`, under the label that `statistics` gives it."""
+        return labelled_columns(arrays, self.info.get("groups"))
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray | None:
+        """By (draws, observed rows), the log likelihood of each row given those before it; None unless rows were
+        learnt.
+        """
+        if self.emulator is None or not self.emulator.by_rows:
+            return None
+        groups, count = self.info.get("groups", {"own": (), "rows": ()}), len(self.emulator.data_sets.lengths)
+        theta = {name: x if name in groups["own"] else np.repeat(x, count, axis=0) for name, x in self.samples.items()}
+        table = table_of(self.emulator.shapes, theta)
+        logs = np.concatenate(
+            [self.emulator.row_logs(table[at : at + 250 * count]) for at in range(0, len(table), 250 * count)]
+        )
+        order = np.argsort(np.concatenate([np.zeros(0, int), *groups["rows"]]))
+        return logs[:, order] if len(order) == logs.shape[1] else logs
+
+    def derive(self, **functions: Callable[..., Any]) -> "Result":
+        """The same result, with functions of the parameters among its parameters: in the summary, plots and files.
+
+        Args:
+            **functions: Each takes one draw, as a dict of the parameters and of the functions before it, to numbers.
+        """
+        arrays = {part: dict(getattr(self, part)) for part in ("particles", "samples", "proposals")}
+        for name, function in functions.items():
+            if name in arrays["samples"]:
+                raise InputError(f"There is already a parameter named {name!r}.")
+            values = at_each_draw(name, function, arrays["particles"])
+            if not np.isfinite(values).all():
+                raise InputError(f"{name!r} is NaN or infinite at {np.mean(~np.isfinite(values)):.1%} of the draws.")
+            with np.errstate(all="ignore"):
+                for part, draws in arrays.items():
+                    draws[name] = (
+                        values if part == "particles" else at_each_draw(name, function, draws, values.shape[1:])
+                    )
+        shapes = {name: arrays["samples"][name].shape[1:] for name in functions}
+        bounds = self.bounds | {
+            name: (np.full(shape, -np.inf), np.full(shape, np.inf)) for name, shape in shapes.items()
+        }
+        info: dict[str, Any] = self.info | {
+            part: [*self.info.get(part, ()), *functions] for part in ("fixed", "derived")
+        }
+        if groups := info.get("groups"):
+            info["groups"] = groups | {
+                "own": [*groups["own"], *(x for x in functions if shapes[x][:1] == (len(groups["labels"]),))]
+            }
+        return replace(self, **arrays, bounds=bounds, info=info)
 
     def summary(self) -> Text:
         """The estimates, whether to trust them, how they were reached and any warnings, as text."""
@@ -145,7 +208,20 @@ class Result:
             export.write_csv(self, path)
             return
         observed = {name: test.observed for name, test in self.tests.items()}
-        netcdf.write(path, encoding.encode(self), self.samples, int(self.info.get("chains", 1)), observed)
+        logs = None
+        if self.emulator is not None and self.emulator.by_rows:
+            logs = (
+                self.log_likelihood if self.emulator.data_sets.lengths.sum() * len(self.weights) <= _MOST_LOGS else None
+            )
+        netcdf.write(
+            path,
+            encoding.encode(self),
+            self.samples,
+            int(self.info.get("chains", 1)),
+            observed,
+            logs,
+            self.info.get("groups"),
+        )
         export.warn_if_misnamed(path)
 
     def __repr__(self) -> str:
@@ -156,14 +232,17 @@ class Result:
         return for_notebook(self)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Restore a result that `Result.save` wrote. Nothing in the file is run or imported.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Restore the `Result`, or the `Likelihood`, that `save` wrote. Nothing in the file is run or imported.
 
     Args:
         path: The file to read.
     """
+    from ..problem.likelihood import stored_likelihood
     from . import encoding, netcdf
 
+    if (likelihood := stored_likelihood(path)) is not None:
+        return likelihood
     content = netcdf.read(path)
     try:
         return encoding.decode(content)
@@ -180,10 +259,14 @@ def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:
     }
 
 
-def labelled_columns(arrays: Arrays) -> Arrays:
-    """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime."""
+def labelled_columns(arrays: Arrays, groups: dict[str, Any] | None = None) -> Arrays:
+    """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime.
+
+    `groups` holds their `labels`, which take the place of the first index of the parameters that are their `own`.
+    """
     labelled = {}
     for (name, index), values in _columns(arrays).items():
+        index = (groups["labels"][index[0]], *index[1:]) if groups and name in groups["own"] else index
         label = f"{name}[{','.join(map(str, index))}]" if index else name
         while label in labelled:
             label += "'"

@@ -18,10 +18,14 @@ _STOPS = {
 }
 # What the gravest failed checks mean. An earlier one can explain a later.
 _CAUSES = {
+    "range": "the likelihood was not trained for this problem",
     "table": "the stored simulations do not surround the data",
     "emulator": "the fit needs more simulations",
     "fit": "the model cannot give data like yours",
+    "rows": "the model can hardly give some of your rows",
+    "sampling": "the chains have not mixed",
 }
+_MOST_GROUPS = 20  # in a table of estimates
 _ROUGH = 0.25  # a stated error of a mean or an sd, as a share of that sd
 
 
@@ -78,7 +82,14 @@ def posterior_rows(result: "Result") -> list[list[str]]:
     """The table of estimates, with each parameter's R-hat if there were chains."""
     import numpy as np
 
-    rows = statistics_rows(result.statistics())
+    rows = statistics_rows(statistics := result.statistics())
+    if groups := result.info.get("groups"):  # the population first, and of very many groups only the first
+        own = {name: x[:1, :_MOST_GROUPS] for name, x in result.particles.items() if name in groups["own"]}
+        labels = [
+            *result.labelled({k: x[:1] for k, x in result.particles.items() if k not in own}),
+            *result.labelled(own),
+        ]
+        rows = statistics_rows({label: statistics[label] for label in labels})
     if r_hat := result.info.get("r_hat"):
         values = [
             value
@@ -121,6 +132,16 @@ def _draws(result: "Result") -> int:
     return len(next(iter(result.samples.values()), ()))
 
 
+def _errors(result: "Result") -> list[list[float]]:
+    """Of the means and of the sds. All the groups' values of one parameter count once, by their root mean square."""
+    own, found = result.info.get("groups", {}).get("own", ()), []
+    for errors in result.info.get("error", {}).values():
+        by_name = [[x for label, x in errors.items() if label.startswith(f"{name}[")] for name in own]
+        found.append([x for label, x in errors.items() if not label.startswith(tuple(f"{name}[" for name in own))])
+        found[-1] += [math.hypot(*x) / math.sqrt(len(x)) for x in by_name if x]
+    return found
+
+
 def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> tuple[bool, str]:
     """Whether nothing speaks against the estimates, and one sentence on it.
 
@@ -141,12 +162,18 @@ def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -
         return False, f"Use these estimates with care: the run gave {'a warning' if count == 1 else 'warnings'}."
     if failed or result.stop_reason != "completed":
         return False, f"Use these estimates with care: the run {stop}."
-    if any(max(errors.values()) > _ROUGH for errors in result.info.get("error", {}).values()):
+    if any(max(errors) > _ROUGH for errors in _errors(result)):
         return False, "Use these estimates with care: the fit's own error is large, and more simulations would cut it."
     if result.sampler == "nuts":
         return True, "These estimates come from the exact likelihood, and the sampler gave no warning."
     if not known:
         return True, "The run gave no warning, but check its assumptions too, with nabc.diagnose or nabc report."
+    if result.info.get("learnt", {}).get("from") == "rows":
+        return (
+            True,
+            "Every check passed. They tried the learnt likelihood on simulations, and the model on each row "
+            "of the data.",
+        )
     return True, "Every check passed, so these estimates are as good as the model and its statistics."
 
 
@@ -169,12 +196,27 @@ def account(result: "Result") -> list[str]:
     if missing := (known := result.info.get("statistics", {})).get("missing"):
         total = len(missing) + len(known["labels"])
         lines.append(f"Missing in the data, and so left out: {len(missing):,} of {total:,} values.")
-    if error := result.info.get("error"):
-        mean, sd = (max(error[part].values()) for part in ("mean", "sd"))
+    if groups := result.info.get("groups"):
+        count = len(groups["labels"])
+        shown = f", of which the table shows the first {_MOST_GROUPS}; statistics() has all" * (count > _MOST_GROUPS)
+        lines.append(f"Each simulation was of one group. The data have {count:,}{shown}.")
+    told = ("learned", "rows", "outliers") if result.outliers is not None else ("learned",)
+    lines += [
+        x["message"]
+        for x in result.info.get("checks", ())
+        if x["name"] in told and x["passed"] and "learnt" in result.info
+    ]
+    if errors := _errors(result):
+        mean, sd = map(max, errors)
         lines.append(
             f"The fit's own error is about {mean:.2f} sd in a mean and {sd:.0%} in an sd, where it is largest."
         )
-        lines.append("That is how far another seed would move it, and leaves out any bias.")
+        bias = (
+            "with any bias that unseen simulations show"
+            if result.info.get("includes_bias")
+            else "and leaves out any bias"
+        )
+        lines.append(f"That is how far another seed would move it, {bias}.")
     if result.log_evidence is not None:
         lines.append(
             f"Log evidence, for comparing models: {result.log_evidence:.2f} +- {result.log_evidence_error:.2f}."

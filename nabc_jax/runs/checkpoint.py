@@ -38,11 +38,16 @@ def _manifest(path: str | PathLike[str]) -> dict[str, Any]:
     return head
 
 
-def stored_sampler(path: str | PathLike[str]) -> str | None:
-    """The name of the sampler whose checkpoint this is, if it is one."""
+def stored_identity(path: str | PathLike[str]) -> dict[str, Any] | None:
+    """The sampler, key and settings of the run whose checkpoint this is, if it is one."""
     with suppress(Exception):
-        return unpack(dict(_manifest(path)["tree"]["dict"])["identity"], [])["sampler"]
+        return unpack(dict(_manifest(path)["tree"]["dict"])["identity"], [])
     return None
+
+
+def stored_sampler(path: str | PathLike[str]) -> str | None:
+    """The name of that sampler."""
+    return (stored_identity(path) or {}).get("sampler")
 
 
 def stored_version(path: str | PathLike[str]) -> int | None:

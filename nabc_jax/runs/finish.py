@@ -51,6 +51,7 @@ def _prior_quantiles(target: Target) -> dict[str, np.ndarray]:
 
 def result_of(target: Target, seed: list[int], method: Method[Any], state: State, reason: str, draws: Draws) -> Result:
     """The result, with its warnings."""
+    target = draws.target or target
     prior = target.prior
     none = {name: np.zeros((0, *x.shape), x.dtype) for name, x in prior.example.items()}
     particles, proposals = (
@@ -104,6 +105,7 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         log_evidence=draws.log_evidence and draws.log_evidence[0],
         log_evidence_error=draws.log_evidence and draws.log_evidence[1],
         emulator=draws.emulator,
+        outliers=draws.outliers,
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
     told = (

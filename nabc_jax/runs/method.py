@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from ..emulation.emulator import Emulator
+from ..likelihoods.emulator import Emulator
 from ..numerics.rows import Rows
 from ..problem.prior import Theta
-from ..problem.target import Values
+from ..problem.target import Target, Values
 from ..results.verdict import Verdict
 from .failures import Failed, with_failures
 
@@ -67,6 +67,8 @@ class Draws:
     log_evidence: tuple[float, float] | None = None  # and its standard error
     emulator: Emulator | None = None
     proposals: Theta | None = None  # where to simulate next, for a method that scores none
+    outliers: np.ndarray | None = None
+    target: Target | None = None  # whose prior the draws are of, if it is not the run's
 
 
 S = TypeVar("S", bound=State)

@@ -1,6 +1,7 @@
 """Banks of general features of a data set, by name. Their number never depends on its length.
 
-`table` has a row for each value and a column for each channel. `xp` is NumPy or `jax.numpy`.
+`table` has a row for each value and a column for each channel. `xp` is NumPy or `jax.numpy`. Unless the channels are
+`paired`, each feature is of one alone, and has them along its last axis.
 """
 
 from functools import lru_cache
@@ -102,7 +103,7 @@ def _following(z: Any, xp: Any) -> Any:
     return xp.stack([xp.stack([_dot(x, y, xp) for x in present]) for y in following]) / len(near)
 
 
-def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, Any]:
+def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS, paired: bool = True) -> dict[str, Any]:
     """Quantiles and moments, with the means that are sufficient for the usual families, and those of channels'
     products.
     """
@@ -121,14 +122,14 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS) -> dict[str, An
         "mean x log x": xp.mean(size * xp.log1p(size), axis=0),
         "share of zeros": xp.mean(size == 0, axis=0),
     }
-    if table.shape[1] > 1:
+    if table.shape[1] > 1 and paired:
         above = np.flatnonzero(np.tri(table.shape[1], k=-1))
         features["correlation"] = xp.arctanh(0.999 * _between(z, z, xp)[above])
         features["joint spread"] = _between(xp.abs(z), xp.abs(z), xp)[above]
     return features
 
 
-def of_series(table: Any, xp: Any) -> dict[str, Any]:
+def of_series(table: Any, xp: Any, paired: bool = True) -> dict[str, Any]:
     """Those of a sample; how values, their sizes and their powers follow each other; and the level of each stretch."""
     (z, mean, sd), count = _standardised(table, xp), len(table)
 
@@ -150,7 +151,7 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
     soft, steps = xp.tanh(z), z[1:] - z[:-1]
     means, turns = _stretch_weights(count), xp.tanh(steps)
     products = (soft[1:] * soft[:-1], soft[1:] * soft[:-1] ** 2, soft[1:] ** 2 * soft[:-1], turns**2 * turns)
-    features = of_sample(table, xp, _LEVELS[2:-1:2]) | {
+    features = of_sample(table, xp, _LEVELS[2:-1:2], paired) | {
         "autocorrelation": correlations,
         "partial autocorrelation": xp.stack(partial),
         "log sd of innovations": xp.stack(noise),
@@ -163,7 +164,7 @@ def of_series(table: Any, xp: Any) -> dict[str, Any]:
         "level by stretch": _product(means, table - mean[None]) + means.any(axis=1, keepdims=True) * mean[None],
         "spread by stretch": xp.log(_product(means[:, 1:], xp.abs(steps)) + 1e-6),
     }
-    if table.shape[1] > 1:
+    if table.shape[1] > 1 and paired:
         features["cross-correlation"] = xp.stack([_between(z[lag:], z[:-lag], xp) for lag in (1, 2, 3)])
     return features
 

@@ -1,4 +1,4 @@
-"""Statistics that `indirect` finds for itself, among many general features of the data."""
+"""Data whose law, or whose statistics, `indirect` finds for itself."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,21 +10,31 @@ from ..checks import one_of
 from ..errors import InputError
 from ..numerics.precision import is_traced
 from .features import of_sample, of_series, of_vector
+from .grid_features import of_grid
 from .statistics import Statistics
 
-_KINDS = {"series": of_series, "independent": of_sample, "vector": of_vector}
+_KINDS = ("series", "independent", "grid", "vector")
 _SHORTEST, _MOST_CHANNELS = 4, 12
 
 
-class Learned(Statistics):
-    """Statistics learnt within the budget of `indirect`. They may stand beside your own `Statistics`.
+def features_of(kind: str, table: Any, xp: Any, width: int = 0, paired: bool = True) -> Any:
+    """The general features of a table of rows. A grid's rows are its cells, of which `width` make one line."""
+    if kind == "vector":
+        return of_vector(xp.ravel(table), xp)
+    if kind == "grid":
+        return of_grid(table.reshape(-1, width, table.shape[1]), xp)
+    return (of_series if kind == "series" else of_sample)(table, xp, paired=paired)
 
-    Each data set is turned into a wide bank of features that suits its kind. Simulations near the posterior then show
-    which few blends of those predict the parameters and their spread.
+
+class Learned(Statistics):
+    """Data for `indirect` to learn the likelihood of, with no statistics to choose. It may stand beside your own.
+
+    It learns the law of each row, given the parameters, the row's covariates and the rows before it. It also reduces a
+    wide bank of features to a few statistics, and uses those instead if they tell the parameters better.
 
     Args:
-        kind: "series" for values in time order, "independent" for values whose order means nothing, or "vector" for
-            values that each have a meaning of their own.
+        kind: "independent" for rows whose order means nothing, "series" for rows in time order, or "grid" for an image
+            or a lattice. "vector", for values that each have a meaning of their own, learns statistics alone.
         extract: Takes a data set to its values: an array with a column for each channel, or a dict of such arrays.
             By default they are the data themselves.
     """
@@ -41,6 +51,10 @@ class Learned(Statistics):
         leaves = [xp.asarray(leaf, float) for leaf in leaves]
         if self.form == "vector":
             return of_vector(xp.concatenate([xp.ravel(leaf) for leaf in leaves]), xp)
+        if self.form == "grid":
+            if any(leaf.ndim not in (2, 3) or leaf.shape[:2] != leaves[0].shape[:2] for leaf in leaves):
+                raise InputError('Learned("grid") needs values of shape (height, width) or (height, width, channels).')
+            return of_grid(xp.concatenate([xp.atleast_3d(leaf) for leaf in leaves], axis=2), xp)
         if any(leaf.ndim not in (1, 2) or len(leaf) != len(leaves[0]) for leaf in leaves):
             raise InputError(f"Learned({self.form!r}) needs values of shape (n,) or (n, channels), all of one length.")
         table = xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
@@ -50,4 +64,4 @@ class Learned(Statistics):
                 f'these values have the shape {table.shape}. Learned("vector") takes any.'
             )
         with np.errstate(all="ignore"):
-            return _KINDS[self.form](table, xp)
+            return features_of(self.form, table, xp)

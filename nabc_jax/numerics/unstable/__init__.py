@@ -32,3 +32,8 @@ def with_quick_draws(simulate: Function, theta: Any) -> Function:
 def in_one_kernel(function: Function, *args: Any) -> Any:
     """`function(*args)`, as one CPU kernel if XLA takes the hint. `one_kernel.py` says what that asks of it."""
     return _guarded("one_kernel", "as_one_kernel", jax.jit(function), *args)(*args)
+
+
+def in_numpyro_model() -> bool:
+    """Whether numpyro is running a model now. It has no public way to tell, so this is False if its own one goes."""
+    return bool(getattr(import_module("numpyro.primitives"), "_PYRO_STACK", None))

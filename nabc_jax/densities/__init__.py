@@ -1,0 +1,1 @@
+"""Conditional densities, and the one trainer of them all. Pure JAX: nothing here knows of a simulator."""

@@ -1,1 +1,0 @@
-"""The emulator: a small network that learns the law of the statistics given the parameters."""
