@@ -178,7 +178,7 @@ def long_signal() -> Case:
     def simulate(key: Any, theta: dict[str, Any]) -> Any:
         return theta["amplitude"] * chirp + jax.random.normal(key, (4096,))
 
-    exact = {"amplitude": (observed @ chirp / (chirp @ chirp), (chirp @ chirp) ** -0.5)}
+    exact = {"amplitude": (float(observed @ chirp / (chirp @ chirp)), float(chirp @ chirp) ** -0.5)}
     return Case(nabc.Problem(uniform(amplitude=(0, 0.5)), simulate, observed), exact)
 
 

@@ -17,7 +17,10 @@ from .fits import Fit, fits_of, saved
 from .suites import SUITES
 
 _ROOT = Path(__file__).parents[2]
-_WITH_PACKAGE = "import runpy, sys; sys.path.insert(0, sys.argv.pop(1)); import nabc_jax; del sys.path[0]; runpy.run_module('experiments.scoreboard', run_name='__main__')"
+_WITH_PACKAGE = (
+    "import runpy, sys; sys.path.insert(0, sys.argv.pop(1)); import nabc_jax; del sys.path[0]; "
+    "runpy.run_module('experiments.scoreboard', run_name='__main__')"
+)
 
 
 def _options() -> argparse.Namespace:

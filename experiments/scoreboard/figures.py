@@ -44,7 +44,10 @@ FIGURES: dict[str, Callable[[list[Fit]], float]] = {
 
 
 def figures(fits: list[Fit], others: list[Fit] | None = None) -> list[dict[str, Any]]:
-    """Each figure with its standard error. With `others`, only the fits that both made count, and are drawn in pairs."""
+    """Each figure with its standard error.
+
+    With `others`, only the fits that both made count, and are drawn in pairs.
+    """
     if others is not None:
         theirs = {(fit["case"], fit["key"]): fit for fit in others}
         fits = [fit for fit in fits if (fit["case"], fit["key"]) in theirs]
