@@ -3,13 +3,20 @@
 from .calibration import power_and_likelihood
 from .checks import predictive, ranks
 from .fitted import predictions
+from .future import forecast
+from .groups import forest
 from .link import level_sets
+from .observations import data
 from .page import report
 from .posterior import marginal, pair, trace
 from .progress import rounds
+from .row_residuals import residuals
 from .values import p_values, qq
 
 __all__ = [
+    "data",
+    "forecast",
+    "forest",
     "level_sets",
     "marginal",
     "p_values",
@@ -20,6 +27,7 @@ __all__ = [
     "qq",
     "ranks",
     "report",
+    "residuals",
     "rounds",
     "trace",
 ]

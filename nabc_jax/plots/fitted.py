@@ -9,11 +9,14 @@ from matplotlib.ticker import MaxNLocator
 
 from ..results.result import Result
 from ..results.text import printable
+from .marks import strays
+from .observations import data
+from .observed import has_rows
 from .style import BLUE, VERMILION, axes, choose, label_axes, legend_above
 
 _FEWEST = 10  # simulations
 _MOST_NAMED = 16
-_OTHERS, _FEATURES = "single statistics", "features of the data"
+_OTHERS, FEATURES = "single statistics", "features of the data"
 
 
 class Group(NamedTuple):
@@ -53,16 +56,24 @@ def groups_of(result: Result) -> dict[str, Group]:
     series = {stem: at for stem, at in vectors.items() if len(at) >= 6 and not (banks and learned[next(iter(at))])}
     found = {stem: group(list(at), list(at.values())) for stem, at in series.items()}
     left = sorted(set(range(len(labels))).difference(*series.values()), key=lambda k: _in_number_order(labels[k]))
-    for name, wanted in ((_OTHERS, False), (_FEATURES, True)):
+    for name, wanted in ((_OTHERS, False), (FEATURES, True)):
         if columns := [k for k in left if learned[k] == wanted]:
             found[name + "'" * (name in found)] = group(columns)
     return found
 
 
+def set_aside(result: Result) -> set[str]:
+    """The labels of the statistics that a robust fit left out."""
+    if result.outliers is None or result.emulator is None or result.emulator.by_rows:
+        return set()
+    return {label for label, chance in zip(result.emulator.labels, result.outliers, strict=True) if chance > 0.5}
+
+
 def predictions(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the observed statistics over the bands that hold 50% and 95% of simulations from the posterior.
 
-    A vector is drawn as a series. Single statistics share a plot, each in units of its own spread.
+    A vector is drawn as a series. Single statistics share a plot, each in units of its own spread. Those that
+    a robust fit set aside are marked. A fit that kept rows and no statistics is drawn by `data`.
 
     Args:
         result: A fit with `Statistics` or `Learned`, or one by `indirect`.
@@ -70,13 +81,17 @@ def predictions(result: Result, name: str | None = None, *, ax: Axes | None = No
         ax: Where to draw. By default, on a new figure.
     """
     groups = groups_of(result)
+    if not groups and has_rows(result):
+        return data(result, name, ax=ax)
     name = choose("name", name, groups)
     (labels, places, observed, simulated), ax = groups[name], axes(ax)
     bands = np.quantile(simulated, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    aside = np.isin(labels, list(set_aside(result)))
     if places is not None:
         ax.fill_between(places, bands[0], bands[4], color=BLUE, alpha=0.2, linewidth=0, label="predicted, 95%")
         ax.fill_between(places, bands[1], bands[3], color=BLUE, alpha=0.4, linewidth=0, label="50%")
         ax.plot(places, observed, "o", color=VERMILION, markersize=4 if len(places) < 60 else 2, label="observed")
+        strays(ax, np.array(places)[aside], observed[aside], "set aside")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         label_axes(ax, "position", name)
     else:
@@ -88,6 +103,7 @@ def predictions(result: Result, name: str | None = None, *, ax: Axes | None = No
         ax.plot(
             across, (observed - centre) / unit, "o", color=VERMILION, markersize=min(width + 1, 5), label="observed"
         )
+        strays(ax, across[aside], ((observed - centre) / unit)[aside], "set aside")
         label_axes(ax, name, "sds from the predicted median")
         ax.set_xlim(-0.7, len(labels) - 0.3)
         if len(labels) <= _MOST_NAMED:

@@ -18,22 +18,20 @@ from ..diagnostics.diagnosis import diagnose
 from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
 from ..errors import InputError
-from ..results.markup import answer, details, escaped, models
+from ..results.markup import details, escaped, estimates, models, verdict
 from ..results.result import Result, labelled_columns
 from ..results.verdict import headline
 from ..storage.atomic import atomic_path
 from .calibration import power_and_likelihood
-from .fitted import groups_of, predictions
+from .fitted import FEATURES, groups_of, predictions, set_aside
 from .link import level_sets
+from .observed import has_rows
 from .posterior import marginal, pair, trace
 from .progress import rounds
+from .sections import Panel, Section, data_sections, group_section
 from .style import new_figure
 from .values import p_values, qq
 
-Panel = tuple[str, Callable[..., Any]]
-"""A caption, and what draws on `ax`."""
-Section = tuple[str, str, list[Panel]]
-"""A heading, a note, and panels. One with no panels is left out."""
 Exact = Result | Mapping[str, Callable[[np.ndarray], Any]] | None
 
 _KEY = (
@@ -55,8 +53,9 @@ table { border-collapse: collapse } th, td { padding: .4rem 1rem .4rem 0 } td { 
   .verdicts tr { display: block; border-top: 1px solid #ddd; padding: .4rem 0 }
   .verdicts td { display: inline; border: 0 } .verdicts td:last-child { display: block; padding: 0 }
 }
-.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); gap: 1rem }
-figure { margin: 0; break-inside: avoid } img { width: 100% }
+.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(20rem, 100%), 1fr)); gap: 1rem }
+summary { cursor: pointer; margin: .6rem 0 }
+figure { margin: 0; max-width: 35rem; break-inside: avoid } img { width: 100% }
 figcaption, footer { color: #555; font-size: .85rem; text-align: center } footer { margin-top: 2rem }
 """
 
@@ -85,10 +84,15 @@ def _link_panels(result: Result) -> list[Panel]:
 def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
     labels = _varying(result)
     note = "If the fitted model can give data like yours, about 19 points in 20 lie in the wider band."
+    aside, own = set_aside(result), has_rows(result)
+    note += " Crosses mark the statistics that were set aside." * bool(aside)
+    # Numbered features say little beside the data themselves, unless the fit left some out.
+    names = [x for x, group in groups_of(result).items() if not own or x != FEATURES or aside & set(group.labels)]
+    yield from data_sections(result)
     yield (
-        "Data and predictions",
+        "Statistics" if own else "Data and predictions",
         note,
-        [(f"Observed and predicted: {x}", partial(predictions, result, x)) for x in groups_of(result)],
+        [(f"Observed and predicted: {x}", partial(predictions, result, x)) for x in names],
     )
     note = (
         "The sorted data should lie in the band, which the fitted model predicts, and follow the dashed line, which "
@@ -105,6 +109,7 @@ def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
     known = dict.fromkeys(labelled_columns(exact.particles), exact) if isinstance(exact, Result) else exact or {}
     panels: list[Panel] = [(f"Posterior of {x}", partial(marginal, result, x, exact=known.get(x))) for x in labels]
     yield "Each parameter", "The further a posterior stands out from its prior, the more the data have said.", panels
+    yield group_section(result)
 
 
 def _further_sections(result: Result) -> Iterator[Section]:
@@ -134,7 +139,10 @@ def _further_sections(result: Result) -> Iterator[Section]:
 
 
 def _varying(result: Result) -> list[str]:
-    return [label for label, x in labelled_columns(result.particles).items() if len(x) and np.any(x != x[0])]
+    """Without the groups' own parameters, which have their forest plots."""
+    own = result.info.get("groups", {}).get("own", ())
+    shared = {name: x for name, x in result.particles.items() if name not in own}
+    return [label for label, x in labelled_columns(shared).items() if len(x) and np.any(x != x[0])]
 
 
 def _section(title: str, note: str, panels: Sequence[Panel]) -> str:
@@ -162,7 +170,8 @@ def report(result: Result, path: str | os.PathLike[str], *, title: str = "ABC* r
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escaped(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escaped(title)}</h1>",
-            answer(result, [vars(verdict) for verdict in diagnosis]),
+            verdict(result, [vars(check) for check in diagnosis]),
+            estimates(result),
             f'<p class="note">{_KEY}</p>' * bool(len(result.weights)),
             f"<h2>Which model?</h2>\n{models(result)}" * ("comparison" in result.info),
             *(_section(*section) for section in _main_sections(result, exact)),

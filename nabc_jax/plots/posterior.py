@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
-from ..results.result import Arrays, Result, is_discrete, labelled_columns
+from ..results.result import Arrays, Result, is_discrete
 from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above
 
 
@@ -29,7 +29,7 @@ def marginal(
         exact: The exact posterior, to draw too: a normalised density or mass function, or a `Result` of its draws.
         ax: Where to draw. By default, on a new figure.
     """
-    (name, values), weights = _draws(result.particles, "name", name), result.weights
+    (name, values), weights = _draws(result, result.particles, "name", name), result.weights
     ax, edges = axes(ax), _edges(values, weights, _bins(result))
     grid = np.linspace(edges[0], edges[-1], 400)
     if discrete := is_discrete(values) and edges[0] % 1 == 0.5:
@@ -41,7 +41,7 @@ def marginal(
     label += "" if result.calibrated else ", NOT CALIBRATED"
     ax.stairs(mass / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5, label=label)
     if isinstance(exact, Result):
-        theirs = _draws(exact.particles, "name", name)[1]
+        theirs = _draws(exact, exact.particles, "name", name)[1]
         ends = _edges(theirs, exact.weights, _bins(exact))
         heights = np.histogram(theirs, ends, weights=exact.weights)[0] / np.diff(ends)
         ax.stairs(heights, ends, color=VERMILION, linewidth=1.5, label="exact")
@@ -49,7 +49,8 @@ def marginal(
         ax.plot(grid, exact(grid), "o" if discrete else "--", color=VERMILION, label="exact")
     if (density := _prior_density(result, name, grid, discrete)) is not None:
         # A prior that is infinite at a bound must not flatten the posterior.
-        ax.set_ylim(0, max(ax.get_ylim()[1], float(np.median(density))))
+        top = ax.get_ylim()[1]
+        ax.set_ylim(0, max(top, float(np.median(density)), min(float(density.max()), 1.5 * top)))
         ax.plot(grid, np.where(density <= ax.get_ylim()[1], density, np.nan), ":", color=GREY, lw=2, label="prior")
     label_axes(ax, name, "posterior probability" if discrete else "posterior density")
     legend_above(ax)
@@ -66,9 +67,11 @@ def _bins(result: Result) -> int:
 
 
 def _prior_density(result: Result, name: str, grid: np.ndarray, discrete: bool) -> np.ndarray | None:
-    """From the stored quantiles of the prior or, after rejection, from the proposals."""
+    """Exact, where the result holds it. Else from the prior's stored quantiles or, after rejection, the proposals."""
+    if (curves := result.info.get("prior_curves")) and name in (at := result.labelled(curves["at"])):
+        return np.interp(grid, at[name], result.labelled(curves["density"])[name])
     draws = result.info.get("prior", result.proposals if result.sampler == "rejection" else {})
-    points = np.sort(labelled_columns(draws).get(name, np.zeros(0))).astype(float)
+    points = np.sort(result.labelled(draws).get(name, np.zeros(0))).astype(float)
     if len(points) < 32 or not np.isfinite(points).all():
         return None
     if discrete:
@@ -85,8 +88,8 @@ def _prior_density(result: Result, name: str, grid: np.ndarray, discrete: bool) 
     return np.where((grid >= ends[0]) & (grid <= ends[1]), inside, 0.0)
 
 
-def _draws(arrays: Arrays, argument: str, label: str | None) -> tuple[str, np.ndarray]:
-    columns = labelled_columns(arrays)
+def _draws(result: Result, arrays: Arrays, argument: str, label: str | None) -> tuple[str, np.ndarray]:
+    columns = result.labelled(arrays)
     label = choose(argument, label, columns)
     if not len(columns[label]):
         raise InputError("The result has no draws to plot.")
@@ -110,7 +113,7 @@ def pair(result: Result, x: str, y: str, *, ax: Axes | None = None) -> Axes:
         y: The label of the parameter up.
         ax: Where to draw. By default, on a new figure.
     """
-    (x, across), (y, up) = _draws(result.particles, "x", x), _draws(result.particles, "y", y)
+    (x, across), (y, up) = _draws(result, result.particles, "x", x), _draws(result, result.particles, "y", y)
     ax, bins = axes(ax), int(np.clip(3.5 * _count(result) ** 0.25, 5, 50))
     edges = [_edges(values, result.weights, bins) for values in (across, up)]
     mass = np.histogram2d(across, up, edges, weights=result.weights)[0]
@@ -129,7 +132,7 @@ def trace(result: Result, name: str | None = None, *, ax: Axes | None = None) ->
         name: A label of `Result.statistics()`. It may be left out if there is only one.
         ax: Where to draw. By default, on a new figure.
     """
-    name, values = _draws(result.samples, "name", name)
+    name, values = _draws(result, result.samples, "name", name)
     ax, chains = axes(ax), values.reshape(int(result.info.get("chains", 1)), -1)
     steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 2000))
     for chain, colour in zip(chains, cycle(PALETTE)):

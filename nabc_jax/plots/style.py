@@ -5,6 +5,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..checks import one_of
 from ..errors import InputError
@@ -42,8 +43,15 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
 def legend_above(ax: Axes, from_zero: bool = True) -> None:
     """Make room above the curves, and put the legend there."""
     low, high = 0.0 if from_zero else ax.get_ylim()[0], ax.get_ylim()[1]
-    ax.set_ylim(low, low + 1.2 * (high - low))
-    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small", columnspacing=1.0, handlelength=1.5)
+    many = len(ax.get_legend_handles_labels()[1]) > 3
+    ax.set_ylim(low, low + (1.28 if many else 1.2) * (high - low))
+    legend = ax.legend(
+        loc="upper center", ncols=2 if many else 3, frameon=False, fontsize="small", columnspacing=1.0, handlelength=1.5
+    )
+    for handle in legend.legend_handles:
+        if isinstance(handle, Line2D):  # a wide bar would cover the words
+            handle.set_linewidth(min(handle.get_linewidth(), 7))
+            handle.set_solid_capstyle("butt")
 
 
 def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:

@@ -4,10 +4,13 @@ import html
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from .scope import scope
 from .text import account, model_rows, posterior_rows, printable, rows_of_tests, trust
 
 if TYPE_CHECKING:
     from .result import Result
+
+_MOST_UNFOLDED = 10  # rows of the groups' own estimates
 
 
 def escaped(text: str) -> str:
@@ -35,12 +38,31 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     return f'<div style="overflow-x:auto"><table class="numbers">{inner}</table></div>'
 
 
-def answer(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> str:
-    """The estimates, and whether to trust them. `checks` is as for `trust`."""
+def estimates(result: "Result") -> str:
+    """The table of estimates, if there are any. Those of many groups are folded away."""
+    if not len(result.weights):
+        return ""
+    rows, groups = posterior_rows(result), result.info.get("groups", {})
+    shared = 1 + sum(x[0].size for name, x in result.particles.items() if name not in groups.get("own", ()))
+    if len(rows) - shared <= _MOST_UNFOLDED:
+        return table(rows)
+    count = len(groups["labels"])
+    shown = (len(rows) - shared) // sum(result.particles[name][0, 0].size for name in groups["own"])
+    title = f"The {f'first {shown} of the ' * (shown < count)}{count:,} groups"
+    folded = f"<details><summary>{title}</summary>{table([rows[0], *rows[shared:]])}</details>"
+    return table(rows[:shared]) * (shared > 1) + folded
+
+
+def verdict(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> str:
+    """Whether to trust the estimates, and what the checks did and did not cover. `checks` is as for `trust`."""
     sound, sentence = trust(result, checks)
+    known, rest = result.info.get("checks", ()) if checks is None else checks, ""
+    if len(result.weights) and result.calibrated and (covered := scope(result, [check["name"] for check in known])):
+        sentence, rest = (
+            ("Every check passed:", f" they {covered}.") if sound else (sentence, f" The checks {covered}.")
+        )
     style = f"border-left:4px solid {'#009E73' if sound else '#D55E00'};padding:.3em .8em"
-    estimates = table(posterior_rows(result)) if len(result.weights) else ""
-    return f'{estimates}<p style="{style}"><strong>{escaped(sentence)}</strong></p>'
+    return f'<p style="{style}"><strong>{escaped(sentence)}</strong>{escaped(rest)}</p>'
 
 
 def models(result: "Result") -> str:
@@ -61,4 +83,5 @@ def details(result: "Result") -> str:
 def for_notebook(result: "Result") -> str:
     """All that `Result.summary` says."""
     told = "".join(paragraph(f"Warning: {text}") for text in result.warnings)
-    return f'<div class="tex2jax_ignore mathjax_ignore">{answer(result)}{told}{models(result)}{details(result)}</div>'
+    body = f"{estimates(result)}{verdict(result)}{told}{models(result)}{details(result)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
