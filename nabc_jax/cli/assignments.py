@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpyro.distributions as dist
 from ..errors import InputError, PrecisionError
 from ..models.model import Model, Range
 from ..numerics.precision import default_float
+from ..problem.groups import PerGroup
 
 
 class _Family(NamedTuple):
@@ -112,7 +114,27 @@ def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[Any, str] | 
     return law, text.replace(" ", "")
 
 
+def _of_one_group(text: str) -> str | None:
+    """The LAW of pergroup(LAW)."""
+    match = re.fullmatch(r"(?i)per[_ -]?group\s*\((.*)\)", text.strip())
+    return match[1].strip() if match else None
+
+
+def population_of(texts: Sequence[str]) -> list[str]:
+    """The names among these `--prior` that a per-group law reads, and that are not per group themselves."""
+    laws = {name.strip(): _of_one_group(law) for name, _, law in (text.rpartition("=") for text in texts)}
+    read = {part.strip() for law in laws.values() if law for part in re.split(r"[(),]", law.partition("(")[2])}
+    return [name for name, law in laws.items() if name in read and law is None]
+
+
+def of_one_group(prior: Any) -> dict[str, Any]:
+    """The prior of one group's parameters, together with the population's."""
+    return {name: law.law if isinstance(law, PerGroup) else law for name, law in prior.items()}
+
+
 def _describe(law: Any) -> str:
+    if isinstance(law, PerGroup):
+        return f"pergroup({_describe(law.law)})"
     if isinstance(law, dist.Delta):
         return str(np.asarray(law.v).tolist())
     for key, family in _FAMILIES.items():
@@ -129,6 +151,8 @@ def choose_prior(
     texts: Sequence[str], settings: Sequence[str], model: Model, observed: Any
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The model's prior with the entries that `--prior` replaces and `--set` fixes, and each entry as text."""
+    added = {name: None for name in population_of(texts) if name not in model.parameters}
+    model = replace(model, parameters={**model.parameters, **added})
     given, fixed = _assignments("--prior", texts, model, "uniform(10,300)"), _settings(settings, model)
     if both := given.keys() & fixed.keys():
         raise InputError(f"Give {min(both)!r} either --prior or --set, not both.")
@@ -139,10 +163,12 @@ def choose_prior(
         if len(given) == len(model.parameters) and not model.required
         else model.prior(observed)
     )
-    entries = {name: (law, _describe(law)) for name, law in own.items()}
-    for name, text in given.items():
+    entries = {name: (law, _describe(law)) for name, law in (added | dict(own)).items()}
+    for name, whole in given.items():
+        text = _of_one_group(whole) or whole
         dependent = _dependent(name, text, [other for other in model.parameters if other != name])
-        entries[name] = dependent or _parse_prior(name, text, model.parameters[name])
+        law, shown = dependent or _parse_prior(name, text, model.parameters[name])
+        entries[name] = (law, shown) if text == whole else (PerGroup(law), f"pergroup({shown})")
         if dependent:  # it must come after what it depends on
             entries[name] = entries.pop(name)
     entries |= {name: (dist.Delta(value), str(value.tolist())) for name, value in fixed.items()}

@@ -7,10 +7,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..checks import one_of
 from ..errors import InputError
 from .job import Job
-from .options import Json, Seed, whole
+from .options import Column, Covariates, Json, Kind, Seed, whole
 from .output import print_json, require_output, stdout_to_stderr, tell
 from .runtime import start_jax
 
@@ -18,35 +17,31 @@ from .runtime import start_jax
 def compare(
     models: Annotated[list[str], Argument(metavar="MODEL MODEL...", help="Built-in models, or your own files.")],
     file: Annotated[Path, Argument(metavar="FILE", help="The data, as for `nabc fit`.", readable=False)],
-    column: Annotated[str | None, Option(metavar="NAME", help="The column, if several are numeric.")] = None,
-    learn: Annotated[
-        str | None, Option(metavar="KIND", help="Learn shared statistics for series, independent or vector data.")
-    ] = None,
+    column: Column = None,
+    learn: Kind = None,
     simulations: Annotated[int, whole("The budget of each model.")] = 10_000,
     workers: Annotated[int | None, whole("Processes for a HostSimulator; cores for a JAX simulator.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Save the likeliest model's result, for `nabc report`.")] = None,
     json: Json = False,
+    covariates: Covariates = None,
 ) -> None:
     """Fit several models to one data file, and print the probability of each."""
     from ..tables.table import read_table
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("Name two or more different models, and then the data file.")
-    if learn is not None:
-        one_of("--learn", learn, ("series", "independent", "vector"))
     if out is not None:
         require_output(out, file, *models)
     table = read_table(file)
     start_jax(workers)
     from .. import api
-    from .model_file import opened_model
 
     with stdout_to_stderr(), ExitStack() as stack:
         problems = {}
         for name in models:
-            job = Job(name, table, column, False, [], [], [], "indirect", seed, workers, None, False, {}, learn=learn)
-            problems[name] = job.problem(stack.enter_context(opened_model(name)), stack)[0]
+            job = Job(name, table, column, workers=workers, learn=learn, covariates=covariates)
+            problems[name] = job.problem(stack.enter_context(job.opened()), stack)[0]
         found = api.compare(seed, problems, simulations=simulations, workers=workers)
     try:
         if out is not None:

@@ -1,6 +1,5 @@
 """`nabc fit`: from a data file to a posterior."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Exit, Option
 
 from ..checks import one_of, whole_number
-from ..errors import InputError, PrecisionError, SimulatorError
+from ..errors import InputError, SimulatorError
 from ..results.text import aligned, describe, statistics_rows
-from .job import Fit, Job
+from . import options as shared
+from .job import Fit, Job, in_enough_precision
 from .method import SAMPLERS
 from .options import Json, ModelName, Seed, Tables, input_files, whole
-from .output import print_json, require_output, stdout_to_stderr, tell
+from .output import print_json, require_outputs, stdout_to_stderr, tell
 from .runtime import start_jax
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ def _as_json(result: "Result") -> dict[str, Any]:
         **{name: getattr(result, name) for name in names.split()},
         "tests": tests,
         "r_hat": result.info.get("r_hat"),
+        "groups": result.info.get("groups", {}).get("labels"),
+        "outliers": result.outliers,
     }
 
 
@@ -69,28 +71,14 @@ def _show(done: Fit, json: bool) -> "Result | None":
     return exact
 
 
-def _run(job: Job, x64: bool) -> Fit:
-    try:
-        return job.run(x64)
-    except PrecisionError:
-        if x64:
-            raise
-        tell("Note: float32 cannot resolve these numbers, so the fit runs in float64 (--x64).")
-        return job.run(x64=True)
-
-
 def fit(
     model: ModelName,
     file: Annotated[Path, Argument(metavar="FILE", help="A text table, a workbook, Parquet or .npz.", readable=False)],
-    column: Annotated[str | None, Option(metavar="NAME", help="The column, if several are numeric.")] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet, if a workbook has several.")] = None,
+    column: shared.Column = None,
+    sheet: shared.Sheet = None,
     difference: Annotated[bool, Option("--difference", help="Fit the column's first differences.")] = False,
-    prior: Annotated[
-        list[str] | None, Option(metavar="NAME=LAW", help='Such as "scale=uniform(10,300)". Repeat for each.')
-    ] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fix a parameter. Repeat for each.")
-    ] = None,
+    prior: shared.Priors = None,
+    settings: shared.Settings = None,
     tables: Tables = None,
     sampler: Annotated[
         str | None,
@@ -103,22 +91,23 @@ def fit(
         float | None, Option(metavar="TIMES", help="The values to simulate for each Mean test, as a multiple of its m.")
     ] = None,
     max_simulations: Annotated[int | None, whole("Stop after this many, with the draws so far.")] = None,
-    checkpoint: Annotated[Path | None, Option(help="Keep the run's state in this file, and resume from it.")] = None,
-    workers: Annotated[int | None, whole("Processes for a HostSimulator; cores for a JAX simulator.")] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run a HostSimulator on this Dask cluster.")
-    ] = None,
+    checkpoint: shared.Checkpoint = None,
+    workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
     exact: Annotated[bool, Option("--exact", help="Show the exact posterior too, here and in the report.")] = False,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Save the result as run.nc, or only its draws as draws.csv.")] = None,
-    decimal: Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")] = None,
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1251.")] = None,
-    x64: Annotated[bool, Option("--x64", help="Simulate in float64 from the start.")] = False,
+    decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
+    x64: shared.X64 = False,
     json: Json = False,
     simulations: Annotated[int | None, whole("The budget of indirect. Default: 10000.")] = None,
-    learn: Annotated[
-        str | None, Option(metavar="KIND", help="Learn the statistics, for series, independent or vector data.")
-    ] = None,
+    learn: shared.Kind = None,
+    covariates: shared.Covariates = None,
+    group: shared.Group = None,
+    robust: Annotated[bool, Option("--robust", help="Set aside what the model did not make.")] = False,
+    likelihood: shared.LikelihoodFile = None,
+    simulation_column: shared.SimulationColumn = "simulation",
     context: Context = None,  # pyright: ignore[reportArgumentType]
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
@@ -132,9 +121,8 @@ def fit(
         one_of("--sampler", sampler, SAMPLERS)
     if headroom is not None and not 1 <= headroom < float("inf"):
         raise InputError(f"--headroom must be a number from 1 up, not {headroom:g}.")
-    if workers is not None and whole_number("--workers", workers) and scheduler is not None:
-        raise InputError("Give either --workers or --scheduler, not both.")
-    options: dict[str, Any] = {}
+    shared.require_one_place(workers, scheduler)
+    options: dict[str, Any] = {"robust": True} if robust else {}
     source = context and context.get_parameter_source("acceptance")
     if acceptance != "test" or (source and source.name != "DEFAULT"):
         options["acceptance"] = one_of("--acceptance", acceptance, ("test", "smooth"))
@@ -142,33 +130,31 @@ def fit(
     for name, count in counts.items():
         if count is not None:
             options[name] = whole_number(f"--{name.replace('_', '-')}", count)
-    outputs = [path for path in (out, checkpoint) if path is not None]
-    for path in outputs:
-        require_output(path, file, *input_files(model, tables))
-    if len({os.path.realpath(path.expanduser()) for path in outputs}) < len(outputs):
-        raise InputError("--out and --checkpoint must be different files.")
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, one_row=model == "table")
+    require_outputs(out, checkpoint, *filter(None, [file, likelihood]), *input_files(model, tables))
+    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, one_row=shared.one_row(model, tables))
     lists = (prior or [], settings or [], tables or [])
     options["checkpoint"] = checkpoint
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
+    job.covariates, job.group, job.likelihood, job.simulation_column = covariates, group, likelihood, simulation_column
     if learn is not None:
-        job.learn, job.sampler = one_of("--learn", learn, ("series", "independent", "vector")), sampler or "indirect"
+        job.learn, job.sampler = learn, sampler or "indirect"
     start_jax(workers)
     try:
         with stdout_to_stderr():
-            done = _run(job, x64)
+            done = in_enough_precision(job.run, x64)
     except (InputError, SimulatorError) as error:
         if out is not None and error.result is not None and len(error.result.weights):
             error.result.save(out)
             tell(f"Saved the draws so far in {out}.")
         raise
+    info = done.result.info | {"command": job.record(encoding=encoding, decimal=decimal, sheet=sheet)}
     try:
         if out is not None:
-            done.result.save(out)
+            replace(done.result, info=info).save(out)
             tell(f"Saved {out}.")
     finally:  # a full disk must not cost the answer too
         known = _show(done, json)
     if out is not None and known is not None:  # for the report
-        replace(done.result, info=done.result.info | {"exact": known.particles}).save(out)
+        replace(done.result, info=info | {"exact": known.particles}).save(out)
     if done.result.stop_reason == "interrupted" or not len(done.result.weights):
         raise Exit(130 if done.result.stop_reason == "interrupted" else 1)

@@ -1,12 +1,15 @@
-"""The work of `nabc fit`, once its options are checked."""
+"""From a command's checked options to its problem, and to a fit."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, PrecisionError
 from .method import chosen
 from .output import tell
 from .runtime import precision
@@ -15,6 +18,28 @@ if TYPE_CHECKING:
     from ..models.model import Model
     from ..results.result import Result
     from ..tables.table import Table
+    from .reading import Observed
+
+_READING = ("encoding", "decimal", "sheet")
+_CHOICES = ("column", "difference", "priors", "settings", "learn", "covariates", "group", "simulation_column")
+
+
+def in_enough_precision(work: Callable[[bool], Any], x64: bool) -> Any:
+    """`work(x64)`, which is done again in float64 if it must be."""
+    try:
+        return work(x64)
+    except PrecisionError:
+        if x64:
+            raise
+        tell("Note: float32 cannot resolve these numbers, so the fit runs in float64 (--x64).")
+        return work(True)
+
+
+def remembered(result: "Result") -> tuple[dict[str, Any], dict[str, Any], str | None]:
+    """From `Job.record`: the arguments of `read_table`, those of `Job`, and the checksum. None names a file to run."""
+    record = json.loads(result.info.get("command", "{}"))
+    reading, choices = ({name: record[name] for name in names if name in record} for names in (_READING, _CHOICES))
+    return reading, choices, record.get("checksum")
 
 
 class Fit(NamedTuple):
@@ -31,37 +56,53 @@ class Job:
 
     model: str
     table: "Table"
-    column: str | None
-    difference: bool
-    priors: list[str]
-    settings: list[str]
-    tables: list[str]
-    sampler: str | None
-    seed: int
-    workers: int | None
-    scheduler: str | None
-    exact: bool
-    options: dict[str, Any]  # the sampler's
+    column: str | None = None
+    difference: bool = False
+    priors: list[str] = field(default_factory=list)
+    settings: list[str] = field(default_factory=list)
+    tables: list[str] = field(default_factory=list)
+    sampler: str | None = None
+    seed: int = 0
+    workers: int | None = None
+    scheduler: str | None = None
+    exact: bool = False
+    options: dict[str, Any] = field(default_factory=dict)  # the sampler's
     headroom: float | None = None
     learn: str | None = None  # the kind of `Learned` that takes the place of the model's summaries
+    covariates: str | None = None
+    group: str | None = None
+    likelihood: Path | None = None
+    simulation_column: str = "simulation"
     told: set[str] = field(default_factory=set)
+    observed: "Observed" = field(init=False, repr=False)  # once there is a problem
 
-    def _tell(self, message: str) -> None:
+    def tell(self, message: str) -> None:
+        """Say it, unless it has been said."""
         if message not in self.told:
             self.told.add(message)
             tell(message)
 
-    def _observed(self, model: "Model") -> Any:
-        try:
-            if model.read is None:
-                values = self.table.numbers(self.column, allow_missing=model.allows_missing)
-                return values[1:] - values[:-1] if self.difference else values
-            if self.column is not None or self.difference:
-                raise InputError(f"{model.name} reads its own columns, so drop --column and --difference.")
-            return model.read(self.table)
-        finally:
-            for note in self.table.notes:
-                self._tell(f"Warning: {note}")
+    def checksum(self) -> str:
+        """Of the observed data."""
+        import jax
+        import numpy as np
+
+        leaves = (np.nan_to_num(np.asarray(x, float), nan=np.inf) for x in jax.tree.leaves(self.observed.data))
+        return hashlib.sha256(b"".join(x.tobytes() for x in leaves)).hexdigest()
+
+    def record(self, **reading: str | None) -> str:
+        """What a result keeps, so that `nabc predict` need not be told again."""
+        checksum = self.checksum() if self.observed.names else None
+        return json.dumps({name: getattr(self, name) for name in _CHOICES} | reading | {"checksum": checksum})
+
+    @contextmanager
+    def opened(self) -> Iterator["Model"]:
+        """The model, as `opened_model` gives it."""
+        from .learnt import with_likelihood
+        from .model_file import opened_model
+
+        with opened_model(self.model, self.tables, self.priors) as model:
+            yield model if self.likelihood is None else with_likelihood(model, self.likelihood)
 
     def _summaries(self, model: "Model", observed: Any) -> Any:
         from ..equivalence.mean import Mean
@@ -71,6 +112,8 @@ class Job:
 
             return {"data": Learned(self.learn)}
         tests = model.summaries(observed)
+        if self.group is not None and isinstance(tests, Mapping) and not all(x.joint for x in tests.values()):
+            raise InputError(f"The tests of {model.name} cannot serve groups: add --learn independent or series.")
         if self.headroom is None or not isinstance(tests, Mapping):
             return tests
         means = {name: copy(test) for name, test in tests.items() if isinstance(test, Mean) and test.m is None}
@@ -83,22 +126,39 @@ class Job:
     def problem(self, model: "Model", stack: ExitStack) -> tuple[Any, dict[str, str], dict[str, Any]]:
         """The problem, its prior as text, and the sampler's arguments that say where to simulate."""
         from .. import api
+        from ..problem.groups import PerGroup, arguments_of
         from ..problem.observed import OneArrayError
         from .assignments import choose_prior
+        from .reading import observed_in
         from .workers import placed
 
-        observed = self._observed(model)
+        try:
+            seen = self.observed = observed_in(self, model)
+        finally:
+            for note in self.table.notes:
+                self.tell(f"Warning: {note}")
+        observed, simulate = seen.data, model.simulate
         prior, texts = choose_prior(self.priors, self.settings, model, observed)
+        if seen.groups is None and (own := [name for name, law in prior.items() if isinstance(law, PerGroup)]):
+            raise InputError(f"{own[0]!r} has a value for each group, so name their column with --group.")
+        wanted = arguments_of(simulate).get("covariates") if callable(simulate) else None
+        if wanted is not None and wanted.default is wanted.empty and not seen.covariates:
+            raise InputError(f"The simulator of {model.name} takes covariates, so name them with --covariates.")
+        if for_rows := getattr(simulate, "for_rows", None):
+            simulate = for_rows(seen, self.simulation_column)
         # A simulator may follow the data, as influenza's follows the demography of their years.
-        simulate = getattr(model.simulate, "for_data", lambda _: model.simulate)(observed)
+        simulate = getattr(simulate, "for_data", lambda _: simulate)(observed)
         simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
         try:
-            problem = api.Problem(prior, simulate, observed, self._summaries(model, observed))
+            summaries = self._summaries(model, observed)
+            problem = api.Problem(
+                prior, simulate, observed, summaries, covariates=seen.covariates or None, groups=seen.groups
+            )
         except OneArrayError as error:
             if model.read is not None:
                 raise
             raise InputError(f"{error} For several columns, define observed(table).") from error
-        self._tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
+        self.tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
         return problem, texts, place
 
     def run(self, x64: bool) -> Fit:
@@ -106,13 +166,15 @@ class Job:
         import jax
 
         from .. import api
-        from .model_file import opened_model
 
-        with precision(x64), opened_model(self.model, self.tables, self.priors) as model, ExitStack() as stack:
-            given = self.options | ({} if self.headroom is None else {"headroom": self.headroom})
+        with precision(x64), self.opened() as model, ExitStack() as stack:
+            others = ("headroom", "covariates", "group", "likelihood")
+            given = self.options | {name: x for name in others if (x := getattr(self, name)) is not None}
             sampler, likelihood = chosen(self.sampler, model.sampler, given), model.likelihood
             if self.exact and likelihood is None:
                 raise InputError(f"--exact needs a likelihood, and {model.name} defines no log_likelihood.")
+            if self.exact and (self.covariates or self.group):
+                raise InputError("--exact knows no covariates or groups.")
             problem, texts, place = self.problem(model, stack)
             key, options = (
                 jax.random.key(self.seed),
@@ -121,6 +183,7 @@ class Job:
             result = getattr(api, sampler)(key, problem, **place, **options)
             jax.effects_barrier()
             about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}
+            about |= {"covariates": list(self.observed.covariates), "group": self.group}
             about |= {"seed": self.seed, "x64": jax.config.read("jax_enable_x64")}
 
         def exact() -> "Result | None":

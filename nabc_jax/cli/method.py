@@ -7,6 +7,7 @@ from ..errors import InputError
 
 SAMPLERS = ("indirect", "rejection", "mcmc", "smc")
 
+_INDIRECT_ONLY = ("robust", "covariates", "group", "likelihood")
 _STAGED_ONLY = ("acceptance", "chains", "headroom", "max_simulations")
 
 
@@ -19,7 +20,10 @@ def _stored_sampler(path: Path | None) -> str | None:
 def chosen(asked: str | None, usual: str, options: dict[str, Any]) -> str:
     """`options` are those that were given. Where `indirect` is usual, a flag or file of `smc` selects that."""
     staged = [f"--{name.replace('_', '-')}" for name in _STAGED_ONLY if name in options]
-    if asked is None and "simulations" in options:
+    needs = [f"--{name}" for name in _INDIRECT_ONLY if name in options]
+    if asked not in (None, "indirect") and (refused := [flag for flag in needs if flag != "--covariates"]):
+        raise InputError(f"{refused[0]} is for indirect, not {asked}.")
+    if asked is None and ("simulations" in options or needs):
         asked = "indirect"
     elif asked is None and usual == "indirect" and (staged or _stored_sampler(options.get("checkpoint")) == "smc"):
         asked = "smc"

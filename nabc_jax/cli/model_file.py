@@ -15,6 +15,7 @@ from ..models.model import Model
 from ..problem.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
+from .learnt import likelihood_model
 from .output import tell
 from .stored import table_model
 
@@ -92,8 +93,14 @@ def opened_model(name: str, tables: Sequence[str] = (), priors: Sequence[str] = 
         yield _with_tables(getattr(models, name).MODEL, tables)
         return
     path = Path(name)
+    if path.suffix.lower() == ".npz":
+        yield _with_tables(likelihood_model(path, priors), tables)
+        return
     if path.suffix.lower() != ".py":
-        raise InputError(f"MODEL must be {', '.join(models.NAMES)}, table or a Python file (model.py), not {name!r}.")
+        raise InputError(
+            f"MODEL must be {', '.join(models.NAMES)}, table or a Python file (model.py), not {name!r}. "
+            "It may also be the .npz file that `nabc learn` wrote."
+        )
     folder = str(path.resolve().parent)
     sys.path.append(folder)  # last, so that a neighbour such as signal.py hides no library
     try:

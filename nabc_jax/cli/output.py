@@ -58,3 +58,12 @@ def require_output(path: Path, *inputs: Path | str) -> None:
         with suppress(OSError):
             if target.samefile(source):
                 raise InputError(f"Writing {path} would overwrite the input {source}, so choose another name.")
+
+
+def require_outputs(out: Path | None, checkpoint: Path | None, *inputs: Path | str) -> None:
+    """The same for `--out` and `--checkpoint`, which must differ."""
+    outputs = [path for path in (out, checkpoint) if path is not None]
+    for path in outputs:
+        require_output(path, *inputs)
+    if len({os.path.realpath(path.expanduser()) for path in outputs}) < len(outputs):
+        raise InputError("--out and --checkpoint must be different files.")

@@ -13,6 +13,7 @@ from .output import require_output, tell
 from .runtime import start_jax
 
 _MOST_ROWS = 5_000_000
+_WIDER = 2.0  # than the groups' posterior, so that the rows surround it
 
 
 def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
@@ -20,10 +21,10 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
 
     from ..models.model import Model
     from ..problem.prior import Prior
-    from .assignments import choose_prior
+    from .assignments import choose_prior, of_one_group
     from .stored import named_by
 
-    prior = Prior(choose_prior(texts, [], Model("propose", named_by(texts), print, dict, dict), None)[0])
+    prior = Prior(of_one_group(choose_prior(texts, [], Model("propose", named_by(texts), print, dict, dict), None)[0]))
 
     def drawn(prior: Prior) -> dict[str, Any]:
         def draw(key: Any) -> dict[str, Any]:
@@ -38,13 +39,34 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
         return drawn(prior.in_float64)
 
 
+def _about_the_groups(result: Any, count: int, seed: int) -> dict[str, Any]:
+    """Each row is for one group. The shared parameters spread as if that group alone had been seen."""
+    import numpy as np
+
+    rng, own, groups = np.random.default_rng(seed), result.info["groups"]["own"], len(result.info["groups"]["labels"])
+    draw, group, rows = rng.integers(len(result.weights), size=count), rng.integers(groups, size=count), {}
+    for name in result.emulator.shapes:
+        x = result.particles[name]
+        bounds = [np.broadcast_to(side, x.shape[1:]) for side in result.bounds[name]]
+        values, centre, (low, high) = (
+            (x[draw, group], x.mean(axis=0)[group], [side[group] for side in bounds])
+            if name in own
+            else (x[draw], x.mean(axis=0), bounds)
+        )
+        wide = centre + _WIDER * (1 if name in own else groups**0.5) * (values - centre)
+        rows[name] = np.where((wide > low) & (wide < high), wide, values)
+    return rows
+
+
 def _from_run(path: Path, count: int, seed: int) -> dict[str, Any]:
     import numpy as np
 
-    from ..results.result import load
+    from .learnt import saved_run
 
-    result = load(path)
-    held = len(next(iter(result.proposals.values())))
+    result = saved_run(path)
+    if "groups" in result.info and result.emulator is not None:
+        return _about_the_groups(result, count, seed)
+    held = len(next(iter(result.proposals.values()), ()))
     if result.sampler != "indirect" or not held:
         raise InputError(
             f"{path} is not a finished run of indirect, so it has no rows to propose. Give --prior instead."

@@ -23,11 +23,11 @@ def report(
         require_output(out, run)
     start_jax()
     from ..diagnostics import diagnose
-    from ..results.result import load
     from ..results.text import printable
     from ..results.verdict import headline
+    from .learnt import saved_run
 
-    result, out = load(run), out or run.with_suffix(".html")
+    result, out = saved_run(run), out or run.with_suffix(".html")
     require_output(out, run)
     from .. import plots
 

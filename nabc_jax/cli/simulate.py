@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +10,7 @@ from typer import Option
 
 from ..checks import whole_number
 from ..errors import InputError
-from .options import ModelName, Seed, Tables, input_files, whole
+from .options import Covariates, ModelName, Seed, Tables, input_files, whole
 from .output import require_output, stdout_to_stderr, tell
 from .runtime import precision, start_jax
 
@@ -19,17 +20,47 @@ if TYPE_CHECKING:
 _MOST_ROWS = 4_000_000  # under the 5,000,000 lines that `fit` reads
 
 
-def _draw(model: "Model", settings: list[str], size: int | None, seed: int) -> Mapping[str, Any]:
+def _design(path: Path | None, text: str | None) -> dict[str, Any]:
+    from ..tables.long import covariate_in, names_in
+    from ..tables.table import read_table
+
+    if path is None:
+        if text is not None:
+            raise InputError("--covariates names columns of --design FILE, so give that too.")
+        return {}
+    table = read_table(path)
+    names = names_in(table, text, "--covariates") or table.names[table.named_rows :]
+    columns = {name: covariate_in(table, name) for name in names}
+    for note in table.notes:
+        tell(f"Warning: {note}")
+    return columns
+
+
+def _draw(
+    model: "Model", settings: list[str], size: int | None, seed: int, design: dict[str, Any]
+) -> Mapping[str, Any]:
     import jax
     import numpy as np
 
+    from ..problem.groups import Groups, PerGroup, arguments_of, with_covariates
     from ..problem.prior import Prior
     from ..problem.simulator import simulator_of
-    from .assignments import choose_values
+    from .assignments import choose_values, of_one_group
 
+    wanted = arguments_of(model.simulate).get("covariates")
+    if wanted is None and design:
+        raise InputError(f"{model.name} takes no covariates, so drop --design.")
+    if wanted is not None and wanted.default is wanted.empty and not design:
+        raise InputError(f"{model.name} takes covariates, so give a table of them as --design FILE.")
+    entries = model.prior(None) if None in model.parameters.values() else {}
+    if any(isinstance(law, PerGroup) for law in entries.values()):  # one group's simulator reads no population's
+        groups = Groups(entries, ["one"], 1)
+        model = replace(
+            model, defaults={name: np.zeros(groups.prior.example[name].shape) for name in groups.population}
+        )
     theta = choose_values(settings, model)
     if None in model.parameters.values():  # a user's model, whose prior shows each parameter's shape and type
-        prior = Prior(model.prior(None))
+        prior = Prior(of_one_group(entries))
         theta = prior.in_order(theta) | theta
         for name, example in prior.example.items():
             if theta[name].shape != example.shape:
@@ -37,7 +68,7 @@ def _draw(model: "Model", settings: list[str], size: int | None, seed: int) -> M
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
                 raise InputError(f"{name} is discrete, so it cannot be {theta[name]}.")
             theta[name] = theta[name].astype(example.dtype)
-    simulator = simulator_of(model.simulate, wants_size=size is not None)
+    simulator = simulator_of(with_covariates(model.simulate, design or None), wants_size=size is not None)
     if simulator.sized != (size is not None):
         raise InputError(
             f"{model.name} needs --size." if simulator.sized else f"{model.name} takes no size, so drop --size."
@@ -47,7 +78,9 @@ def _draw(model: "Model", settings: list[str], size: int | None, seed: int) -> M
     for name, column in columns.items():
         if column.dtype.kind == "f" and not np.isfinite(column).all():
             raise InputError(f"The simulation gave NaN or infinite values in {name!r}, so check --set.")
-    return columns
+    if design and (design.keys() & columns.keys() or len({len(x) for x in (*design.values(), *columns.values())}) > 1):
+        raise InputError("The simulator must give a row for each of --design, under other names than its columns'.")
+    return design | dict(columns)
 
 
 def simulate(
@@ -61,18 +94,22 @@ def simulate(
     tables: Tables = None,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
+    design: Annotated[Path | None, Option(metavar="FILE", help="The rows' covariates.", readable=False)] = None,
+    covariates: Covariates = None,
 ) -> None:
     """Write pseudo data that `nabc fit` reads."""
+    if model.lower().endswith(".npz"):
+        raise InputError(f"{model} holds no simulator. `nabc predict` draws from a fit that used it.")
     if size is not None and whole_number("--size", size) > _MOST_ROWS:
         raise InputError(f"--size must be at most {_MOST_ROWS:,}, not {size:,}.")
     if out is not None:
-        require_output(out, *input_files(model, tables))
+        require_output(out, *filter(None, [design]), *input_files(model, tables))
     start_jax()
     from ..tables.writing import save_columns, write_columns
     from .model_file import opened_model
 
     with stdout_to_stderr(), precision(x64=True), opened_model(model, tables or ()) as found:
-        columns = _draw(found, settings or [], size, seed)
+        columns = _draw(found, settings or [], size, seed, _design(design, covariates))
     if out is None:
         write_columns(columns, sys.stdout)
         return

@@ -9,9 +9,13 @@ import numpy as np
 from ..errors import InputError
 from ..models.model import Model
 from ..problem.table import Table
+from ..summaries.learned import Learned
+from ..tables.long import stored_rows
 from ..tables.pairing import paired_rows
 from ..tables.table import read_table
+from .assignments import population_of
 from .output import tell
+from .reading import Observed
 
 _KINDS = ("simulations", "parameters", "statistics")
 
@@ -23,7 +27,7 @@ def named_by(priors: Sequence[str]) -> dict[str, None]:
     return dict.fromkeys(text.rpartition("=")[0].strip() or text for text in priors)
 
 
-class _Files:
+class Files:
     """Stands for the simulator until the observed file has named the statistics.
 
     Each of `pairs` has the file of some simulations' parameters and that of their statistics, which may be the same.
@@ -81,9 +85,43 @@ class _Files:
         return Table({name: columns.pop(name) for name in self.parameters}, columns)
 
 
+class _LongFiles(Files):
+    """Files with a row for each row of each simulation."""
+
+    def for_rows(self, observed: Observed, number: str) -> Table:
+        """`number` is the column that tells the simulations apart."""
+        if not observed.names:
+            raise InputError("A long table of stored rows cannot hold grids.")
+        tables = [read_table(path) for path, _ in self.pairs]
+        try:
+            theta, data, covariates, sizes = stored_rows(
+                tables, number, self.parameters, observed.names, observed.covariates
+            )
+        finally:
+            for note in (note for table in tables for note in table.notes):
+                tell(f"Warning: {note}")
+        if observed.groups is None and np.ptp(sizes):
+            tell("Note: the simulations differ in their number of rows. It is taken as given, and not as data.")
+        return Table(theta, data if len(data) > 1 else data[observed.names[0]], covariates)
+
+
+def _long_model(paths: list[str], priors: Sequence[str]) -> Model:
+    names, population = named_by(priors), population_of(priors)
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise InputError("--table gives the same file twice, which would count its simulations twice.")
+    files = _LongFiles([(path, path) for path in paths], [name for name in names if name not in population])
+    summaries = {"data": Learned("series")}
+    return Model("table", names, files, lambda _: {}, lambda _: summaries, sampler="indirect", allows_missing=True)
+
+
 def table_model(tables: Sequence[str], priors: Sequence[str]) -> Model:
-    """Every `--table simulations=FILE` adds its rows, and so does every pair of `parameters=` and `statistics=`."""
+    """Every `--table simulations=FILE` adds its rows, and so does every pair of `parameters=` and `statistics=`.
+
+    Or else all are long tables, `rows=FILE`.
+    """
     given = [text.partition("=") for text in tables]
+    if given and all(name == "rows" and path for name, _, path in given):
+        return _long_model([path for _, _, path in given], priors)
     whole, parameters, statistics = ([path for name, _, path in given if name == kind] for kind in _KINDS)
     if (
         not given
@@ -92,10 +130,10 @@ def table_model(tables: Sequence[str], priors: Sequence[str]) -> Model:
     ):
         raise InputError(
             "table needs --table simulations=FILE, once for each file of stored simulations, or in its place both "
-            "--table parameters=FILE and --table statistics=FILE."
+            "--table parameters=FILE and --table statistics=FILE. For long tables, give --table rows=FILE alone."
         )
     if len({os.path.realpath(path) for path in (*whole, *statistics)}) < len(whole) + len(statistics):
         raise InputError("--table gives the same file twice, which would count its simulations twice.")
     names = named_by(priors)
-    files = _Files([*zip(whole, whole, strict=True), *zip(parameters, statistics, strict=True)], list(names))
+    files = Files([*zip(whole, whole, strict=True), *zip(parameters, statistics, strict=True)], list(names))
     return Model("table", names, files, lambda _: {}, lambda _: None, files.observed, sampler="indirect")

@@ -49,6 +49,15 @@ class Table:
         """Whether a column has this name, in any case and spacing."""
         return bool(self._matches(name))
 
+    def place(self, name: str) -> int:
+        """The column's position, from 0."""
+        return self._index(name)
+
+    def numeric_names(self, others: Collection[str] = ()) -> list[str]:
+        """The numeric columns but the `others` and any names of rows. With no header, they are positions from 1."""
+        taken = {*map(self._index, others), *[0] * self.named_rows}
+        return [self.names[i] if self.names else str(i + 1) for i in self._numeric() if i not in taken]
+
     @property
     def named_rows(self) -> bool:
         """Whether the first column has no name of its own, and holds those of the rows."""
@@ -139,10 +148,13 @@ class Table:
             raise InputError(f"{self._source} has {len(found)} columns named {name!r}, so rename all but one.")
         raise InputError(f"{self._source} has no column {name!r} (it has {self._choices()}), so check the name.")
 
-    def _only_numeric(self) -> int:
+    def _numeric(self) -> list[int]:
         # A damaged or empty column counts too, or its neighbour would be taken in its place.
         samples = enumerate(column.sample() for column in self._columns)
-        found = [i for i, cells in samples if any(map(is_numeric, cells)) or all(map(is_missing, cells))]
+        return [i for i, cells in samples if any(map(is_numeric, cells)) or all(map(is_missing, cells))]
+
+    def _only_numeric(self) -> int:
+        found = self._numeric()
         if len(self._columns) > 1 and len(found) != 1:
             raise InputError(f"{self._source} has {self._choices()}, so choose one with --column.")
         return found[0] if found else 0

@@ -1,4 +1,4 @@
-"""Write columns of numbers as CSV."""
+"""Write columns of numbers or labels as CSV."""
 
 import csv
 import os
@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
 from .delimited import COMMENT
+from .numbers import is_number
 
 _BLOCK_CELLS = 200_000
 
@@ -21,6 +22,9 @@ def as_text(name: str) -> str:
 
 
 def _cells(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind == "U":
+        safe = {cell: cell if is_number(cell) else as_text(cell) for cell in set(column.tolist())}
+        return [safe[cell] for cell in column.tolist()]
     if column.dtype == bool:
         return column.astype(int).tolist()
     # As a Python float, the float32 0.1 would be written 0.10000000149011612.

@@ -1,0 +1,72 @@
+"""`nabc predict`: data sets from a fit's posterior, and forecasts, as one long table."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..checks import whole_number
+from ..errors import InputError
+from . import options as shared
+from .job import Job, in_enough_precision, remembered
+from .output import require_output, stdout_to_stderr, tell
+from .runtime import precision, start_jax
+
+
+def predict(
+    model: shared.ModelName,
+    file: Annotated[Path, Argument(metavar="FILE", help="The data that were fitted.", readable=False)],
+    run: Annotated[Path, Argument(metavar="RUN.nc", help="Their fit, from `nabc fit --out`.", readable=False)],
+    new: Annotated[
+        Path | None, Option(metavar="FILE", help="The covariates and groups of the rows to predict.", readable=False)
+    ] = None,
+    ahead: Annotated[int, shared.whole("Continue the series, or each group's, by this many rows.")] = 0,
+    draws: Annotated[int, shared.whole("The data sets to write.")] = 1000,
+    out: Annotated[Path | None, Option(help="The CSV file to write. Default: standard output.")] = None,
+    tables: shared.Tables = None,
+    likelihood: shared.LikelihoodFile = None,
+    column: shared.Column = None,
+    covariates: shared.Covariates = None,
+    group: shared.Group = None,
+    kind: shared.Kind = None,
+    workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
+    seed: shared.Seed = 0,
+) -> None:
+    """Write data sets from a fit's posterior, or forecasts. The run remembers the fit's columns and priors."""
+    draws, ahead = whole_number("--draws", draws), whole_number("--ahead", ahead, 0)
+    shared.require_one_place(workers, scheduler)
+    if out is not None:
+        require_output(out, *filter(None, [file, run, new, likelihood]), *shared.input_files(model, tables))
+    start_jax(workers)
+    from .. import api
+    from ..tables.table import read_table
+    from ..tables.writing import save_columns, write_columns
+    from .learnt import saved_run
+    from .predicted import long_table, rows_to_predict
+
+    result = saved_run(run)
+    reading, choices, checksum = remembered(result)
+    given = {"column": column, "covariates": covariates, "group": group, "learn": kind}
+    choices |= {name: x for name, x in given.items() if x is not None}
+    table = read_table(file, **reading, one_row=shared.one_row(model, tables))
+    job = Job(model, table, tables=tables or [], workers=workers, scheduler=scheduler, likelihood=likelihood, **choices)
+
+    def predicted(x64: bool) -> dict[str, Any]:
+        with precision(x64), job.opened() as found, ExitStack() as stack:
+            problem, _, place = job.problem(found, stack)
+            if checksum not in (None, job.checksum()):
+                raise InputError(f"{run} is a fit of other data than {file}. Give rows to predict with --new.")
+            rows = rows_to_predict(job, new, ahead)
+            data = api.predict(seed, problem, result, draws=draws, ahead=ahead, **rows.arguments, **place)
+            return long_table(data, job, rows)
+
+    with stdout_to_stderr():
+        columns = in_enough_precision(predicted, False)
+    if out is None:
+        write_columns(columns, sys.stdout)
+    else:
+        save_columns(columns, out)
+        tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")

@@ -1,0 +1,72 @@
+"""The rows that `nabc predict` is asked for, and the long table that it makes of them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..models.model import as_columns, count_rows
+from ..tables.long import covariates_like, labels_in
+from ..tables.table import read_table
+from .job import Job
+
+
+class Wanted(NamedTuple):
+    """`arguments` are those of `predict`. `columns` describe each row, and `numbers` are those of a forecast's rows."""
+
+    arguments: dict[str, Any]
+    columns: dict[str, np.ndarray]
+    numbers: np.ndarray | None = None
+
+
+def _new_rows(job: Job, path: Path) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    if not job.observed.covariates and job.group is None:
+        raise InputError("--new gives covariates or groups, and the fit had neither.")
+    table = read_table(path)
+    try:
+        return covariates_like(table, job.observed.covariates), labels_in(table, job.group) if job.group else None
+    finally:
+        for note in table.notes:
+            job.tell(f"Warning: {note}")
+
+
+def rows_to_predict(job: Job, new: Path | None, ahead: int) -> Wanted:
+    """Those of the file `new`, or the next ones, or else the observed."""
+    seen, arguments, numbers = job.observed, {}, None
+    covariates, groups = (seen.covariates, seen.groups) if new is None else _new_rows(job, new)
+    if ahead:
+        if covariates and new is None:
+            raise InputError("A forecast needs the covariates of the next rows: give them with --new FILE.")
+        fitted = np.zeros(count_rows(seen.data)) if seen.groups is None else seen.groups
+        labels = list(dict.fromkeys(fitted.tolist()))
+        if new is not None:
+            own = np.zeros(count_rows(covariates)) if groups is None else groups
+            places = [np.flatnonzero(own == label) for label in labels]
+            if len(own) != ahead * len(labels) or any(len(x) != ahead for x in places):
+                each = " for each fitted group, and no others" * (groups is not None)
+                raise InputError(f"With --ahead {ahead}, {new} must have {ahead} row(s){each}.")
+            covariates = {name: x[np.concatenate(places)] for name, x in covariates.items()}
+        groups = None if groups is None else np.repeat(labels, ahead)
+        numbers = np.concatenate([np.sum(fitted == label) + np.arange(1, ahead + 1) for label in labels])
+    if new is not None:
+        arguments = {"covariates": covariates or None, "groups": None if ahead else groups}
+    return Wanted(arguments, ({} if groups is None else {str(job.group): groups}) | covariates, numbers)
+
+
+def long_table(data: Any, job: Job, rows: Wanted) -> dict[str, np.ndarray]:
+    """A row for each draw and row of data. Of the same name as one of the user's, `draw` or `row` gains a prime."""
+    names = job.observed.names
+    parts = dict(data) if isinstance(data, Mapping) else {names[0] if len(names) == 1 else "value": data}
+    parts = {name: x[:, None] if np.ndim(x) == 1 else np.asarray(x) for name, x in parts.items()}
+    values = as_columns({name: x.reshape(-1, *x.shape[2:]) for name, x in parts.items()})
+    draws, count = next(iter(parts.values())).shape[:2]
+    if any(len(x) != count for x in rows.columns.values()):
+        raise InputError(f"The model gave {count:,} rows, which is not the number of rows that were asked for.")
+    columns = {name: np.tile(x, draws) for name, x in rows.columns.items()}
+    columns |= {name: values.pop(name) for name in names if name in values} | values
+    numbers = np.arange(1, count + 1) if rows.numbers is None else rows.numbers
+    for name, x in (("row", np.tile(numbers, draws)), ("draw", np.repeat(np.arange(1, draws + 1), count))):
+        columns = {name + "'" * (name in columns): x} | columns
+    return columns
