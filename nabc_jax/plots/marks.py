@@ -79,7 +79,7 @@ def points(ax: Axes, across: Across, y: np.ndarray, stray: np.ndarray, label: st
 
 
 def scale_across(ax: Axes, across: Across) -> None:
-    """Tick the axis with its categories, its dates or its whole numbers."""
+    """Tick the axis with its categories, its dates or round numbers."""
     if across.levels:
         places = np.arange(0, len(across.levels), -(-len(across.levels) // _MOST_TICKS))
         names = [printable(across.levels[k])[:16] for k in places]
@@ -89,5 +89,5 @@ def scale_across(ax: Axes, across: Across) -> None:
     elif across.dates:
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    elif np.all(across.values % 1 == 0):
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=bool(np.all(across.values % 1 == 0)), steps=[1, 2, 5, 10]))

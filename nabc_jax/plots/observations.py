@@ -41,19 +41,19 @@ def data(
     across = None if against is None and seen.kind in ("independent", "grid") else seen.across(against or ROW, rows)
     values, stray, title = seen.values[rows, column], seen.stray[rows], seen.columns[column]
     made, ax = np.concatenate([simulated(seen, k)[..., column] for k in groups], axis=1), axes(ax)
-    made = np.where(np.isnan(values), np.nan, made)
+    gapped = np.where(np.isnan(values), np.nan, made)  # so that counts and means are over the same rows
     if image:
         _mosaic(ax, values, made, stray, seen.record["width"], seen.stray_label)
         label_axes(ax, title, "")
         return ax
     if across is None:
-        _histogram(ax, values, made, stray, seen.stray_label)
+        _histogram(ax, values, gapped, stray, seen.stray_label)
         label_axes(ax, title, "rows")
     else:
         in_time = len(groups) == 1 and across.label not in seen.covariates and not across.levels
         alone = in_time or (len(groups) == 1 and len(seen.covariates) == 1 and len(rows) <= 10 * _FEW)
         if not in_time and len(rows) > _FEW and np.isin(values[~np.isnan(values)], (0, 1)).all():
-            _shares(ax, across, values, made)
+            _shares(ax, across, values, gapped)
             strays(ax, across.values[stray], values[stray], seen.stray_label)
             title = f"mean of {title}"
         else:

@@ -42,7 +42,8 @@ def time_axis(labels: list[str]) -> Across | None:
 
 def has_rows(result: Result) -> bool:
     """Whether it holds the data themselves, and draws to set against them."""
-    return "rows" in result.info and bool(result.emulator and result.emulator.data and len(result.weights))
+    data = result.emulator and result.emulator.data
+    return "rows" in result.info and bool(data and data["lengths"].sum() and len(result.weights))
 
 
 class Observed:

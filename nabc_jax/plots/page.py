@@ -117,6 +117,9 @@ def _further_sections(result: Result) -> Iterator[Section]:
     if len(record.get("mean", ())):
         panels: list[Panel] = [(f"{x}, by round", partial(rounds, result, x)) for x in record["labels"] if x in labels]
         note = "The estimates should have settled by the last rounds. If not, give it more simulations."
+        note += " With groups, the bars span the simulations, which spread more widely than the posterior." * (
+            "groups" in result.info
+        )
         if any(check["name"] == "table" for check in result.info.get("checks", ())):
             note += " Here a round is one pass of this fit over the whole table, and not one of your files."
         yield "Rounds", note, panels

@@ -77,6 +77,13 @@ def test_a_response_is_drawn_against_numbers_and_categories():
         plots.data(result, against="weight")
 
 
+def test_yes_or_no_is_drawn_by_its_mean_over_the_rows_that_have_a_value():
+    dose, coding = np.arange(40.0) // 20, {"names": ["dose"], "levels": [[]], "widths": [1]}
+    result = with_rows(np.zeros(40), "independent", dose[:, None], coding, stray=np.zeros(40, bool))
+    result.emulator.data["rows"][0, :, 0] = [1] * 5 + [0] * 15 + [1] * 10 + [np.nan] * 10
+    assert marked(drawn(plots.data, result, against="dose"), "observed").tolist() == [[0, 0.25], [1, 1]]
+
+
 def test_a_stray_row_does_not_stretch_the_bins_of_a_histogram():
     ax = drawn(plots.data, with_rows(np.linspace(0, 1, 40), "independent"))
     counts, edges, _ = ax.patches[-1].get_data()
