@@ -183,13 +183,17 @@ class Result:
     def as_prior(self) -> dict[str, Any]:
         """This posterior as the prior of another fit, to other data: a smooth joint law with these draws' spread.
 
-        It keeps the parameters' correlations and bounds. Join new parameters to it with `|`.
+        It keeps the parameters' correlations and bounds. Join new parameters to it with `|`. What `derive` added is
+        left out, and so are the values of single groups: join their `PerGroup` laws again.
         """
         from ..problem.earlier import prior_from_draws
 
         if not self.calibrated:
             raise InputError("The run ended before it reached the posterior, so its draws cannot be a prior.")
-        return prior_from_draws(self.samples, self.bounds, self.info.get("fixed", ()))
+        others = {*self.info.get("derived", ()), *self.info.get("groups", {}).get("own", ())}
+        if not (draws := {name: x for name, x in self.samples.items() if name not in others}):
+            raise InputError("Every parameter belongs to single groups, so the fit says nothing of others.")
+        return prior_from_draws(draws, self.bounds, self.info.get("fixed", ()))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """`samples` as a pandas table, with a column for each component, after `chain` if there are several."""
