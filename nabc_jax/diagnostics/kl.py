@@ -31,14 +31,16 @@ def kl_divergence(draws: Draws, reference: Draws | Callable[[Any], Any], *, weig
 
     Draws are a `Result`, a dict of arrays, or an array of shape (n,) or (n, d), in the order drawn: chains are
     welcome, sorted values are not. `weights` belong to `draws`. A log density takes many points at once, in the
-    form of `draws`, and must give -inf outside its support. An estimate near 0 may be negative.
+    form of `draws`, and must give -inf outside its support. An estimate near 0 may be negative. What
+    `Result.derive` added is left out, since it has no density beside the parameters.
 
     Args:
         draws: The draws to judge.
         reference: Draws from the right law, or its log density.
         weights: Of `draws`. By default, a result's own, or equal ones.
     """
-    points, weights, shapes = _flat("draws", draws, weights)
+    derived = [name for x in (draws, reference) if isinstance(x, Result) for name in x.info.get("derived", ())]
+    points, weights, shapes = _flat("draws", draws, weights, derived)
     moving = np.ptp(points, axis=0) > 0
     if not moving.any():
         raise InputError("The draws are all the same, so they have no density.")
@@ -55,7 +57,7 @@ def kl_divergence(draws: Draws, reference: Draws | Callable[[Any], Any], *, weig
         if np.isinf(heights[1]).any():
             return _beyond_the_support(theirs, ours, heights)
     else:
-        others, other_weights, other_shapes = _flat("reference", reference, None, shapes)
+        others, other_weights, other_shapes = _flat("reference", reference, None, derived, shapes)
         if other_shapes != shapes or np.any(others[:, ~moving] != points[0, ~moving]):
             raise InputError("The draws and the reference must have the same parameters, with the same ones fixed.")
         theirs = Sample(others[:, moving], other_weights)
@@ -83,11 +85,14 @@ def _beyond_the_support(theirs: Sample, ours: Sample, heights: tuple[np.ndarray,
     return KL(found.forward - float(np.log(share)), float(error), np.inf, 0.0)
 
 
-def _flat(what: str, draws: Draws, weights: Any, order: Any = None) -> tuple[np.ndarray, np.ndarray, dict]:
+def _flat(
+    what: str, draws: Draws, weights: Any, derived: list[str], order: Any = None
+) -> tuple[np.ndarray, np.ndarray, dict]:
     """Rows of numbers, weights that sum to 1, and the shape of each parameter. A bare array has the name None."""
     if isinstance(draws, Result):
         draws, weights = draws.particles, draws.weights if weights is None else weights
     named: dict[Any, Any] = dict(draws) if isinstance(draws, Mapping) else {None: draws}
+    named = {name: x for name, x in named.items() if name not in derived}
     named = {name: named[name] for name in order} if order and order.keys() == named.keys() else named
     try:
         arrays = {name: np.asarray(x, float) for name, x in named.items()}

@@ -1,6 +1,6 @@
 """Posterior predictive checks: could the fitted model have produced the observed summary values?"""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ from ..checks import whole_number
 from ..errors import InputError, describe
 from ..numerics.rows import take
 from ..problem.joint import JointTarget
-from ..problem.problem import Problem
+from ..problem.named import columns_of, kind_of
+from ..problem.observed import as_arrays
+from ..problem.problem import Problem, target_of
 from ..results.result import Arrays, Result
 from ..results.verdict import Verdict, counted, listed
 from ..simulation import streams
@@ -20,6 +22,7 @@ from .p_values import FEWEST
 from .simulation import Simulation
 
 _LEVEL = 0.05
+_DATA = "dataset"  # the key of the data themselves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +64,8 @@ def _usual(values: dict[str, Any]) -> dict[str, float]:
     for path, leaf in jax.tree_util.tree_leaves_with_path(values):
         for index in np.ndindex(leaf.shape[1:]) if leaf.ndim and len(leaf) >= FEWEST else ():
             x, label = leaf[:, *index], f"{jax.tree_util.keystr(path, simple=True, separator='.')}{list(index) or ''}"
+            if len(x := x[~np.isnan(x)]) < FEWEST:
+                continue
             mean, sd = x.mean(), x.std()
             z = (x - mean) / (sd or 1.0)
             shape = {"skewness": (z * z) @ z, "kurtosis": (z * z) @ (z * z), "autocorrelation": z[1:] @ z[:-1]}
@@ -79,6 +84,56 @@ def _given(statistics: Mapping[str, Callable[[dict[str, Any]], Any]], values: di
     return found
 
 
+Measure = Callable[[dict[str, Any]], dict[str, float]]
+Source = tuple[dict[str, Any], Callable[[int], Iterator[dict[str, Any]]], Measure]
+"""What a statistic gets of the observed data; the same of a number of simulations; and the default statistics."""
+
+
+def _summary_values(key: Any, problem: Problem, result: Result, executor: Any) -> Source:
+    simulation = Simulation(key, problem, "test", executor)
+    target = simulation.target
+    if any(result.samples[name].shape[1:] != x.shape for name, x in target.prior.example.items()):
+        raise InputError("The result's parameters are not those of this problem.")
+
+    def simulated(draws: int) -> Iterator[dict[str, Any]]:
+        count = len(next(iter(result.samples.values())))
+        picks = np.resize(streams.generator(simulation.seed, streams.PREDICTION).permutation(count), draws)
+        theta = {name: x[picks] for name, x in result.samples.items() if name in target.prior.example}
+        if target.simulator.traced:  # a host simulator takes all the digits that the draws have
+            theta = {name: x.astype(target.prior.example[name].dtype) for name, x in theta.items()}
+        for index in np.array_split(np.arange(draws), -(-draws // simulation.block)):
+            values = simulation.run(streams.PREDICTION, index, take(theta, index))[1]
+            yield from ({x: simulation.as_observed(x, values, row) for x in target.rules} for row in range(len(index)))
+
+    def usual(values: dict[str, Any]) -> dict[str, float]:
+        if not isinstance(target, JointTarget):
+            return _usual(values)
+        rounded = values[target.name].astype(np.float32 if target.eps > 1e-10 else float)  # so constants are equal
+        return dict(zip(target.labels, rounded.tolist(), strict=True))
+
+    return {name: rule.observed for name, rule in target.rules.items()}, simulated, usual
+
+
+def _data_themselves(key: Any, problem: Problem, result: Result, executor: Any, with_vector: bool) -> Source:
+    from .data_sets import predicted_data_sets
+
+    target: Any = target_of(problem, "test") if with_vector else None
+    name = _DATA + "'" * (with_vector and target.name == _DATA)
+
+    def simulated(draws: int) -> Iterator[dict[str, Any]]:
+        for data in predicted_data_sets(key, problem, result, draws, executor):
+            yield ({target.name: np.asarray(target.measure(data), float)} if with_vector else {}) | {name: data}
+
+    def usual(values: dict[str, Any]) -> dict[str, float]:
+        data = as_arrays(columns_of(values[name]) if kind_of(values[name]) == "DataFrame" else values[name])
+        flat = np.concatenate([np.ravel(x) for x in jax.tree.leaves(data)])
+        found = _usual(data if isinstance(data, dict) else {"data": data})
+        return found or {f"data[{k}]": float(x) for k, x in enumerate(flat) if not np.isnan(x)}
+
+    vector = {target.name: target.rules[target.name].observed} if with_vector else {}
+    return vector | {name: problem.as_given}, simulated, usual
+
+
 def posterior_predictive(
     key: Any,
     problem: Problem,
@@ -94,7 +149,9 @@ def posterior_predictive(
     mean, sd, skewness, kurtosis and lag-one autocorrelation. `draws` defaults to 100 for each statistic, and at
     least 1,000. Simulations whose statistic is not finite are left out of its comparison.
 
-    With `Statistics`, the dict holds their one joint vector, and the default compares each of its entries.
+    With `Statistics`, the dict holds their one joint vector, and the default compares each of its entries. With
+    `Learned` or covariates, it also holds the data themselves, in the observed container, under "dataset". With
+    groups, or with no simulator, it holds only those, and the default is the five statistics of their columns.
 
     Args:
         key: A JAX key, or a whole number.
@@ -104,39 +161,36 @@ def posterior_predictive(
         draws: The number of data sets to simulate.
         executor: An executor or a Dask client that runs a `HostSimulator`.
     """
-    simulation = Simulation(key, problem, "test", executor)
+    streams.seed_of(key)
+    if not isinstance(problem, Problem):
+        raise InputError(f"The second argument must be a nabc.Problem, not a {type(problem).__name__}.")
     require_result(result)
-    target, shapes = simulation.target, {name: x.shape[1:] for name, x in result.samples.items()}
-    if shapes != {name: x.shape for name, x in target.prior.example.items()}:
+    if set(result.samples) - set(result.info.get("derived", ())) != set(problem.prior):
         raise InputError("The result's parameters are not those of this problem.")
-    if not (count := len(next(iter(result.samples.values())))) or not result.calibrated:
+    if not len(next(iter(result.samples.values()))) or not result.calibrated:
         raise InputError("The result has no draws from the posterior to predict with.")
     if statistics is not None and not isinstance(statistics, Mapping):
         raise InputError("statistics must be a dict from names to functions of the summary values.")
 
-    def measure(values: dict[str, Any]) -> dict[str, float]:
-        if statistics is None and isinstance(target, JointTarget):
-            rounded = values[target.name].astype(np.float32 if target.eps > 1e-10 else float)  # so constants are equal
-            return dict(zip(target.labels, rounded.tolist(), strict=True))
-        with np.errstate(all="ignore"):
-            return _usual(values) if statistics is None else _given(statistics, values)
+    has_vector = problem.groups is None and callable(problem.simulate)
+    entries = problem.summaries.values()
+    has_rows = any(x.joint and (getattr(x, "learned", False) or problem.covariates is not None) for x in entries)
+    if not has_vector or (has_rows and statistics is not None):
+        seen, simulate, usual = _data_themselves(key, problem, result, executor, has_vector)
+    else:
+        seen, simulate, usual = _summary_values(key, problem, result, executor)
 
-    observed = measure({name: rule.observed for name, rule in target.rules.items()})
+    def measure(values: dict[str, Any]) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            return usual(values) if statistics is None else _given(statistics, values)
+
+    observed = measure(seen)
     if not observed or not np.all(np.isfinite(list(observed.values()))):
         raise InputError("There must be at least one statistic, and each must be finite for the observed values.")
     least = round(2 * len(observed) / _LEVEL)  # with fewer, no p-value could be small enough to fail
     draws = max(1000, 100 * len(observed)) if draws is None else whole_number("draws", draws, least)
-    picks = np.resize(streams.generator(simulation.seed, streams.PREDICTION).permutation(count), draws)
-    theta = take(result.samples, picks)
-    if target.simulator.traced:  # a host simulator takes all the digits that the draws have
-        theta = {name: x.astype(target.prior.example[name].dtype) for name, x in theta.items()}
-    rows = []
-    for index in np.array_split(np.arange(draws), -(-draws // simulation.block)):
-        values = simulation.run(streams.PREDICTION, index, take(theta, index))[1]
-        rows += [
-            measure({x: simulation.as_observed(x, values, row) for x in target.rules}) for row in range(len(index))
-        ]
-    simulated = {label: np.array([row[label] for row in rows if np.isfinite(row[label])]) for label in observed}
+    rows = list(map(measure, simulate(draws)))
+    simulated = {x: np.array([row[x] for row in rows if np.isfinite(row.get(x, np.nan))]) for x in observed}
     if scarce := [label for label, x in simulated.items() if len(x) < least]:
         raise InputError(f"The statistic {scarce[0]!r} is finite in too few simulations to be judged.")
     return PredictiveCheck(observed, simulated)

@@ -1,13 +1,13 @@
 """Simulation-based calibration (Talts et al., 2018): does the true parameter rank evenly among posterior draws?"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import whole_number
+from ..checks import one_of, whole_number
 from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.rows import in_chunks
@@ -34,6 +34,10 @@ class RankCheck:
     ranks: Arrays  # by the labels of `Result.statistics()`; uniform on [0, 1] if the posteriors are right
     replicates: int  # those tried
     simulations: int
+    truths: Arrays | None = None  # like `ranks`: each replicate's true values,
+    means: Arrays | None = None  # its posterior means,
+    sds: Arrays | None = None  # and its posterior sds
+    learnt: bool = False  # whether they were fitted with a learnt likelihood
 
     def coverage(self, level: float = 0.95) -> dict[str, float]:
         """The share of the central intervals of this level that hold the true value."""
@@ -56,6 +60,7 @@ class RankCheck:
         left_out = f" {self.replicates - count} more had unfit data or too few draws." * (count < self.replicates)
         if faults:
             advice = 'Run nabc.diagnose on a fit to find the broken assumption, or try acceptance="smooth".'
+            advice = "Learn the likelihood from more simulations, or under a narrower prior." if self.learnt else advice
             return Verdict("calibration", False, f"{' '.join(faults)} There were {count} replicates.{left_out}", advice)
         cover = " to ".join(dict.fromkeys(f"{pick(covered.values()):.0%}" for pick in (min, max)))
         message = f"The ranks of {count} replicates look uniform, and 90% intervals cover {cover}.{left_out}"
@@ -106,6 +111,25 @@ def _tuned(simulation: Simulation, replicates: list[dict[str, Any]]) -> tuple[An
     return jax.tree.map(lambda *leaves: np.stack(leaves), *references), pilot
 
 
+def _by_one_training(key: Any, problem: Problem, replicates: int, draws: int, budget: int, executor: Any) -> RankCheck:
+    from .replicates import fitted_replicates  # late, so that `diagnose` need not wait for the networks
+
+    found = fitted_replicates(key, problem, replicates, draws, budget, executor)
+    if np.count_nonzero(kept := found.effective >= _LEAST_DRAWS) < _FEWEST:
+        raise InputError(
+            f"Only {np.count_nonzero(kept)} replicates had usable data and {_LEAST_DRAWS} effective draws: raise "
+            "replicates, or check a narrower prior."
+        )
+    rng, own = streams.generator(streams.seed_of(key), streams.CHECKS, streams.RANK_TIES), 1 / found.effective[kept]
+    truths, samples = ({label: x[kept] for label, x in part.items()} for part in (found.truths, found.draws))
+    ranks = {}
+    for label, x in samples.items():  # the true value counts as one more effective draw
+        below, ties = (np.mean(compare(x, truths[label][:, None]), axis=1) for compare in (np.less, np.equal))
+        ranks[label] = (below + rng.random(len(own)) * (ties + own)) / (1 + own)
+    means, sds = ({label: moment(x, axis=1) for label, x in samples.items()} for moment in (np.mean, np.std))
+    return RankCheck(ranks, replicates, found.simulations, truths, means, sds, learnt=True)
+
+
 def simulation_based_calibration(
     key: Any,
     problem: Problem,
@@ -118,9 +142,14 @@ def simulation_based_calibration(
 ) -> RankCheck:
     """Draw parameters from the prior, simulate data as long as the observed, fit them, and rank the true values.
 
-    A calibration depends on the number of values alone, so one stream of prior simulations serves every replicate's
-    rejection sampler. It runs until nine in ten have `draws` effective draws, or to `max_simulations`. A replicate
-    with under ten is left out, which depends on its data alone and so keeps the ranks uniform.
+    With calibrated tests or standard ABC, one stream of prior simulations serves every replicate's rejection sampler.
+    It runs until nine in ten have `draws` effective draws, or to `max_simulations`. A replicate with under ten is left
+    out, which depends on its data alone and so keeps the ranks uniform.
+
+    Any other problem is served by one `learn`, with a tenth of `max_simulations`, so the check is of that likelihood.
+    With groups, a replicate is one group under the marginal prior, and the population's parameters are not ranked. A
+    `Likelihood` in the place of the simulator makes the replicates itself: that shows what such data can recover, but
+    not the likelihood's own error. A `Table` cannot serve.
 
     Args:
         key: A JAX key, or a whole number.
@@ -132,13 +161,15 @@ def simulation_based_calibration(
         executor: An executor or a Dask client that runs a `HostSimulator`.
     """
     replicates, draws = whole_number("replicates", replicates, _FEWEST), whole_number("draws", draws, _LEAST_DRAWS)
+    if isinstance(problem, Problem) and (
+        not callable(problem.simulate) or any(summary.joint for summary in problem.summaries.values())
+    ):
+        one_of("acceptance", acceptance, ("test", "smooth"))
+        budget = whole_number("max_simulations", max_simulations)
+        return _by_one_training(key, problem, replicates, draws, budget, executor)
     budget = whole_number("max_simulations", max_simulations, _SHARING * replicates)
     simulation = Simulation(key, problem, acceptance, executor)
-    if not isinstance(target := simulation.target, TestedTarget):
-        raise InputError(
-            "simulation_based_calibration needs calibrated tests or standard ABC, whose replicates can share their "
-            "simulations. For Statistics, read nabc.diagnose(result), or fit a few data sets of known parameters."
-        )
+    target = cast(TestedTarget, simulation.target)
 
     def table(theta: Arrays) -> Arrays:
         if not (names := target.prior.varying):
@@ -155,7 +186,7 @@ def simulation_based_calibration(
     if len(bound) < _FEWEST:
         raise InputError(f"The tests accept only {len(bound)} of {replicates} data sets from the prior as data.")
     truth = {label: x[list(bound), None] for label, x in table(theta).items()}
-    below, ties = ({label: np.zeros(len(bound)) for label in truth} for _ in range(2))
+    below, ties, first, second = ({label: np.zeros(len(bound)) for label in truth} for _ in range(4))
     total, squares, done = np.zeros(len(bound)), np.full(len(bound), 1e-300), 0
     weigh = target.program("weights", lambda: lambda *given: _log_weights(target, *given))
     wide = jax.tree.leaves(values)[0].dtype == np.float64
@@ -168,6 +199,9 @@ def simulation_based_calibration(
         for label, x in table(theta).items():
             below[label] += np.sum(weights * (x < truth[label]), axis=1)
             ties[label] += np.sum(weights * (x == truth[label]), axis=1)
+            errors = x.astype(float) - truth[label]
+            first[label] += np.sum(weights * errors, axis=1)
+            second[label] += np.sum(weights * errors**2, axis=1)
         total, squares, done = (
             total + weights.sum(axis=1),
             squares + np.sum(weights**2, axis=1),
@@ -182,4 +216,6 @@ def simulation_based_calibration(
     # The true value counts as one more draw, and takes a random place among those that equal it.
     own, rng = squares[kept] / total[kept], streams.generator(simulation.seed, streams.CHECKS, streams.RANK_TIES)
     ranks = {x: (below[x][kept] + rng.random(len(own)) * (ties[x][kept] + own)) / (total[kept] + own) for x in truth}
-    return RankCheck(ranks, replicates, replicates + pilot + done)
+    truths, bias = {x: truth[x][kept, 0].astype(float) for x in truth}, {x: first[x][kept] / total[kept] for x in truth}
+    sds = {x: np.sqrt(np.maximum(second[x][kept] / total[kept] - bias[x] ** 2, 0)) for x in truth}
+    return RankCheck(ranks, replicates, replicates + pilot + done, truths, {x: truths[x] + bias[x] for x in truth}, sds)

@@ -11,9 +11,11 @@ from .page import report
 from .posterior import marginal, pair, trace
 from .progress import rounds
 from .row_residuals import residuals
+from .recovery import coverage, recovery
 from .values import p_values, qq
 
 __all__ = [
+    "coverage",
     "data",
     "forecast",
     "forest",
@@ -26,6 +28,7 @@ __all__ = [
     "predictive",
     "qq",
     "ranks",
+    "recovery",
     "report",
     "residuals",
     "rounds",

@@ -18,6 +18,8 @@ def assert_covers(check, level, expected):
 
 def test_smooth_rate_is_calibrated():
     check = simulation_based_calibration(0, problems.plain(), replicates=500, acceptance="smooth")
+    scores = (check.means["scale"] - check.truths["scale"]) / check.sds["scale"]
+    assert abs(scores.mean()) < 0.2 and scores.std() == pytest.approx(1, abs=0.2)
     assert check.verdict.passed and len(check.ranks["scale"]) > 490
     for level in (0.5, 0.9):
         assert_covers(check, level, level)

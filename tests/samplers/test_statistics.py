@@ -49,7 +49,7 @@ def test_a_covariance_that_depends_on_theta_gives_the_exact_posterior(sampler, t
     assert nabc.diagnose(nabc.load(tmp_path / "run.nc")) == nabc.diagnose(result)
 
 
-def test_predictions_compare_each_statistic_and_ranks_are_refused():
+def test_predictions_compare_each_statistic():
     result = nabc.smc(0, normal(5), draws=1000)
     check = nabc.diagnostics.posterior_predictive(0, normal(5), result)
     assert check.verdict.passed and list(check.observed) == [f"x[{k}]" for k in range(5)]
@@ -58,8 +58,6 @@ def test_predictions_compare_each_statistic_and_ranks_are_refused():
         assert abs(simulated.mean() - slope * result.samples["level"].mean()) < 4.5 * stats.sem(simulated)
     own = nabc.diagnostics.posterior_predictive(0, normal(5), result, statistics={"last": lambda v: v["x"][-1]})
     np.testing.assert_array_equal(own.simulated["last"], check.simulated["x[4]"])
-    with pytest.raises(nabc.InputError, match="For Statistics, read nabc.diagnose"):
-        nabc.diagnostics.simulation_based_calibration(0, normal(5))
 
 
 def test_other_observed_data_give_the_run_of_a_problem_made_with_them():
