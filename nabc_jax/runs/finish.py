@@ -80,7 +80,7 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
         "constant": [label for label, (mark,) in constant.items() if mark],
         "failures": {failed.status.name.lower(): failed.count for failed in state.failures},
         "prior": None if method.fused and not isinstance(target, JointTarget) else _prior_quantiles(target),
-        "prior_curves": prior_curves((getattr(target, "groups", None) or target).prior.entries, particles),
+        "prior_curves": prior_curves((getattr(target, "groups", None) or target).prior, particles),
         "statistics": isinstance(target, JointTarget)
         and {
             "labels": list(target.labels),

@@ -146,9 +146,9 @@ def test_a_thousand_groups_leave_the_page_short(tmp_path):
 
 
 def test_a_known_prior_is_drawn_exactly():
-    laws = {"u": stats.uniform(-4, 8), "v": stats.norm([0, 1], 2), "k": stats.poisson(3)}
+    laws = {"u": stats.uniform(-4, 8), "v": dist.Normal(np.arange(2.0), 2), "k": stats.poisson(3)}
     draws = {"u": NOISE, "v": np.c_[NOISE, NOISE], "k": np.arange(400) % 7, "w": NOISE}
-    curves = prior_curves(Prior(laws | {"w": lambda theta: dist.Normal(theta["u"])}).entries, draws)
+    curves = prior_curves(Prior(laws | {"w": lambda theta: dist.Normal(theta["u"])}), draws)
     result = result_of(draws, info={"prior_curves": curves})
     assert list(curves["at"]) == list(laws)
     for label, density in {"u": laws["u"].pdf, "v[1]": stats.norm(1, 2).pdf, "k": laws["k"].pmf}.items():
