@@ -134,7 +134,7 @@ def of_one_group(prior: Any) -> dict[str, Any]:
 
 def _describe(law: Any) -> str:
     if isinstance(law, PerGroup):
-        return f"pergroup({_describe(law.law)})"
+        return f"pergroup({_describe(law.law)})" if isinstance(law.law, dist.Distribution) else "pergroup(...)"
     if isinstance(law, dist.Delta):
         return str(np.asarray(law.v).tolist())
     for key, family in _FAMILIES.items():

@@ -69,7 +69,7 @@ def _from_run(path: Path, count: int, seed: int) -> dict[str, Any]:
     held = len(next(iter(result.proposals.values()), ()))
     if result.sampler != "indirect" or not held:
         raise InputError(
-            f"{path} is not a finished run of indirect, so it has no rows to propose. Give --prior instead."
+            f"{path} is not a finished run of indirect with simulations, so it has no rows to propose. Give --prior."
         )
     if count > held:
         tell(f"Note: the run holds {held:,} rows, so some repeat. Give each row its own random seed.")

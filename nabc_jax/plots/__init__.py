@@ -10,8 +10,8 @@ from .observations import data
 from .page import report
 from .posterior import marginal, pair, trace
 from .progress import rounds
-from .row_residuals import residuals
 from .recovery import coverage, recovery
+from .row_residuals import residuals
 from .values import p_values, qq
 
 __all__ = [

@@ -1,6 +1,7 @@
 """A long table: a row for each observation, with its covariates and the label of its group or simulation."""
 
 import datetime
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -43,6 +44,11 @@ def labels_in(table: Table, name: str) -> np.ndarray:
             raise InputError(f"{table.at(row)}: the column {name!r} has no label, so fill it in or remove the row.")
     if all(cell.endswith(".0") and is_number(cell) for cell in cells):  # whole numbers that were stored as floats
         cells = [cell.removesuffix(".0") for cell in cells]
+    spellings: dict[str, str] = {}
+    for cell in dict.fromkeys(cells):
+        if (other := spellings.setdefault(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), cell)) != cell:
+            table.notes.append(f"{table.path}: {other!r} and {cell!r} in the column {name!r} count as different.")
+            break
     return np.array(cells)
 
 

@@ -29,6 +29,11 @@ def test_covariates_are_numbers_days_or_categories(table):
         covariate_in(table("x,y\n1,2\nNA,3\n"), "x")
 
 
+def test_two_spellings_of_a_label_are_pointed_out(table):
+    found = table("arm,y\nold,1\nOld.,2\n")
+    assert labels_in(found, "arm").tolist() == ["old", "Old."] and "'old' and 'Old.'" in found.notes[0]
+
+
 def test_stored_rows_are_gathered_by_simulation_within_each_file(table):
     files = [table("run,mu,arm,y\n9,1,a,10\n2,3,b,30\n9,1,b,11\n"), table("y,arm,mu,run\n50,a,5,9\n")]
     found = stored_rows(files, "run", ["mu"], ["y"], {"arm": np.array(["a"])})
