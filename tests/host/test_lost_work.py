@@ -189,7 +189,9 @@ def test_a_worker_that_is_stuck_in_c_ends_with_its_parent():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sampler", "ending"), [("mcmc", "SIGTERM to every process"), ("rejection", "SIGKILL")])
+@pytest.mark.parametrize(
+    ("sampler", "ending"), [("mcmc", "SIGTERM to every process"), ("rejection", "SIGKILL"), ("indirect", "SIGTERM")]
+)
 def test_a_run_with_slow_workers_resumes_after_a_signal(sampler, ending):
     found = signalled_runs.trial(sampler, ending, np.random.default_rng(0), 1.0)
     assert found["stopped"] and found["same"] and not found["left"]
