@@ -25,12 +25,15 @@ def compare(
     out: Annotated[Path | None, Option(help="Save the likeliest model's result, for `nabc report`.")] = None,
     json: Json = False,
     covariates: Covariates = None,
+    group: Annotated[str | None, Option(hidden=True)] = None,
 ) -> None:
     """Fit several models to one data file, and print the probability of each."""
     from ..tables.table import read_table
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("Name two or more different models, and then the data file.")
+    if group is not None:
+        raise InputError("A fit with --group gives no evidence, so such models cannot be compared.")
     if out is not None:
         require_output(out, file, *models)
     table = read_table(file)
