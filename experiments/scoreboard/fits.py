@@ -32,6 +32,7 @@ def fitted(name: str, case: Case, simulations: int, key: int) -> Fit:
         | {
             "failed": [verdict.name for verdict in nabc.diagnose(result).failed],
             "learnt": result.info.get("learnt", {}).get("from", "statistics"),
+            "share": result.info.get("learnt", {}).get("share_of_statistics", 0.0),
         }
     )
 
@@ -57,8 +58,12 @@ def line(fit: Fit) -> str:
     """One fit, for the terminal."""
     means, sds = (" ".join(f"{x:+.2f}" for x in fit[part]) for part in ("means", "sds"))
     times = f"{fit['seconds']:.0f} s, {fit['cpu_seconds']:.0f} CPU s"
+    share = f", {fit['share']:.0%} statistics" * bool(fit["share"])
     stated, failed = np.nanmax(fit["stated"]), ", ".join(fit["failed"]) or "none"
-    return f"{fit['case']} ({fit['learnt']}; {times}): means {means}; sds {sds}; stated {stated:.2f}; failed {failed}"
+    return (
+        f"{fit['case']} ({fit['learnt']}{share}; {times}): means {means}; sds {sds}; stated {stated:.2f}; "
+        f"failed {failed}"
+    )
 
 
 def saved(folder: Path, simulations: int) -> list[Fit]:

@@ -16,7 +16,7 @@ import numpy as np
 from .base import ConditionalDensity, bounded, random_matrix, silu
 from .mixture import Mixture
 
-_WIDTH, _COMPONENTS, _STATE = 64, 8, 16  # part of the format of saved likelihoods
+_WIDTH, _COMPONENTS, _STATE = 64, 12, 16  # part of the format of saved likelihoods
 _SIGNS = np.where(np.arange(_STATE) % 4 == 3, -1.0, 1.0).astype(np.float32)  # a quarter of the state alternates
 _LOG_SCALES = 7.0  # the bound on a component's log scale
 INPUT_BOUND = 6.0  # on the normal score of a value that serves as an input
@@ -73,8 +73,11 @@ def _flat(cells: Cells, column: int, sets: int) -> list[Any]:
 
 
 def fresh_weights(rng: np.random.Generator, inputs: list[int], memory: bool) -> list[dict[str, np.ndarray]]:
-    """For each column, which has so many inputs. The mixture starts close to the standard normal law."""
-    start = np.concatenate([np.zeros(_COMPONENTS), np.linspace(-1, 1, _COMPONENTS), np.full(_COMPONENTS, -0.3)])
+    """For each column, which has so many inputs.
+
+    The mixture starts near the standard normal law, from components so narrow that they can soon form an edge.
+    """
+    start = np.concatenate([np.zeros(_COMPONENTS), np.linspace(-1.5, 1.5, _COMPONENTS), np.full(_COMPONENTS, -0.9)])
     columns = []
     for count in inputs:
         own = {

@@ -19,6 +19,7 @@ import numpy as np
 from ..numerics.compiling import known_options
 from ..numerics.rows import in_chunks, length
 from .base import is_array
+from .optimiser import direction, first_moments, renewed
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Training:
     decay: float = 0.02  # of the weights, which keeps small samples from being learnt by heart
     least_gain: float = 1e-3  # in mean log density, that counts as progress
     patience: int = 3  # looks at the held-out examples with no progress, before the rate is cut
+    turned: bool = False  # whether Adam works in the eigenbases of the gradients
 
 
 _STEPS = 50  # between looks
@@ -54,6 +56,10 @@ class _Form(NamedTuple):
     statics: tuple[Any, ...]
     trained: tuple[tuple[int, tuple[int, ...]], ...]  # the place and shape of each leaf that is trained
 
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(shape for _, shape in self.trained)
+
     def density(self, flat: Any, fixed: dict[int, Any], xp: Any = jnp) -> Any:
         parts = xp.split(flat, np.cumsum([math.prod(shape) for _, shape in self.trained])[:-1])
         arrays = fixed | {at: part.reshape(shape) for (at, shape), part in zip(self.trained, parts, strict=True)}
@@ -72,13 +78,6 @@ def _parts(density: Any) -> tuple[_Form, np.ndarray, dict[int, Any]]:
 
 
 @cache
-def _optimiser() -> Any:
-    import optax  # late, so that other samplers need not wait for it
-
-    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
-
-
-@cache
 def _compiled(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
     options = known_options(_ONE_THREAD) if jax.default_backend() == "cpu" else {}
     return jax.jit(function, static_argnums=range(statics), compiler_options=options)
@@ -91,7 +90,7 @@ def _descent(form: _Form, state: tuple[Any, ...], fixed: Any, batches: Any, sche
     def step(state: tuple[Any, ...], batch: Any) -> tuple[tuple[Any, ...], None]:
         weights, average, moments = state
         gradient = jax.grad(lambda flat: -jnp.mean(form.density(flat, fixed).log_probs(*batch)))(weights)
-        updates, moments = _optimiser().update(gradient, moments)
+        updates, moments = direction(gradient, form.shapes, moments)
         weights = weights - rate * (updates + decay * weights)
         return (weights, average + (weights - average) / memory, moments), None
 
@@ -120,8 +119,7 @@ def _score(logs: np.ndarray) -> float:
 def trained(density: Any, train: Any, held_out: Any, settings: Training, rng: np.random.Generator) -> Any:
     """The density with its best weights. The rate falls when progress stalls, and towards the end."""
     (form, best, fixed), count = _parts(density), length(train)
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_optimiser().init, best))
-    state, on_device = jax.device_put((best, best, zeros)), jax.device_put(fixed)
+    state, on_device = jax.device_put((best, best, first_moments(form.shapes, settings.turned))), jax.device_put(fixed)
     # Padding to a power of four leaves few sizes to compile the gathering for.
     room = 4 ** math.ceil(math.log(max(count, 4096), 4))
     room = room if room * sum(x[0].size for x in train) <= _MOST_PADDED else count
@@ -137,7 +135,7 @@ def trained(density: Any, train: Any, held_out: Any, settings: Training, rng: np
         easing = min(1.0, 2.5 * (1 - look / looks), (look + 1) / 2)  # up over two looks, down over the last 40%
         schedule = np.array([rate * easing, settings.decay, min(10 + 6 * look, _LONGEST_AVERAGE)], np.float32)
         state = _compiled(_descent, 1)(form, state, on_device, batches, schedule)
-        score = score_of(state[1])
+        score, state = score_of(state[1]), (*state[:2], jax.device_put(renewed(form.shapes, state[2])))
         stalled = 0 if score > record + settings.least_gain else stalled + 1
         if score > record:
             best, record = state[1], score

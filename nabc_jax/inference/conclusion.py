@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..likelihoods.calibration import Calibration
+from ..likelihoods.calibration import Calibration, share_of
 from ..likelihoods.emulator import Emulator
 from ..likelihoods.interface import table_of
 from ..numerics.rows import Rows, join, length, take
@@ -13,14 +13,16 @@ from ..problem.coordinates import Coordinates
 from ..problem.prior import Theta
 from ..runs.method import Draws, TestRecord
 from ..samplers.mixture import Mixture
-from .errors import Error, clearly_better, entry_labels, error_of, measured, with_emulator_check
+from .errors import Error, Trial, entry_labels, error_of, with_emulator_check
 from .learner import Findings, Fit, Learner
 from .posterior import EmulatedPosterior, Weighted, effective
+from .statistics_checks import are_typical
 
 _WEIGHTED, _COSTLY_WEIGHTED = 4000, 2000  # effective draws from which the evidence and the errors are estimated
 _MOST_WEIGHTED = 50_000
 _GUIDE = 0.9  # the power of the likelihood that the proposal is fitted to, so that it is a little wide
-_SLIGHT = 0.05  # the share of a measured bias below which its correction is not worth making
+_SLIGHT = 0.05  # a share of a measured bias, or of statistics, that is not worth applying
+_WORTH_TRAINING = 0.5  # the share that untrained statistics must earn, for their density to be trained
 _FRESH = 100, 1000  # the fewest and most unseen simulations that serve as the check
 
 
@@ -36,16 +38,19 @@ class Sampled(NamedTuple):
         """The log of the likelihood's mean under the prior."""
         return float(np.logaddexp.reduce(self.found.log_weights()) - np.log(self.found.tried))
 
-    def corrected(self, calibration: Calibration | None) -> "Sampled":
-        """Under the calibration's correction, which keeps the evidence as the networks, true densities, have it."""
-        if calibration is None or calibration.kept.max() < _SLIGHT:
-            return self
-        (posterior, mixture, found), correction = self, calibration.correction
-        logs = correction(found.rows["logs"].T, table_of(posterior.emulator.shapes, found.rows["theta"])).T
+    def corrected(self, emulator: Emulator, calibration: Calibration | None) -> "Sampled":
+        """Under that emulator's share of statistics, and the calibration's correction.
+
+        The evidence is kept as the networks, which are true densities, have it.
+        """
+        (posterior, mixture, found), table = self, table_of(emulator.shapes, self.found.rows["theta"])
+        if calibration is None or (calibration.kept.max() < _SLIGHT and not emulator.share):
+            return self._replace(posterior=EmulatedPosterior(emulator, posterior.coordinates, posterior.rng))
+        logs = calibration.correction(emulator.joined(found.rows["logs"].T, table), table).T
         offset = np.logaddexp.reduce(found.log_weights()) - np.logaddexp.reduce(
             found.rows["log_weight"] + logs.mean(axis=1)
         )
-        emulator = replace(posterior.emulator, correction=replace(correction, offset=float(offset)))
+        emulator = replace(emulator, correction=replace(calibration.correction, offset=float(offset)))
         posterior = EmulatedPosterior(emulator, posterior.coordinates, posterior.rng)
         moved = Weighted(found.rows | {"logs": logs + offset}, found.tried)
         if (size := effective(found.log_weights())) > 3 * effective(moved.log_weights()):
@@ -101,62 +106,33 @@ def stated(labels: list[str], error: Error) -> dict[str, Any]:
     }
 
 
-class Choice(NamedTuple):
-    """The likelihood to use, and how it did on unseen simulations, if there were enough."""
-
-    learner: Learner
-    fit: Fit
-    calibration: Calibration | None
-
-
-def _chosen(
-    learner: Learner, fit: Fit, rows: Rows, fresh: Rows, guides: Theta | None, rng: np.random.Generator
-) -> Choice:
-    """The learner's own, unless its rival is clearly better.
-
-    Either emulator keeps the other likelihood beside its own.
+def _tried(
+    learner: Learner, emulator: Emulator, rows: Rows, fresh: Rows, guides: Theta | None, rng: np.random.Generator
+) -> tuple[Emulator, Calibration | None]:
+    """The emulator, joined by the learner's rival in the share that unseen simulations support; and its calibration
+    there.
     """
     if not length(fresh):
-        return Choice(learner, fit, None)
-    if (rival := learner.rival(rows, guides, rng)) is not None:
-        other, quick = rival
-        fit = fit._replace(
-            emulator=replace(fit.emulator, statistics=quick.statistics, labels=quick.labels, observed=quick.observed)
-        )
-        theirs = other.simulations(fresh)
+        return emulator, None
+    simulations = learner.simulations(fresh)
+    if (rival := learner.rival(rows, guides, False, rng)) is not None:
+        emulator, theirs = emulator.beside(rival[1]), rival[0].simulations(fresh)
         # Stray rows would spoil statistics, and so would features that often fail.
-        competes = not learner.robust and theirs.data.valid.sum() > 0.9 * learner.simulations(fresh).data.valid.sum()
-        if competes and (both := measured([fit.emulator, quick], theirs, rng)):
-            if not clearly_better(both[1], both[0]):
-                return Choice(learner, fit, both[0])
-            rows = take(rows, seen := np.flatnonzero(~learner.unseen(rows)))
-            wide = EmulatedPosterior(quick, learner.target.coordinates(), rng).adapted(rows["theta"], other.power / 2)
-            final, inside = other.fitted(rows, wide["theta"], True, rng)
-            learner, fit = other, Fit(replace(final, rows=fit.emulator.rows), seen[inside])
-    found = measured([fit.emulator], learner.simulations(fresh), rng)
-    return Choice(learner, fit, found[0] if found else None)
-
-
-def _findings(
-    learner: Learner,
-    choice: Choice,
-    emulator: Emulator,
-    rows: Rows,
-    fresh: Rows,
-    theta: Theta,
-    rng: np.random.Generator,
-) -> Findings:
-    """Where statistics were chosen, the rows still have their residuals."""
-    if not length(fresh):
-        return Findings([], {})
-    found = choice.learner.findings(emulator, rows, fresh, theta, rng)
-    if choice.learner is learner:
-        return found
-    by_rows = learner.findings(replace(emulator, by_rows=True, correction=None), rows, fresh, theta, rng)
-    why = "Statistics told the parameters of fresh simulations better than the law of each row did, so they were used."
-    checks = [replace(x, message=f"{why} {x.message}") if x.name == "learned" else x for x in found.checks]
-    info = by_rows.info | {"learnt": by_rows.info["learnt"] | found.info["learnt"]}
-    return Findings([*checks, *(x for x in by_rows.checks if x.name != "learned")], info)
+        sound = not learner.robust and theirs.data.valid.sum() > 0.9 * simulations.data.valid.sum()
+        if sound and (trial := Trial.of(theirs, emulator, rng)):
+            ours, other = (trial.logs(x, rng) for x in (emulator.likelihood, emulator.statistics))
+            share = share_of(other, ours, trial.simulations.table, trial.atoms)
+            if share > _WORTH_TRAINING and (rival := learner.rival(rows, guides, True, rng)):
+                emulator = emulator.beside(rival[1])
+                share = share_of(
+                    other := trial.logs(emulator.statistics, rng), ours, trial.simulations.table, trial.atoms
+                )
+            emulator = replace(
+                emulator, share=share * (share > _SLIGHT and are_typical(emulator, trial.simulations.table))
+            )
+            return emulator, trial.calibration(emulator.blended(ours, other))
+    trial = Trial.of(simulations, emulator, rng)
+    return emulator, trial and trial.calibration(trial.logs(emulator.likelihood, rng))
 
 
 def concluded(
@@ -173,18 +149,14 @@ def concluded(
     target = learner.target
     if (unseen := np.flatnonzero(learner.unseen(rows))).size:
         fresh = near_the_posterior(fit.emulator, join([take(rows, unseen), fresh]))
-    _, (emulator, inside), calibration = choice = _chosen(learner, fit, rows, fresh, guides, rng)
-    if choice.learner is learner:
-        sample = sample._replace(posterior=EmulatedPosterior(emulator, target.coordinates(), rng))
-    else:
-        sample = sampled(emulator, target.coordinates(), take(rows["theta"], inside), rng)
-    log_evidence, sample = sample.log_evidence, sample.corrected(calibration)
+    emulator, calibration = _tried(learner, fit.emulator, rows, fresh, guides, rng)
+    log_evidence, sample = sample.log_evidence, sample.corrected(emulator, calibration)
     emulator, labels = sample.posterior.emulator, entry_labels(emulator.shapes)
     constant = np.concatenate([target.prior.constant[name].ravel() for name in emulator.shapes])
     table = np.where(constant, 0.0, table_of(emulator.shapes, sample.found.rows["theta"]))
-    error = error_of(sample.found, table, emulator, len(inside), calibration)
+    error = error_of(sample.found, table, emulator, len(fit.inside), calibration)
     theta, size = drawn(sample, max(draws, 1000))
-    checks, info, outliers = _findings(learner, choice, emulator, rows, fresh, theta, rng)
+    checks, info, outliers = learner.findings(emulator, rows, fresh, theta, rng) if length(fresh) else Findings([], {})
     edge_share = emulator.edge_share(table_of(emulator.shapes, theta))
     examples = {target.name: [learner.examples(take(fresh, slice(200)))]} if length(fresh) else None
     result = Draws(

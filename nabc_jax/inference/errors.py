@@ -1,12 +1,13 @@
 """How far off a learnt likelihood leaves the posterior: by chance, between fits, and by bias, on fresh simulations."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..likelihoods.calibration import Calibration, atoms_for, calibrated
 from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Shapes, Simulations
+from ..likelihoods.interface import Shapes, Simulations, table_of
 from ..likelihoods.region import LEANING
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
@@ -40,26 +41,35 @@ def entry_labels(shapes: Shapes) -> list[str]:
     return list(labelled_columns({name: np.zeros((1, *shape)) for name, shape in shapes.items()}))
 
 
-def measured(emulators: list[Emulator], fresh: Simulations, rng: np.random.Generator) -> list[Calibration] | None:
-    """The calibration of each, on the same data sets and atoms; None if there are too few."""
-    usable = fresh.data.valid
-    for likelihood in (emulator.likelihood for emulator in emulators if not emulator.by_rows):
-        usable = usable & likelihood.usable(likelihood.encoded(fresh.data))
-    fresh = fresh.take(np.flatnonzero(usable)[: max(_MOST_CELLS // max(fresh.data.rows[:1].size, 1), 150)])
-    if len(fresh.table) < FEWEST_FRESH + fresh.table.shape[1]:
-        return None
-    atoms, found = atoms_for(len(fresh.table), rng), []
-    for emulator in emulators:
-        encoded, which = emulator.likelihood.encoded(fresh.data, rng), np.repeat(np.arange(len(atoms)), atoms.shape[1])
-        logs = emulator.likelihood.member_logs(fresh.table[atoms.ravel()], encoded, which)
-        found.append(calibrated(logs.reshape(-1, *atoms.shape), fresh.table, atoms))
-    return found
+class Trial(NamedTuple):
+    """Unseen simulations, and the atoms of each."""
 
+    simulations: Simulations
+    atoms: np.ndarray
 
-def clearly_better(challenger: Calibration, holder: Calibration) -> bool:
-    """Whether it tells the parameters of the same data sets better, by two standard errors."""
-    gains = holder.losses - challenger.losses
-    return bool(gains.mean() > 2 * gains.std() / np.sqrt(len(gains)))
+    @classmethod
+    def of(cls, fresh: Simulations, emulator: Emulator, rng: np.random.Generator) -> "Trial | None":
+        """Those that the emulator's likelihoods can weigh; None if they are too few."""
+        usable, own = fresh.data.valid, emulator.statistics
+        if own is not None and fresh.data.statistics.size:
+            usable = usable & own.usable(own.encoded(fresh.data))
+        fresh = fresh.take(np.flatnonzero(usable)[: max(_MOST_CELLS // max(fresh.data.rows[:1].size, 1), 150)])
+        return (
+            cls(fresh, atoms_for(len(fresh.table), rng))
+            if len(fresh.table) >= FEWEST_FRESH + fresh.table.shape[1]
+            else None
+        )
+
+    def logs(self, likelihood: Any, rng: np.random.Generator) -> np.ndarray:
+        """By (members, data sets, atoms)."""
+        (table, data), which = self.simulations, np.repeat(np.arange(len(self.atoms)), self.atoms.shape[1])
+        return likelihood.member_logs(table[self.atoms.ravel()], likelihood.encoded(data, rng), which).reshape(
+            -1, *self.atoms.shape
+        )
+
+    def calibration(self, logs: np.ndarray) -> Calibration:
+        """Of the likelihood that gave those."""
+        return calibrated(logs, self.simulations.table, self.atoms)
 
 
 def error_of(
@@ -81,6 +91,16 @@ def error_of(
     if emulator.by_rows:  # so few members can agree by chance, but not over all the fresh data sets too
         usual = SHARED_ERROR * np.sqrt(calibration.disagreement / members) if calibration else of_mean.max()
         of_mean, of_sd = np.hypot(of_mean, usual) / 2**0.5, np.hypot(of_sd, usual / 2) / 2**0.5
+        if emulator.statistics and emulator.share:
+            # If two likelihoods err independently and are best weighted so, their gap gives the error that is left.
+            other = replace(emulator, share=1.0).joined(0 * logs[:1], table_of(emulator.shapes, found.rows["theta"]))[0]
+            power = calibration.correction.power if calibration else 1.0
+            gap = np.where(joint > 1e-9, other - found.rows["logs"].mean(axis=1) / power, 0.0) / max(
+                1 - emulator.share, 0.05
+            )
+            gap = np.abs((joint * np.clip(gap - joint @ gap, -10, 10)) @ standard)
+            of_mean = np.hypot(of_mean, np.sqrt(emulator.share * (1 - emulator.share)) * gap)
+            of_mean = np.hypot(of_mean, emulator.share * (emulator.reducer.doubt if emulator.reducer else 0.0))
     else:  # a mean's error is at least that of a regression, and learnt statistics add one that all members share
         own: Any = emulator.likelihood
         of_mean = np.maximum(of_mean, np.sqrt((1 + max(own.used.sum() - table.shape[1], 0)) / rows))

@@ -94,8 +94,10 @@ class Learner(ABC):
         """The positions of the simulations nearest to the data, if plain ABC is to guide the rounds too."""
         return None
 
-    def rival(self, rows: Rows, guides: Theta | None, rng: np.random.Generator) -> "tuple[Learner, Emulator] | None":
-        """Another kind of likelihood, quickly fitted, that may tell the parameters better."""
+    def rival(
+        self, rows: Rows, guides: Theta | None, trained: bool, rng: np.random.Generator
+    ) -> "tuple[Learner, Emulator] | None":
+        """Another kind of likelihood, which may tell the parameters better: roughly fitted, or `trained`."""
         return None
 
     def examples(self, rows: Rows) -> np.ndarray:

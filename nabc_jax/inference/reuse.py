@@ -25,12 +25,12 @@ from .conclusion import drawn, effective_size, sampled, stated
 from .errors import NOT_YET, entry_labels, error_of, unsteady
 from .grouped import grouped_draws, warm_chains
 from .row_checks import row_findings
+from .statistics_checks import are_typical
 from .strays import with_strays_hidden
 
 _STARTS = 2048  # draws from the prior
 _OUTSIDE = 0.01  # the share of a prior that may lie beyond the simulations
 _SLACK = 0.05  # of a covariate's range, by which a value may lie beyond it
-_LEVEL = 0.001  # of the test that the observed statistics follow the learnt law
 _AGAIN = "Run nabc.learn again, on a problem that covers this one, or fit this one with its simulator."
 _MORE = "Run nabc.learn with more simulations, or fit these data with the simulator."
 
@@ -82,11 +82,9 @@ def _range_check(likelihood: Likelihood, target: Any, prior: Theta) -> Verdict:
 
 
 def _statistics_check(emulator: Emulator, table: np.ndarray) -> Verdict:
-    from scipy.special import chdtrc
-
     likelihood = emulator.likelihood
     scores = likelihood.normal_scores(table[:200], emulator.encoded.warped)
-    if likelihood.usable(emulator.encoded)[0] and np.mean(chdtrc(scores.shape[1], np.sum(scores**2, axis=1))) > _LEVEL:
+    if are_typical(emulator, table):
         return Verdict(
             "fit",
             True,

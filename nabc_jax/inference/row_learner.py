@@ -1,10 +1,12 @@
 """Learning the likelihood of the rows."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..likelihoods.emulator import Emulator
 from ..likelihoods.interface import Simulations, table_of
 from ..likelihoods.rows import RowLikelihood, unpadded
@@ -15,6 +17,7 @@ from ..problem.rows import RowTarget
 from .dependence import MOST_TWINS, are_independent, is_sorted
 from .feature_checks import worth_of_own
 from .learner import Findings, Fit, Learner, Round
+from .posterior import EmulatedPosterior
 from .row_checks import row_findings
 from .statistics_learner import StatisticsLearner
 from .strays import with_strays_hidden
@@ -99,14 +102,24 @@ class RowLearner(Learner):
             emulator = with_strays_hidden(emulator, target.coordinates(), take(rows["theta"], inside), rng)
         return Fit(emulator, inside)
 
-    def rival(self, rows: Rows, guides: Theta | None, rng: np.random.Generator) -> tuple[Learner, Emulator] | None:
-        if self.statistics is None:
+    def rival(
+        self, rows: Rows, guides: Theta | None, trained: bool, rng: np.random.Generator
+    ) -> tuple[Learner, Emulator] | None:
+        """Learnt statistics are close to normal, so an untrained density shows what they are worth."""
+        if (other := self.statistics) is None:
             return None
-        rows = take(rows, np.flatnonzero(~self.unseen(rows))[-_RIVAL_SIMULATIONS:])
-        if self.statistics.simulations(rows).data.valid.sum() < self.statistics.least_budget / 2:
+        rows = take(rows, np.flatnonzero(~self.unseen(rows))[-_RIVAL_SIMULATIONS * (1 + 3 * trained) :])
+        if other.simulations(rows).data.valid.sum() < other.least_budget / 2:
             return None
-        # Learnt statistics are close to normal, so an untrained density shows what they are worth.
-        return self.statistics, self.statistics.fitted(rows, guides, False, rng, steps=0).emulator
+        with suppress(InputError):  # no feature varies
+            emulator = other.fitted(rows, guides, False, rng, steps=0).emulator
+            if trained:  # in the narrower region that suits statistics
+                found = EmulatedPosterior(emulator, self.target.coordinates(), rng).adapted(
+                    rows["theta"], other.power / 2
+                )
+                emulator = other.fitted(rows, found["theta"], True, rng).emulator
+            return other, emulator
+        return None
 
     def examples(self, rows: Rows) -> np.ndarray:
         return (
@@ -117,7 +130,13 @@ class RowLearner(Learner):
 
     def findings(self, emulator: Emulator, rows: Rows, fresh: Rows, draws: Theta, rng: np.random.Generator) -> Findings:
         found = row_findings(self.target, emulator, self.simulations(fresh), draws, self.tested, rng)
+        told = [found.checks[0].message]
+        if emulator.share:
+            told.append(
+                f"Statistics of the data told more of fresh simulations' parameters, so their likelihood has "
+                f"{emulator.share:.0%} of the weight."
+            )
         if self.statistics and emulator.statistics and not self.target.raw.all():
-            worth, how = worth_of_own(emulator, self.statistics.simulations(fresh)), found.checks[0]
-            found.checks[0] = replace(how, message=f"{how.message} {worth}")
-        return found
+            told.append(worth_of_own(emulator, self.statistics.simulations(fresh)))
+        found.info["learnt"]["share_of_statistics"] = emulator.share
+        return found._replace(checks=[replace(found.checks[0], message=" ".join(told)), *found.checks[1:]])

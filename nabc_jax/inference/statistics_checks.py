@@ -1,5 +1,7 @@
 """Do fresh simulations follow the learnt law of the statistics, and can the model give the observed ones?"""
 
+from typing import Any
+
 import numpy as np
 
 from ..likelihoods.emulator import Emulator
@@ -21,6 +23,16 @@ def _follow_the_law(scores: np.ndarray) -> bool:
     spread, slack = np.sqrt(np.mean(scores**2, axis=0)), 2.5 / np.sqrt(len(scores))
     centred = np.abs(scores.mean(axis=0)).max() <= _OFF_CENTRE + 1.4 * slack
     return bool(centred and _SPREADS[0] - 0.6 * slack <= spread.min() and spread.max() <= _SPREADS[1] + slack)
+
+
+def are_typical(emulator: Emulator, table: np.ndarray) -> bool:
+    """Whether the observed statistics could follow their learnt law, at parameters like these."""
+    from scipy.special import chdtrc
+
+    likelihood: Any = emulator.statistics
+    seen = likelihood.of_reduced(emulator.observed[None])
+    scores = likelihood.normal_scores(table[:500], seen.warped)
+    return bool(likelihood.usable(seen)[0] and np.mean(chdtrc(scores.shape[1], np.sum(scores**2, axis=1))) > _LEVEL / 4)
 
 
 def _fit(emulator: Emulator, table: np.ndarray, fresh: Encoded, draws: np.ndarray, stray: np.ndarray | None) -> Verdict:

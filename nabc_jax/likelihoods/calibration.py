@@ -3,7 +3,7 @@
 Each data set is weighed at its own parameters and at those of a few other simulations: its atoms. Under the true
 likelihood, the chance that an atom is the one that made the data is in proportion to its likelihood, whatever law the
 parameters came from. A regression on that choice finds any pull on the parameters, and any overconfidence. It needs no
-smoothness, and it scores rival likelihoods on the same footing.
+smoothness, and it weighs two likelihoods against each other.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _ATOMS = 12  # for each data set. More add little, unless the parameters are ver
 _WORST = 8.0  # by which another atom may lead in log likelihood, so that a few wild simulations do not flatten it
 _LEAST_ODDS = -200.0  # keeps the products finite in float32
 _WEAK = 0.5  # a penalty on each coefficient, for when every choice is certain and so says nothing
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 10
 # The prior of the coefficients, as sizes and their chances. Most fits err slightly, and a few grossly. So a noisy
 # measurement changes next to nothing, and a clear one is applied whole.
 _ERRORS = (0.04, 0.9), (0.2, 0.08), (1.0, 0.02)
@@ -68,12 +68,20 @@ def _trusted(measured: np.ndarray, covariance: np.ndarray) -> float:
     return float(np.exp(logs - np.logaddexp.reduce(logs)) @ shares)
 
 
-def calibrated(member_logs: np.ndarray, table: np.ndarray, atoms: np.ndarray) -> Calibration:
-    """`member_logs` are by (members, data sets, atoms)."""
-    centre, units = table.mean(axis=0), np.where(table.std(axis=0) > 0, table.std(axis=0), np.inf)
+def _relative(member_logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each atom's lead over the true one: by member, and their mean."""
     relative = np.clip(member_logs - member_logs[..., :1], _LEAST_ODDS, -_LEAST_ODDS)
-    logs = np.minimum(relative.mean(axis=0), _WORST)
-    terms = np.concatenate([logs[..., None], ((table - centre) / units)[atoms]], axis=2)
+    return relative, np.minimum(relative.mean(axis=0), _WORST)
+
+
+def _standardised(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    centre, units = table.mean(axis=0), np.where(table.std(axis=0) > 0, table.std(axis=0), np.inf)
+    return (table - centre) / units, centre, units
+
+
+def _regressed(logs: np.ndarray, terms: np.ndarray) -> tuple[Choices, np.ndarray, np.ndarray]:
+    """The coefficients of `logs`, in excess of 1, and of further terms; and their covariance."""
+    terms = np.concatenate([logs[..., None], terms], axis=2)
     choices, vector = Choices(terms.astype(np.float32), logs.astype(np.float32)), np.zeros(terms.shape[2])
     curvature = np.eye(len(vector))
     for _ in range(_NEWTON_STEPS):
@@ -81,7 +89,26 @@ def calibrated(member_logs: np.ndarray, table: np.ndarray, atoms: np.ndarray) ->
         curvature = curvature + _WEAK * np.eye(len(vector))
         step = np.linalg.solve(curvature, gradient + _WEAK * vector)
         vector -= step * min(1.0, 0.4 * (1 + vector[0]) / (abs(step[0]) + 1e-12))  # so the power stays above 0
-    covariance = np.linalg.inv(curvature)
+    return choices, vector, np.linalg.inv(curvature)
+
+
+def share_of(other_logs: np.ndarray, member_logs: np.ndarray, table: np.ndarray, atoms: np.ndarray) -> float:
+    """The share of another log likelihood in the weighted mean of the two that picks the true atoms best.
+
+    Two likelihoods that err in different ways are better together than either is alone. The share is cut by its
+    standard error, so one that adds nothing is seldom let in.
+    """
+    ours, theirs = _relative(member_logs)[1], _relative(other_logs)[1]
+    gaps = np.clip(theirs - ours, -3 * _WORST, 3 * _WORST)
+    _, vector, covariance = _regressed(ours, np.concatenate([gaps[..., None], _standardised(table)[0][atoms]], axis=2))
+    share = np.clip(vector[1] / (1 + vector[0]), 0.0, 1.0)
+    return float(share * max(1 - covariance[1, 1] / (vector[1] ** 2 + 1e-300), 0.0))
+
+
+def calibrated(member_logs: np.ndarray, table: np.ndarray, atoms: np.ndarray) -> Calibration:
+    """`member_logs` are by (members, data sets, atoms)."""
+    (standard, centre, units), (relative, logs) = _standardised(table), _relative(member_logs)
+    choices, vector, covariance = _regressed(logs, standard[atoms])
     # The power's standard error is in proportion to it, so one below 1 is judged by its logarithm.
     low = min(1 + vector[0], 1.0)
     of_power = _trusted(vector[:1] if low == 1 else np.log([low]), covariance[:1, :1] / low**2)

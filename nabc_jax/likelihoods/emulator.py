@@ -68,6 +68,7 @@ class Emulator:
     data: dict[str, np.ndarray] | None = None  # the fields of the observed `DataSets`, if rows were kept
     hidden: np.ndarray | None = None  # marks the stray rows that later ones do not look at
     by_rows: bool = False  # which of the two likelihoods is in use
+    share: float = 0.0  # of the statistics in the log likelihood, beside the rows
     correction: Correction | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -101,7 +102,28 @@ class Emulator:
 
     def member_logs(self, table: np.ndarray) -> np.ndarray:
         """By member and row of `table`, with no correction."""
-        return self.likelihood.member_logs(table, self.encoded)
+        return self.joined(self.likelihood.member_logs(table, self.encoded), table)
+
+    def beside(self, other: "Emulator") -> "Emulator":
+        """With the other's statistics beside its rows."""
+        return replace(self, statistics=other.statistics, labels=other.labels, observed=other.observed)
+
+    def blended(self, of_rows: Any, of_statistics: Any) -> Any:
+        """Their log likelihoods in their shares. Both have members first, and the rows' are kept apart."""
+        return (
+            (1 - self.share) * of_rows + self.share * of_statistics.mean(axis=0, keepdims=True)
+            if self.share
+            else of_rows
+        )
+
+    def joined(self, logs: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Those of the likelihood in use, with any share of the statistics'."""
+        own = self.statistics
+        return (
+            self.blended(logs, own.member_logs(table, own.of_reduced(self.observed[None])))
+            if own and self.share
+            else logs
+        )
 
     def row_logs(self, table: np.ndarray) -> np.ndarray:
         """By (draws, rows of all the data sets end to end), each row's log likelihood.
@@ -145,6 +167,9 @@ class Emulator:
             )
         table, batch = self._table(theta)
         logs = in_present_precision(self.likelihood).traced_log(table, in_present_precision(self.encoded))
+        if self.statistics and self.share:
+            seen = in_present_precision(self.statistics.of_reduced(self.observed[None]))
+            logs = self.blended(logs[None], in_present_precision(self.statistics).traced_log(table, seen)[None])[0]
         return (logs if self.correction is None else in_present_precision(self.correction)(logs, table)).reshape(batch)
 
     def mean(self, theta: Mapping[str, Any]) -> Array:

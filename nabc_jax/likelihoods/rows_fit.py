@@ -37,6 +37,7 @@ class Form(NamedTuple):
 
 
 _BATCH_ROWS = 768  # in a step. More would leave fewer steps for the same time, and fewer make the gradient too noisy.
+_RATE, _DECAY = 8e-3, 0.005  # which gave the best held-out log density, over series, queues and trials
 _FEWEST_SERIES = 6  # in a step, so that it sees several sets of parameters
 _WHOLE, _WINDOW, _LEAD = (
     256,
@@ -181,7 +182,7 @@ def _model(
     train, test = (_examples(*x, form.kind) for x in (train, test))
     rows = train[0].shape[1]
     batch = max(_BATCH_ROWS // rows, _FEWEST_SERIES) * (2 if rows == _SHARED and form.kind != "series" else 1)
-    settings = Training(effort.steps, batch, chunk_for(rows), least_gain=0.0, patience=4)
+    settings = Training(effort.steps, batch, chunk_for(rows), _RATE, _DECAY, least_gain=0.0, patience=4, turned=True)
 
     def member(rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
         weights = fresh_weights(rng, [len(own["regression"]) for own in fixed], form.kind == "series")
