@@ -48,6 +48,13 @@ def test_imports_point_down_the_table_of_folders():
     assert not {(own, other) for own, other in edges if rank.get(other, 99) < rank.get(own, 99)}
 
 
+def test_no_two_files_import_each_other():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in SOURCES}
+    edges = {(own, x if x in paths else x.rpartition(".")[0]) for own, path in paths.items() for x in imports(path)}
+    assert ("nabc_jax.inference.method", "nabc_jax.inference.rounds") in edges
+    assert not {(own, other) for own, other in edges if own != other and (other, own) in edges}
+
+
 def test_unstable_parts_of_jax_stay_in_their_folder():
     unstable = re.compile(
         r"jax\.(_src|extend|interpreters|experimental\.xla_metadata)|nabc_jax\.numerics\.unstable\.\w+\."

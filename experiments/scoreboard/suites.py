@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from .. import answers, group_cases, learnable, row_cases, sbibm
+from .. import answers, group_cases, learnable, row_cases, sbibm, unseen
 from ..answers import Case
 
 _TASKS = ("gaussian_linear_uniform", "gaussian_mixture", "two_moons", "slcp", "bernoulli_glm", "sir", "lotka_volterra")
@@ -22,4 +22,5 @@ SUITES: dict[str, dict[str, Callable[[], Case]]] = {
     | {name.replace("_", " "): partial(_task, name) for name in _TASKS},
     "rows": _LEARNED | row_cases.CASES,
     "groups": group_cases.CASES,
+    "unseen": unseen.CASES,
 }

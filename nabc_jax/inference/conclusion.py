@@ -121,15 +121,11 @@ def _tried(
         sound = not learner.robust and theirs.data.valid.sum() > 0.9 * simulations.data.valid.sum()
         if sound and (trial := Trial.of(theirs, emulator, rng)):
             ours, other = (trial.logs(x, rng) for x in (emulator.likelihood, emulator.statistics))
-            share = share_of(other, ours, trial.simulations.table, trial.atoms)
+            share = share_of(other, ours, trial.table, trial.atoms)
             if share > _WORTH_TRAINING and (rival := learner.rival(rows, guides, True, rng)):
                 emulator = emulator.beside(rival[1])
-                share = share_of(
-                    other := trial.logs(emulator.statistics, rng), ours, trial.simulations.table, trial.atoms
-                )
-            emulator = replace(
-                emulator, share=share * (share > _SLIGHT and are_typical(emulator, trial.simulations.table))
-            )
+                share = share_of(other := trial.logs(emulator.statistics, rng), ours, trial.table, trial.atoms)
+            emulator = replace(emulator, share=share * (share > _SLIGHT and are_typical(emulator, trial.table)))
             return emulator, trial.calibration(emulator.blended(ours, other))
     trial = Trial.of(simulations, emulator, rng)
     return emulator, trial and trial.calibration(trial.logs(emulator.likelihood, rng))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..likelihoods.calibration import Calibration, atoms_for, calibrated
 from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Shapes, Simulations, table_of
+from ..likelihoods.interface import DataSets, Shapes, Simulations, table_of
 from ..likelihoods.region import LEANING
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
@@ -42,34 +42,35 @@ def entry_labels(shapes: Shapes) -> list[str]:
 
 
 class Trial(NamedTuple):
-    """Unseen simulations, and the atoms of each."""
+    """The parameters of some unseen simulations, the data of those that can be weighed, and the atoms of each of these.
 
-    simulations: Simulations
+    Atoms are drawn from the failed ones too, or success would count for nothing.
+    """
+
+    table: np.ndarray
+    data: DataSets
     atoms: np.ndarray
 
     @classmethod
     def of(cls, fresh: Simulations, emulator: Emulator, rng: np.random.Generator) -> "Trial | None":
-        """Those that the emulator's likelihoods can weigh; None if they are too few."""
-        usable, own = fresh.data.valid, emulator.statistics
-        if own is not None and fresh.data.statistics.size:
-            usable = usable & own.usable(own.encoded(fresh.data))
-        fresh = fresh.take(np.flatnonzero(usable)[: max(_MOST_CELLS // max(fresh.data.rows[:1].size, 1), 150)])
-        return (
-            cls(fresh, atoms_for(len(fresh.table), rng))
-            if len(fresh.table) >= FEWEST_FRESH + fresh.table.shape[1]
-            else None
-        )
+        """None if too few can be weighed by the emulator's likelihoods."""
+        (table, data), usable, own = fresh, fresh.data.valid, emulator.statistics
+        if own is not None and data.statistics.size:
+            usable = usable & own.usable(own.encoded(data))
+        kept = np.flatnonzero(usable)[: max(_MOST_CELLS // max(data.rows[:1].size, 1), 150)]
+        if len(kept) < FEWEST_FRESH + table.shape[1]:
+            return None
+        return cls(table, data.take(kept), atoms_for(len(table), rng)[kept])
 
     def logs(self, likelihood: Any, rng: np.random.Generator) -> np.ndarray:
         """By (members, data sets, atoms)."""
-        (table, data), which = self.simulations, np.repeat(np.arange(len(self.atoms)), self.atoms.shape[1])
-        return likelihood.member_logs(table[self.atoms.ravel()], likelihood.encoded(data, rng), which).reshape(
-            -1, *self.atoms.shape
-        )
+        which = np.repeat(np.arange(len(self.atoms)), self.atoms.shape[1])
+        logs = likelihood.member_logs(self.table[self.atoms.ravel()], likelihood.encoded(self.data, rng), which)
+        return logs.reshape(-1, *self.atoms.shape)
 
     def calibration(self, logs: np.ndarray) -> Calibration:
         """Of the likelihood that gave those."""
-        return calibrated(logs, self.simulations.table, self.atoms)
+        return calibrated(logs, self.table, self.atoms)
 
 
 def error_of(

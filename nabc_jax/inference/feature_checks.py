@@ -22,8 +22,7 @@ def _learnt(emulator: Emulator, near: Simulations) -> Verdict:
     reducer = likelihood.reducer
     features = counted(near.data.statistics.shape[1] - len(reducer.own), "feature")
     how = (
-        f"The {features} of the data were blended into {counted(reducer.count, 'statistic')} that predict the "
-        f"parameters."
+        f"The {features} of the data were blended into {counted(reducer.count, 'statistic')} to predict the parameters."
     )
     if not reducer.soft:
         how = (

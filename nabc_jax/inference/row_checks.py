@@ -121,7 +121,7 @@ def rows_record(
     )
     if target.groups is None and emulator.by_rows:  # they are from a power of about a half of the likelihood
         logs = emulator.member_logs(fresh.table).mean(axis=0) / 2
-        fresh = fresh.take(np.argsort(-logs - rng.gumbel(size=len(logs))))
+        fresh = fresh.take(np.argsort(-logs - rng.gumbel(size=len(logs)))[: max(len(logs) // 3, 20)])
     data = fresh.data.take(slice(count))
     groups = {"example_groups": data.design} if len(data.covariates) == len(target.sets.rows) else {}
     return (

@@ -50,12 +50,8 @@ class Calibration(NamedTuple):
 
 def atoms_for(count: int, rng: np.random.Generator) -> np.ndarray:
     """By (data sets, atoms), positions among the simulations. The first is each one's own."""
-    return np.column_stack(
-        [
-            np.arange(count),
-            *((np.arange(count) + k) % count for k in rng.choice(np.arange(1, count), min(_ATOMS, count) - 1, False)),
-        ]
-    )
+    shifts = np.r_[0, rng.choice(np.arange(1, count), min(_ATOMS, count) - 1, replace=False)]
+    return (np.arange(count)[:, None] + shifts) % count
 
 
 def _trusted(measured: np.ndarray, covariance: np.ndarray) -> float:

@@ -144,8 +144,10 @@ def _differ(coefficients: np.ndarray, noise: np.ndarray) -> bool:
 
     Neighbouring rows of a series err together, so the margin is wide.
     """
+    if coefficients.shape[1] < 2:
+        return False
     excess = np.mean((coefficients - coefficients.mean(axis=1, keepdims=True)) ** 2 / noise, axis=1)
-    return coefficients.shape[1] > 1 and bool(excess.max() > 3 + 12 / coefficients.shape[1])
+    return bool(excess.max() > 3 + 12 / coefficients.shape[1])
 
 
 def places_for(points: np.ndarray, scores: np.ndarray, there: np.ndarray) -> tuple[np.ndarray, bool, bool]:

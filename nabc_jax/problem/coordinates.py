@@ -7,7 +7,7 @@ tails an arcsinh, a transformed law the coordinates of its base, and a whole num
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,12 @@ from numpyro.distributions import constraints, transforms
 from ..numerics.precision import default_float, is_traced
 from ..numerics.resolution import too_fine
 from ..numerics.rows import in_chunks
-from .prior import Prior, Theta, bare_law, bare_support
+from .bare import bare_law, bare_support
+
+if TYPE_CHECKING:
+    from .prior import Prior
+
+Theta = dict[str, Any]
 
 _ELEMENTWISE = (
     transforms.AffineTransform,
@@ -155,7 +160,7 @@ class Coordinates:
     If `widens`, as for a simulator that takes float64, draws that float32 cannot tell apart are made in float64.
     """
 
-    def __init__(self, prior: Prior, plain: bool = False, widens: bool = False) -> None:
+    def __init__(self, prior: "Prior", plain: bool = False, widens: bool = False) -> None:
         self.prior, self._plain, self._widens = prior, plain, widens and default_float() == np.float32
         shapes = jax.eval_shape(
             self._parts, prior.example, {name: np.zeros(x.shape) for name, x in prior.example.items()}

@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from ..errors import InputError, describe
 from ..numerics.resolution import too_fine
+from .bare import bare_law, bare_support
 from .counts import with_large_counts
 from .scipy_laws import from_scipy, is_scipy
 
@@ -151,21 +152,6 @@ def _checked(name: Any, entry: Any) -> Entry:
             f"one of scipy.stats, or a function that returns one, not {entry!r}."
         )
     return cast(Entry, entry)
-
-
-def bare_support(law: dist.Distribution) -> Any:
-    """The support of one entry, or of one whole vector or matrix if its entries constrain each other."""
-    support: Any = law.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
-
-
-def bare_law(law: Any) -> Any:
-    """The law without the wrappers that only give it a shape."""
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        law = law.base_dist
-    return law
 
 
 def _constant_entries(support: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -92,8 +92,8 @@ class RowTarget(JointTarget):
         self.sets = self._observed_sets(tables, covariates, [data_length(part) for part in parts])
         # Stored simulations of groups differ in size, and are padded with NaN.
         self._stored = simulator.table if isinstance(simulator, Stored) else None
-        self._own_sizes = self._stored is not None and (groups is not None or self._stored.covariates is not None)
-        self._has_nan = np.isnan(np.concatenate(tables)).any(axis=0) | self._own_sizes
+        self.own_sizes = self._stored is not None and (groups is not None or self._stored.covariates is not None)
+        self._has_nan = np.isnan(np.concatenate(tables)).any(axis=0) | self.own_sizes
         self.size = size or (data_length(observed) if simulator.sized else None)
         others = {label: summary for label, summary in summaries.items() if label != name}
         self._own = JointTarget(prior, simulator, observed, others, "test", self.size) if others else None
@@ -229,7 +229,7 @@ class RowTarget(JointTarget):
         xp: Any = jnp if self.simulator.traced else np
         table = self._table(data, xp)
         count, kept = len(table), table[: self._capacity]
-        if count > self._capacity and self.layout.kind == "independent" and not self._own_sizes:  # they may be sorted
+        if count > self._capacity and self.layout.kind == "independent" and not self.own_sizes:  # they may be sorted
             kept = table[((np.arange(self._capacity) + 0.5) * count / self._capacity).astype(int)]
         # NaN where the data have none is a failure, unless it may be the padding of a longer array.
         lost = xp.isnan(table).any(axis=0) & ~self._has_nan & (count <= self._rows)
@@ -255,7 +255,7 @@ class RowTarget(JointTarget):
             lengths = np.minimum(lengths, observed.lengths[design])
         if (
             self.layout.coding.names
-            and not self._own_sizes
+            and not self.own_sizes
             and np.any(wrong := (lengths >= 0) & (lengths != observed.lengths[design]))
         ):
             at = np.argmax(wrong)
@@ -267,7 +267,7 @@ class RowTarget(JointTarget):
         inside = np.arange(count) < lengths[:, None]
         rows = np.where((rows > _GAP / 2) & inside[..., None], rows, np.nan)
         lengths[(lengths > 0) & np.isnan(rows).all(axis=(1, 2)) & (self._rows > 20)] = -1
-        if self._own_sizes:
+        if self.own_sizes:
             return self._with_own_designs(
                 DataSets(values[:, :start], rows, lengths, observed.covariates, design), simulations["stored"]
             )

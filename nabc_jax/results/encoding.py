@@ -1,12 +1,14 @@
 """A result as the plain tree that its file holds. The keys here are the format: a class may change, they may not."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..likelihoods.emulator import Emulator
 from ..likelihoods.older_files import upgraded
 from ..storage.records import from_plain, to_plain
 from . import laws
-from .result import Result, SummaryRecord
+
+if TYPE_CHECKING:
+    from .result import Result
 
 _RESULT = ("sampler", "acceptance", "stop_reason", "calibrated", "samples", "particles", "weights", "ess")
 _RESULT += ("simulations", "non_finite", "acceptance_rate", "tests", "proposals", "bounds", "warnings", "info")
@@ -15,7 +17,7 @@ _ROWS = ("outliers",)  # and this with format 3
 _TEST = ("kind", "observed", "calibration", "reference", "acceptance_rate", "scores", "proposal_scores", "examples")
 
 
-def encode(result: Result) -> dict[str, Any]:
+def encode(result: "Result") -> dict[str, Any]:
     """The tree of a result."""
     tests = {
         name: {key: getattr(test, key) for key in _TEST} | {"calibration": laws.to_plain(test.calibration)}
@@ -27,12 +29,12 @@ def encode(result: Result) -> dict[str, Any]:
     }
 
 
-def decode(tree: dict[str, Any]) -> Result:
-    """The inverse of `encode`."""
+def decode(tree: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `encode`: the fields of a result, with those of each test's record."""
     fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)}
     fields["emulator"], fields["tests"] = from_plain(Emulator, upgraded(tree.get("emulator"))), {}
     for name, test in tree["tests"].items():
         own: dict[str, Any] = {key: test[key] for key in _TEST}
         own["calibration"] = laws.from_plain(test["calibration"])
-        fields["tests"][name] = SummaryRecord(**own)
-    return Result(**fields)
+        fields["tests"][name] = own
+    return fields

@@ -10,10 +10,11 @@ import numpy as np
 from ..errors import NabcWarning
 from ..storage.atomic import PathLike
 from ..tables.writing import save_columns
-from .result import Arrays, Result
 
 if TYPE_CHECKING:
     import pandas
+
+    from .result import Arrays, Result
 
 _CSV = (".csv", ".tsv")
 _OTHER_TABLES = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".parquet", ".feather", ".arrow", ".txt", ".tab")
@@ -40,7 +41,7 @@ def warn_if_misnamed(path: PathLike) -> None:
         )
 
 
-def _columns(result: Result) -> Arrays:
+def _columns(result: "Result") -> "Arrays":
     columns, chains = result.labelled(result.samples), int(result.info.get("chains", 1))
     total = len(next(iter(columns.values()), ()))
     if chains < 2 or total % chains:
@@ -51,7 +52,7 @@ def _columns(result: Result) -> Arrays:
     return {label: np.repeat(np.arange(chains), total // chains)} | columns
 
 
-def to_dataframe(result: Result) -> "pandas.DataFrame":
+def to_dataframe(result: "Result") -> "pandas.DataFrame":
     """The equally weighted draws, with a column for each scalar component, after `chain` if there are several."""
     try:
         import pandas
@@ -62,6 +63,6 @@ def to_dataframe(result: Result) -> "pandas.DataFrame":
     return pandas.DataFrame(_columns(result), copy=True)
 
 
-def write_csv(result: Result, path: PathLike) -> None:
+def write_csv(result: "Result", path: PathLike) -> None:
     """Write the table of `to_dataframe`, whole or not at all. A name that ends in .tsv gives tabs."""
     save_columns(_columns(result), path)

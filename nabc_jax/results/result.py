@@ -249,7 +249,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         return likelihood
     content = netcdf.read(path)
     try:
-        return encoding.decode(content)
+        fields = encoding.decode(content)
+        fields["tests"] = {name: SummaryRecord(**own) for name, own in fields["tests"].items()}
+        return Result(**fields)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: its fields are not those of a result.") from error
 

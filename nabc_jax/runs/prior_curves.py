@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ..problem.prior import Prior, Theta, bare_law
+from ..problem.bare import bare_law
+from ..problem.prior import Prior, Theta
 from ..problem.scipy_laws import is_scipy
 
 _POINTS = 201  # enough for every whole number that a plot shows one by one

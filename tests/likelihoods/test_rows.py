@@ -1,5 +1,7 @@
 """The parts of the likelihood of rows that need no training."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from nabc_jax.inference.dependence import are_independent, is_sorted
+from nabc_jax.inference.errors import Trial
 from nabc_jax.inference.surrogates import fitted_quadratics
-from nabc_jax.likelihoods.calibration import atoms_for, calibrated
+from nabc_jax.likelihoods.calibration import atoms_for, calibrated, share_of
 from nabc_jax.likelihoods.columns import IMPOSSIBLE, columns_for, encoded
 from nabc_jax.likelihoods.context import Context, chosen_lags, places_for
 from nabc_jax.likelihoods.interface import DataSets, Simulations
@@ -140,6 +143,28 @@ def test_calibration_finds_a_bias_and_overconfidence_within_its_stated_errors():
     errors = np.sqrt(np.diag(found.covariance))
     assert abs(found.correction.power - 0.5) < 4 * errors[0] < 0.1
     assert np.all(np.abs(found.correction.pull - [-0.8, 0]) < 4 * errors[1:] / found.units)
+
+
+def test_simulations_that_fail_at_some_parameters_are_not_taken_for_a_bias():
+    rng, law = np.random.default_rng(0), SimpleNamespace(encoded=lambda data, rng: data.statistics)
+    law.member_logs = lambda t, x, which: np.tile((stats.logistic.logsf(2 * t) - (x[which] - t) ** 2 / 2).T, (2, 1))
+    table = rng.normal(size=(4000, 1))
+    seen = np.where(rng.logistic(size=table.shape) > 2 * table, table + rng.normal(size=table.shape), np.nan)
+    trial = Trial.of(Simulations(table, DataSets.of_statistics(seen)), SimpleNamespace(statistics=None), rng)
+    found = trial.calibration(trial.logs(law, rng))
+    assert np.all(np.abs(found.coefficients) < 4 * np.sqrt(np.diag(found.covariance)))
+
+
+@pytest.mark.parametrize(("noise", "share"), [((0.0, 0.6), 0.0), ((0.6, 0.0), 1.0), ((0.5, 0.5), 0.5)])
+def test_two_likelihoods_are_weighted_by_their_errors(noise, share):
+    rng = np.random.default_rng(0)
+    table, atoms = 1.4 * rng.normal(size=(4000, 2)), atoms_for(4000, rng)
+    seen = table + rng.normal(size=table.shape)
+    ours, theirs = (
+        -0.5 * np.sum(((seen + x * rng.normal(size=seen.shape))[:, None] - table[atoms]) ** 2, axis=2)[None]
+        for x in noise
+    )
+    assert share_of(theirs, ours, table, atoms) == pytest.approx(share, abs=0.1)  # four standard errors
 
 
 def test_calibration_on_few_simulations_leaves_a_true_likelihood_nearly_alone():
