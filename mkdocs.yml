@@ -38,13 +38,13 @@ nav:
   - first-fit.md
   - which-method.md
   - Tutorials:
-      - One outbreak: outbreak.md
-      - Lynx and hare: lynx-and-hare.md
-      - The Nile: nile.md
+      - Many people: many-people.md
+      - A series and its forecast: nile.md
+      - A wrong model: wrong-model.md
       - Another language: stored-table.md
       - Influenza: influenza.md
-  - How to: [your-simulator.md, statistics.md, summary-values.md, samplers.md, data-files.md, adding-a-test.md]
+  - How to: [your-simulator.md, statistics.md, summary-values.md, samplers.md, data-files.md, own-density.md, adding-a-test.md]
   - The output: [reading-the-output.md, diagnostics.md]
-  - The method: [indirect.md, method.md, comparison.md, benchmarks.md]
+  - The method: [indirect.md, method.md, accuracy.md, speed.md]
   - Reference: [api.md, reference.md, command-line.md, file-formats.md, random.md, architecture.md]
   - glossary.md

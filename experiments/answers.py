@@ -31,9 +31,7 @@ def reference_file(name: str) -> Path:
     """A data set that the project may not hold, in the folder that `NABC_REFERENCE_DATA` names."""
     path = Path(os.environ.get("NABC_REFERENCE_DATA", "."), "data", name)
     if not path.exists():
-        raise FileNotFoundError(
-            f"Put {name} in the folder data/ under NABC_REFERENCE_DATA; docs/indirect.md gives its source."
-        )
+        raise FileNotFoundError(f"Put {name} in the folder data/ under NABC_REFERENCE_DATA; see docs/accuracy.md.")
     return path
 
 

@@ -42,7 +42,6 @@ _CALIBRATIONS = {
     "ma1 variance": ("MA(1), variance", "297", "0.705, 1.432", ""),
     "ma1 correlation": ("MA(1), correlation", "278", "-0.239, 0.239", ""),
 }
-_ONE_SERIES = {"variance_only": "1.08", "thinned": "0.41", "five_tests": "0.07", "ignore_autocorrelation": "0.07"}
 SEIIRS = {
     "standard ABC": ("3.74 ± 0.39 [3.01, 4.37]", "11.1 ± 1.58 [8.15, 13.76]", "0.092 ± 0.02 [0.058, 0.133]"),
     "ABC*": ("3.51 ± 0.02 [3.47, 3.54]", "9.93 ± 0.07 [9.79, 10.07]", "0.0799 ± 0.0004 [0.0791, 0.0808]"),
@@ -95,18 +94,6 @@ def calibrations(tables: Tables) -> Grid:
     for case, (label, m, tau, critical) in _CALIBRATIONS.items():
         pairs = [f"{rows[case][f'{k}_lower']:.4f}, {rows[case][f'{k}_upper']:.4f}" for k in ("tau", "critical")]
         out.append([label, f"{rows[case]['m']:.0f}", m, pairs[0], tau, pairs[1], critical])
-    return out
-
-
-def one_series(tables: Tables) -> Grid:
-    """MA(1) on one series whose exact mode is the truth, as in Fig. 3."""
-    out = [["Configuration", "a", "Rule", "KL", "paper", "Predicted KL", "Effective draws %"]]
-    for row in tables("ma1_example", "runs"):
-        name, predicted = row["configuration"], row["predicted_kl"]
-        paper = _ONE_SERIES.get(name, "0.07") if row["rule"] == "test" else ""
-        head = [name.replace("_", " ").replace("standard", "standard ABC"), f"{row['a']:g}", row["rule"]]
-        tail = ["" if math.isnan(predicted) else f"{predicted:.3f}", f"{100 * row['efficiency']:.1f}"]
-        out.append([*head, _measured(row, "forward"), paper, *tail])
     return out
 
 

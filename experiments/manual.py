@@ -46,14 +46,6 @@ def variates(tables: Tables) -> Grid:
     return out
 
 
-def biennial(tables: Tables) -> Grid:
-    """The share of people that the influenza model infects in a season, at the paper's parameters."""
-    out = [["Seasons", "Mean attack rate", "Least", "Most", "By the differential equations"]]
-    for row in tables("influenza_checks", "biennial"):
-        out.append([row["seasons"], *(f"{row[name]:.2%}" for name in ("mean", "least", "most", "equations"))])
-    return out
-
-
 def simulator_checks(tables: Tables) -> Grid:
     """The worst of the six sets of summary values, against each other way to simulate them."""
     out = [["Against", "Setting", "Shift of a mean, in sd", "in standard errors", "Shift of an sd, in standard errors"]]
@@ -63,18 +55,6 @@ def simulator_checks(tables: Tables) -> Grid:
             own = [row for row in rows if row["setting"] == setting]
             shift, mean, sd = (max(abs(row[part]) for row in own) for part in ("shift_in_sd", "z_mean", "z_sd"))
             out.append([label, setting.replace("theta0", "θ₀"), f"{shift:.2f}", f"{mean:.1f}", f"{sd:.1f}"])
-    return out
-
-
-def level_sets(tables: Tables) -> Grid:
-    """Where the influenza model's six level sets meet."""
-    out = [
-        ["Parameter", "θ₀", "Meeting point", "Its distance from θ₀, in posterior sd", "Range of the searches, in sd"]
-    ]
-    for row in tables("influenza_fit", "meeting"):
-        point, sd = (row["least"] + row["most"]) / 2, row["posterior_sd"]
-        gaps = f"{abs(point - row['true']) / sd:.2f}", f"{(row['most'] - row['least']) / sd:.3f}"
-        out.append([f"`{row['parameter']}`", f"{row['true']:g}", f"{point:.4g}", *gaps])
     return out
 
 
@@ -91,14 +71,6 @@ def effective_draws(tables: Tables) -> Grid:
     for x in tables("effective_draws", "again"):
         cells = (f"{x['mean_ratio']:.2f}, {x['sd_ratio']:.2f}" * (sampler == x["sampler"]) for sampler in keys)
         out.append([f"{x['problem']} again, on {x['keys']:.0f} new keys", *cells])
-    return out
-
-
-def worker_endings(tables: Tables) -> Grid:
-    """How runs on two workers ended."""
-    out = [["Mishap", "Runs", "That ended as they should, with draws", "Most seconds from mishap to return"]]
-    for row in tables("worker_endings", "endings"):
-        out.append([row["ending"], f"{row['runs']:.0f}", f"{row['with_draws']:.0f}", f"{row['most_seconds']:.1f}"])
     return out
 
 
@@ -160,26 +132,6 @@ def sbibm_scores(tables: Tables) -> Grid:
         for part in ("score", "best_published")
     ]
     return [*out, ["**Mean of the first eight**", *means, ""]]
-
-
-def indirect_answers(tables: Tables) -> Grid:
-    """`indirect` on problems of known posterior."""
-    out = [["Problem", "Simulations", "Worst mean, in sd", "Worst sd", "A mean moves between keys, in sd"]]
-    out[0] += ["Stated error", "Failed checks", "CPU seconds"]
-    formats = {"case": "", "simulations": ",.0f", "mean_error": "+.2f", "sd_error": "+.0%", "between_keys": ".2f"}
-    formats |= {"stated": ".2f", "failed": "", "seconds": ".0f"}
-    return out + [[format(row[x], formats[x]) for x in formats] for row in tables("indirect_answers", "errors")]
-
-
-def learnt_statistics(tables: Tables) -> Grid:
-    """`Learned` over many data sets."""
-    kls, rows = tables("learnt_statistics", "ma1"), tables("learnt_statistics", "g_and_k")
-    out = [["Problem", "Measure", "Figure"]]
-    out += [[f"MA(1), {kl['fits']:.0f} {kl['of']}", "Mean KL", f"{kl['kl']:.3f} ± {kl['error']:.3f}"] for kl in kls]
-    for row in rows:
-        label = f"g-and-k, {row['data_sets']:.0f} data sets"
-        out.append([label, f"95% intervals that hold `{row['parameter']}`", f"{row['covered']:.0f}"])
-    return out
 
 
 def influenza_indirect(tables: Tables) -> Grid:

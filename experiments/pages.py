@@ -24,12 +24,11 @@ def _markdown(grid: comparison.Grid) -> str:
 
 def _benchmarks(*names: str) -> str:
     rows = [row for name in names for row in _committed("benchmarks", name)]
-    grid = [["Measure", "Figure", "Target", "Detail"]]
+    grid = [["Measure", "Figure", "Detail"]]
     for row in rows:
         value = format(float(format(row["value"], ".3g")), ",g")
-        target = row["target"] or ""
-        grid.append([row["name"], value, f"{target}: **missed**" if row["met"] == "False" else target, row["detail"]])
-    machines = "; ".join(dict.fromkeys(f"{row['machine']}, on {row['date']}" for row in rows))
+        grid.append([row["name"], value, row["detail"]])
+    machines = "; ".join(dict.fromkeys(row["machine"] for row in rows))
     return f"{_markdown(grid)}\n`python -m experiments.benchmarks {' '.join(names)}`, with {machines}.\n"
 
 

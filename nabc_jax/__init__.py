@@ -1,4 +1,7 @@
-"""Approximate Bayesian Computation with no tolerance to tune: ABC* (Ratmann et al., arXiv:1305.4283) in JAX.
+"""Bayesian inference for simulators, in JAX.
+
+Describe a fit with `Problem`. `indirect` then learns its likelihood from simulations. `rejection`, `smc` and `mcmc` use
+the calibrated tests of ABC* (Ratmann et al., arXiv:1305.4283).
 
 Names load on first use, so that `nabc --help` and the workers of a host simulator need not import JAX.
 """

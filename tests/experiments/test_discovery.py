@@ -15,7 +15,7 @@ from experiments.study import RESULTS
 
 def test_every_committed_result_has_its_study_and_every_study_imports():
     studies = discovery.studies()
-    assert {folder.name for folder in RESULTS.iterdir()} - {"benchmarks"} <= set(studies)
+    assert {folder.name for folder in RESULTS.iterdir()} - {"benchmarks", "scoreboard"} <= set(studies)
     assert all(callable(import_module(module).run) for module in studies.values())
 
 

@@ -1,6 +1,5 @@
 """The manual's tables are those of the committed results, and its links lead somewhere."""
 
-import math
 import re
 
 import pytest
@@ -10,8 +9,7 @@ from experiments.study import RESULTS, read_table
 
 README = pages.DOCS.parent / "README.md"
 PAGES = [README, *sorted(pages.DOCS.glob("*.md"))]
-WITH_TABLES = {"benchmarks.md", "comparison.md", "diagnostics.md", "influenza.md", "nile.md", "random.md"}
-WITH_TABLES |= {"samplers.md", "statistics.md", "indirect.md"}
+WITH_TABLES = {"accuracy.md", "speed.md"}
 
 
 def prose(page):
@@ -46,6 +44,12 @@ def test_the_tables_are_up_to_date(page):
     emptied = re.sub(r"(<!-- table: [^>]+ -->\n).*?(<!-- end -->)", r"\1\2", text, flags=re.DOTALL)
     assert emptied != text, "the page has lost its tables"
     assert pages.filled(emptied) == text, "run python -m experiments.pages"
+
+
+def test_measured_tables_stand_on_two_pages_and_once():
+    tables = [(page.name, name) for page in PAGES for name in re.findall(r"<!-- table: ([^>]+) -->", prose(page))]
+    assert {page for page, _ in tables} == WITH_TABLES
+    assert len({name for _, name in tables}) == len(tables)
 
 
 def test_every_marker_is_understood():
@@ -109,21 +113,11 @@ def test_the_readme_quotes_the_committed_results():
         float(grid[-1][grid[0].index("KL")].split()[0])
         for grid in (comparison.accuracy(table, "normal"), comparison.quadrature(table))
     )
-    scores = [row for row in table("sbibm_scores", "scores") if row["simulations"] == 10_000][:8]
-    ours, theirs = (sum(row[part] for row in scores) / 8 for part in ("score", "best_published"))
-    real = max(abs(row["mean_error"]) for row in table("indirect_answers", "errors")[:2])
-    leads = sorted(row["value"] for row in table("benchmarks", "neural") if row["name"].endswith("as fast as sbi"))
-    held = sorted(row["covered"] for row in table("influenza_indirect", "coverage"))
     text = " ".join(README.read_text("utf-8").split())
     for words in (
         "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
         "between {:.1f} and {:.1f}".format(*fastest),
-        f"{leads[0]:.0f} to {leads[-1]:.0f} times as fast as sbi",
-        f"in {held[0]:.0f} to {held[-1]:.0f} of 100 data sets",
         f"over {pyabc[0] // 100 * 100:.0f} times",
-        f"{ours:.0%} of the time",
-        f"average {theirs:.0%}",
-        f"within {math.ceil(10 * real) / 10} sd",
         f"only {covered}% of data sets",
         f"is {measured:.4f}, where {predicted:.4f} was predicted",
     ):

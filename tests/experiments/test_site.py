@@ -20,7 +20,7 @@ def test_the_site_builds_strictly(tmp_path):
     assert "<math" in method and 'class="arithmatex"' not in method
     assert "The most calls of the simulator" in (tmp_path / "reference.html").read_text("utf-8")
     assert "boarding school" in (tmp_path / "search" / "search_index.json").read_text("utf-8")
-    assert json.loads((tmp_path / "outbreak.ipynb").read_text("utf-8"))["nbformat"] == 4
+    assert json.loads((tmp_path / "first-fit.ipynb").read_text("utf-8"))["nbformat"] == 4
 
 
 def test_every_argument_of_a_public_function_has_a_line():
