@@ -4,8 +4,6 @@ from typing import Any
 
 from .comparison import Grid, Tables, posterior_cell
 
-_NAMES = {"exact_draws": "Exact draws", "half_step": "Half the step"}
-
 
 def nile(tables: Tables) -> Grid:
     """ABC* and the exact posterior on the Nile's flows."""
@@ -43,18 +41,6 @@ def variates(tables: Tables) -> Grid:
     for means in dict.fromkeys(row["means"] for row in rows):
         names = ("kolmogorov", "mean_error_in_sd", "relative_variance_error")
         out.append([means, *(f"{max(row[name] for row in rows if row['means'] == means):.1e}" for name in names)])
-    return out
-
-
-def simulator_checks(tables: Tables) -> Grid:
-    """The worst of the six sets of summary values, against each other way to simulate them."""
-    out = [["Against", "Setting", "Shift of a mean, in sd", "in standard errors", "Shift of an sd, in standard errors"]]
-    for name, label in _NAMES.items():
-        rows = [row for row in tables("influenza_checks", name) if row["values"] != "empty_weeks"]
-        for setting in dict.fromkeys(row["setting"] for row in rows):
-            own = [row for row in rows if row["setting"] == setting]
-            shift, mean, sd = (max(abs(row[part]) for row in own) for part in ("shift_in_sd", "z_mean", "z_sd"))
-            out.append([label, setting.replace("theta0", "θ₀"), f"{shift:.2f}", f"{mean:.1f}", f"{sd:.1f}"])
     return out
 
 
