@@ -14,6 +14,7 @@ from scipy import stats
 
 import nabc_jax as nabc
 from experiments import answers
+from nabc_jax.inference.method import Indirect
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The posterior .* piles")]
 SEEN = 1.3
@@ -29,16 +30,17 @@ def normal_problem(simulate=level, observed=SEEN):
 
 
 @cache
-def fitted():
-    return nabc.indirect(0, normal_problem(), simulations=2000)
+def fitted(key=0):
+    return nabc.indirect(key, normal_problem(), simulations=2000)
 
 
 def checks(result):
     return {verdict.name: verdict for verdict in nabc.diagnose(result)}
 
 
-def test_a_conjugate_posterior_and_its_evidence_within_the_stated_errors():
-    result = fitted()
+@pytest.mark.parametrize("key", range(4))
+def test_a_conjugate_posterior_and_its_evidence_within_the_stated_errors(key):
+    result = fitted(key)
     draws = result.samples["mu"]
     assert abs(draws.mean() - EXACT.mean()) < 4 * EXACT.std() / np.sqrt(result.ess) < 0.5 * EXACT.std()
     assert abs(draws.std() / EXACT.std() - 1) < 4 / np.sqrt(2 * result.ess)
@@ -70,18 +72,19 @@ def test_the_saved_emulator_is_differentiable_and_serves_another_prior(tmp_path)
 
 
 def test_no_simulation_is_lost_and_the_budget_is_never_exceeded(tmp_path):
-    calls, path = [], tmp_path / "run.npz"
+    calls, disk, path = [], ["full"], tmp_path / "run.npz"
 
     def simulate(rng, theta):
         calls.append(theta)
-        if len(calls) == 700:
+        if len(calls) > 600 and disk:
             raise OSError("the disk is gone")
         return level(rng, theta)
 
     problem = normal_problem(simulate)
     with pytest.raises(nabc.SimulatorError, match="the disk is gone") as caught:
         nabc.indirect(0, problem, simulations=2000, checkpoint=path)
-    assert not caught.value.result.calibrated and caught.value.result.simulations > 690
+    assert not caught.value.result.calibrated and caught.value.result.simulations > 600 - 16  # the trial calls
+    disk.clear()
     resumed = nabc.indirect(0, problem, simulations=2000, checkpoint=path)
     np.testing.assert_array_equal(resumed.samples["mu"], fitted().samples["mu"])
     assert resumed.simulations < len(calls) <= 2000
@@ -90,10 +93,11 @@ def test_no_simulation_is_lost_and_the_budget_is_never_exceeded(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*counted as failed")
 @pytest.mark.parametrize(("name", "budget"), [("rare counts", 10_000), ("unequal modes", 4000), ("failing", 4000)])
-def test_awkward_likelihoods(name, budget):
+@pytest.mark.parametrize("key", range(2))
+def test_awkward_likelihoods(name, budget, key):
     """Rare counts need the default budget to meet these bounds: the manual gives their error below it."""
     case = answers.CASES[name]()
-    result = nabc.indirect(0, case.problem, simulations=budget)
+    result = nabc.indirect(key, case.problem, simulations=budget)
     means, sds = answers.misses(result, case.exact)
     assert np.abs(means).max() < 0.3 and np.abs(sds).max() < 0.15
 
@@ -118,10 +122,11 @@ def test_a_misfit_is_laid_at_the_models_door():
     assert found["emulator"].passed and not found["fit"].passed
 
 
-def test_a_wrong_emulator_is_found_out_by_fresh_simulations():
-    """The simulator shifts after the emulator was fitted, which is how a wrong emulator looks to the check."""
-    calls = []
-    problem = normal_problem(lambda rng, theta: calls.append(0) or level(rng, theta) + 0.6 * (len(calls) > 1862))
+def test_a_wrong_emulator_is_found_out_by_fresh_simulations(monkeypatch):
+    """The simulator shifts once the final emulator is fitted, which is how a wrong emulator looks to the check."""
+    shift, finalised = [0.0], Indirect.finalised
+    monkeypatch.setattr(Indirect, "finalised", lambda *given: (shift.append(0.8), finalised(*given))[1])
+    problem = normal_problem(lambda rng, theta: level(rng, theta) + shift[-1])
     with pytest.warns(nabc.NabcWarning, match="not good enough yet.*'mu' is off by about 1.*more simulations"):
         assert not checks(nabc.indirect(0, problem, simulations=2000))["emulator"].passed
 
@@ -172,7 +177,13 @@ def test_model_probabilities_are_the_exact_ones():
     found = nabc.compare(0, {"wide": normal_problem(), "narrow": narrow}, simulations=3000)
     evidence = stats.norm.pdf(SEEN, 0, np.sqrt([4.25, 0.34]))
     assert found.probabilities["wide"] == pytest.approx(evidence[0] / evidence.sum(), abs=0.05)
-    assert all(0.4 < share < 0.95 for share in found.accuracy.values())
+    # Data from each model's posterior go to the narrow one if they lie within this distance of 0.
+    cut, rng = np.sqrt(np.log(4.25 / 0.34) / (1 / 0.34 - 1 / 4.25)), np.random.default_rng(0)
+    for name, prior in (("wide", 4.0), ("narrow", 0.09)):
+        variance = 1 / (1 / prior + 4)
+        within = np.mean(np.abs(rng.normal(4 * variance * SEEN, np.sqrt(variance + 0.25), 100_000)) < cut)
+        exact = within if name == "narrow" else 1 - within
+        assert found.accuracy[name] == pytest.approx(exact, abs=4 * np.sqrt(exact * (1 - exact) / 100))
     assert found.results["narrow"].info["comparison"]["probabilities"] == found.probabilities
     with pytest.raises(nabc.InputError, match="different observed statistics"):
         nabc.compare(0, {"a": narrow, "b": normal_problem(observed=2.0)})
@@ -208,3 +219,36 @@ def test_features_are_the_same_in_numpy_and_jax_and_mean_what_they_say():
     np.testing.assert_allclose(
         np.tanh(features["partial autocorrelation"][:2]), [[0.4, 0], [-0.19, 0]], atol=4 / 3000**0.5
     )
+
+
+def test_a_statistic_with_a_large_offset_keeps_its_information():
+    def simulate(rng, theta):
+        return [2_459_000 + theta["mu"] + 0.005 * rng.normal(), theta["mu"] + 0.1 * rng.normal()]
+
+    problem = nabc.Problem({"mu": stats.norm(0, 0.1)}, nabc.HostSimulator(simulate), [2_459_000.065, -0.05])
+    result = nabc.indirect(1, problem, simulations=2000)
+    assert result.samples["mu"].mean() == pytest.approx(0.0645, abs=4 * 0.005 / result.ess**0.5)
+    assert result.samples["mu"].std() == pytest.approx(0.005, rel=4 / (2 * result.ess) ** 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
+def test_a_constant_statistic_is_compared_as_a_mass_and_other_data_are_refused():
+    def model(rate, seen=SEEN):
+        return normal_problem(lambda rng, theta: [2000 + level(rng, theta), rng.poisson(rate) / 100], [2000 + seen, 0])
+
+    found = nabc.compare(2, {"never": model(0.0), "sometimes": model(1.0)}, simulations=1500)
+    assert found.probabilities["never"] == pytest.approx(1 / (1 + np.exp(-1)), abs=0.08)
+    with pytest.raises(nabc.InputError, match="different observed"):
+        nabc.compare(0, {"a": model(1.0), "b": model(1.0, SEEN + 0.1)})
+
+
+@pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
+def test_the_simulator_is_not_called_far_out_in_the_priors_tail():
+    called = []
+
+    def simulate(rng, theta):
+        called.append(theta["sd"])
+        return theta["sd"] * rng.normal()
+
+    nabc.indirect(3, nabc.Problem({"sd": dist.HalfNormal(0.5)}, nabc.HostSimulator(simulate), 0.1), simulations=3000)
+    assert max(called) < 8 * 0.5
