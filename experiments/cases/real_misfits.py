@@ -1,4 +1,6 @@
-"""Real data that their models cannot wholly give: what the checks say of a plain fit, and what a robust one sets aside."""
+"""Real data that their models cannot wholly give: what the checks say of a plain fit, and what a robust
+one sets aside.
+"""
 
 import warnings
 from functools import partial

@@ -75,7 +75,9 @@ def _ricker(study: Study) -> Arrays:
 
 
 def run(study: Study) -> None:
-    """Write `errors`, in sds of the exact forecast and as shares of them; and `ricker`, the coverage of 90% intervals."""
+    """Write `errors`, in sds of the exact forecast and as shares of them; and `ricker`, the coverage of
+    90% intervals.
+    """
     with warnings.catch_warnings(action="ignore", category=nabc.NabcWarning):
         found = {name: study.part(name, partial(_against_exact, study, name)) for name in _EXACT}
         rows = [

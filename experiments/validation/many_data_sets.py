@@ -1,4 +1,6 @@
-"""One training, and then 200 data sets of 300 rows from the prior: their coverage, and their cost beside a whole fit's."""
+"""One training, and then 200 data sets of 300 rows from the prior: their coverage, and their cost
+beside a whole fit's.
+"""
 
 import time
 import warnings

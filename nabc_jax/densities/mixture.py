@@ -24,7 +24,9 @@ def _logit(u: Any) -> tuple[Any, Any, Any]:
 
 
 def _shares(exponents: Any, factors: Any = 1.0) -> tuple[Any, Any]:
-    """log(sum(factors * exp(exponents))) over the components, for factors of modest size; and each one's share of it."""
+    """log(sum(factors * exp(exponents))) over the components, for factors of modest size; and each
+    one's share of it.
+    """
     top = functools.reduce(jnp.maximum, exponents)
     terms = jnp.exp(exponents - top[None]) * factors
     total = functools.reduce(jnp.add, terms) + 1e-30

@@ -1,4 +1,6 @@
-"""Data from the learnt law: the next rows of a series given its past, or whole data sets where there is no simulator."""
+"""Data from the learnt law: the next rows of a series given its past, or whole data sets where there is
+no simulator.
+"""
 
 from functools import partial
 from typing import Any

@@ -108,7 +108,9 @@ class GroupChains:
         return state.point.log_shared + self._heights(state).sum(axis=1)
 
     def _normal(self, shared: np.ndarray, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """By (chains, groups), the mean of the law close to a group's posterior, and its precision's Cholesky factor."""
+        """By (chains, groups), the mean of the law close to a group's posterior, and its precision's
+        Cholesky factor.
+        """
         (centre, gradient, curvature), q = self.quadratics, point.centre.shape[1]
         precisions = np.clip(np.nan_to_num(point.spread, nan=1.0), 1e-15, 1e15)[:, None] ** -2.0
         moved = shared[:, None, self.hierarchy.seen] - centre[:, q:]

@@ -28,6 +28,7 @@ _DRAWS = 128  # over which each row's chances are averaged
 _REWEIGHTED = 1000  # draws that show whether allowing for stray rows would move the posterior
 _FRESH_CELLS = 150_000  # of the fresh simulations that are looked at
 _EVIDENCE = 3.0  # the log Bayes factor in favour of stray rows, below which none is named
+_LEVEL = 0.02  # the share of sound data sets in which a row may be so rare by chance
 _DECISIVE = 1.0  # sds by which a mean moves without some rows, if they decide the answer
 _TOO_MANY = 0.15  # the share of stray rows past which the model, and not the rows, is at fault
 _EXAMPLE_CELLS = 100_000  # of the simulations that a result keeps
@@ -68,6 +69,11 @@ def _evidence(likelihood: RowLikelihood, table: np.ndarray, encoded: Encoded, wh
     """For each row of `table`, how much the log likelihood gains by allowing for stray rows."""
     logs, broad = likelihood.row_logs(table, encoded, which), encoded.rows.broad[which]
     return replace(likelihood, robust=True).total(logs, broad) - logs.sum(axis=1)
+
+
+def _rarity(tails: np.ndarray, encoded: Encoded) -> np.ndarray:
+    """By (sets, rows), the least chance of a value as low, or as high, as one of the row's."""
+    return np.where(encoded.rows.cells.counted > 0, 1 - tails.max(axis=3), 1.0).min(axis=2)
 
 
 def _without_strays(
@@ -208,28 +214,22 @@ def row_findings(
     chances = averaged(likelihood.stray_chances(table, encoded, which))
     chances = np.where(encoded.rows.additions < IMPOSSIBLE / 2 + encoded.rows.broad, 1.0, chances)
     tails = averaged(likelihood.model.tails(likelihood.region.placed(table)[0], encoded.rows, which))
-    evidence, usual, bar = (
-        np.median(_evidence(likelihood, table, encoded, which).reshape(-1, sets), axis=0),
-        None,
-        _EVIDENCE,
-    )
-    if (
-        fresh is not None
-        and (kept := np.flatnonzero(fresh.data.lengths > 0)[: max(_FRESH_CELLS // data.rows[0].size, 60)]).size
-    ):
-        fresh, own = fresh.take(kept), np.arange(len(kept))
-        made = likelihood.encoded(fresh.data)
-        bar = max(bar, float(np.quantile(_evidence(likelihood, fresh.table, made, own), 0.99)))
-        usual = (
-            normal_scores(
-                likelihood.model.tails(likelihood.region.placed(fresh.table)[0], made.rows, own), made.rows, rng
-            ),
-            fresh.data,
-        )
-    stray = (chances > 0.5) & (likelihood.robust or (evidence > bar + np.log(sets))[:, None])
+    evidence = np.median(_evidence(likelihood, table, encoded, which).reshape(-1, sets), axis=0)
+    usual, bar, rare = None, _EVIDENCE, _LEVEL / (2 * max(data.lengths.sum(), 1))
+    if fresh is not None and (kept := np.flatnonzero(fresh.data.lengths > 0)).size:
+        fresh = fresh.take(kept[: max(_FRESH_CELLS // data.rows[0].size, 60)])
+        made, own = likelihood.encoded(fresh.data), np.arange(len(fresh.table))
+        theirs = likelihood.model.tails(likelihood.region.placed(fresh.table)[0], made.rows, own)
+        bar = max(bar, float(np.quantile(_evidence(likelihood, fresh.table, made, own), 1 - _LEVEL / 2)))
+        rare = min(rare, float(np.quantile(_rarity(theirs, made).min(axis=1), _LEVEL)) / sets)
+        usual = normal_scores(theirs, made.rows, rng), fresh.data
+    # A network's density levels off far out, so a row that it finds rare enough counts however little evidence it
+    # gives.
+    rarity = _rarity(tails, encoded)
+    stray = (chances > 0.5) & (likelihood.robust | (evidence > bar + np.log(sets))[:, None] | (rarity < rare))
     decisive = shifts is not None and np.abs(shifts).max() > _DECISIVE
     stray |= (chances == chances.max()) & decisive
-    worst = np.argwhere(stray)[np.argsort(tails.max(axis=3).max(axis=2)[stray] * -1, kind="stable")]
+    worst = np.argwhere(stray)[np.argsort(rarity[stray], kind="stable")]
     named = [_described(target, likelihood, encoded, tails, *at) for at in worst[:_NAMED].tolist()]
     scores = normal_scores(tails, encoded.rows, rng)
     checks = [

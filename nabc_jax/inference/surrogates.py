@@ -11,7 +11,9 @@ from ..numerics.regression import quadratic_count, terms_of
 
 
 class Quadratics(NamedTuple):
-    """By group: log likelihood = gradient @ (x - centre) - (x - centre) @ curvature @ (x - centre) / 2, and a constant."""
+    """By group: log likelihood = gradient @ (x - centre) - (x - centre) @ curvature @ (x - centre) / 2,
+    and a constant.
+    """
 
     centre: np.ndarray
     gradient: np.ndarray

@@ -140,7 +140,9 @@ def _column(source: int, marker: bool, piles: np.ndarray, values: np.ndarray, st
 
 
 def columns_for(rows: np.ndarray, counted: np.ndarray, own_nan: np.ndarray, rng: np.random.Generator) -> list[Column]:
-    """From simulated rows. `counted` marks the values to judge by, and `own_nan` the columns in which NaN is a value."""
+    """From simulated rows. `counted` marks the values to judge by, and `own_nan` the columns in which
+    NaN is a value.
+    """
     columns = []
     for source in range(rows.shape[2]):
         every = rows[..., source][counted[..., source]]

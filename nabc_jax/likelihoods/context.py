@@ -39,7 +39,9 @@ def _block_sums(x: Any, low: int, high: int, xp: Any, axis: int) -> Any:
 
 
 def _around(scores: Any, there: Any, width: int, xp: Any) -> list[Any]:
-    """On a grid: the near cells above and to the left, the means of larger blocks of those, and the room to each edge."""
+    """On a grid: the near cells above and to the left, the means of larger blocks of those, and the
+    room to each edge.
+    """
     image, present = (x.reshape(len(x), -1, width, x.shape[2]) for x in (scores, there))
     near = [(up, left) for up in range(_RADIUS + 1) for left in range(-_RADIUS, _RADIUS + 1) if up or left > 0]
     near = [(up, left) for up, left in near if up**2 + left**2 <= _RADIUS**2 + 1]

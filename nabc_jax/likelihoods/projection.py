@@ -51,7 +51,9 @@ def _responses(points: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def fit_projection(points: np.ndarray, rows: np.ndarray, subsets: list[np.ndarray]) -> tuple[Projection, np.ndarray]:
-    """One set of features for each subset of the simulations; and the features of these, each as if it were left out."""
+    """One set of features for each subset of the simulations; and the features of these, each as if it
+    were left out.
+    """
     from scipy.fft import dct, idct
 
     values = rows.reshape(len(rows), -1)

@@ -42,7 +42,9 @@ def header_of(data: DataSets, counts: bool) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def stray_terms(logs: Any, broad: Any, xp: Any = np) -> tuple[Any, Any]:
-    """Each row's density under the model and under the broad law, as shares of the greater; by way of one exponential."""
+    """Each row's density under the model and under the broad law, as shares of the greater; by way of
+    one exponential.
+    """
     ratio = xp.exp(-xp.abs(logs - broad))
     return xp.where(logs > broad, 1.0, ratio), xp.where(logs > broad, ratio, 1.0)
 

@@ -58,7 +58,9 @@ def _inside(data: DataSets) -> np.ndarray:
 
 
 def own_nan(data: DataSets) -> np.ndarray:
-    """Marks the columns in which the simulator itself makes NaN: at one place, in some simulations and not in others."""
+    """Marks the columns in which the simulator itself makes NaN: at one place, in some simulations and
+    not in others.
+    """
     inside, found = _inside(data)[..., None], np.zeros(data.rows.shape[2], bool)
     if (missing := np.isnan(data.rows) & inside).any():
         for design in np.unique(data.design):
@@ -139,7 +141,9 @@ def _fixed(points: np.ndarray, data: EncodedRows, column: int, discrete: bool) -
 
 
 def _examples(points: np.ndarray, data: EncodedRows, kind: str) -> tuple[np.ndarray, ...]:
-    """The data sets cut into pieces, each with its parameters and its context, in the order of `RowDensity.log_probs`."""
+    """The data sets cut into pieces, each with its parameters and its context, in the order of
+    `RowDensity.log_probs`.
+    """
     count, lead = data.cells.scores.shape[1], 0
     if kind != "series":
         size = _SHARED if data.context.shape[1] == 1 and data.cells.scores.shape[2] == 1 and count >= _SHARED else 1

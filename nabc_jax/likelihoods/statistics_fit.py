@@ -131,7 +131,9 @@ class Fitter:
         self.blank = StatisticsLikelihood(region, warp, steps, limits, [], np.zeros(0))
 
     def regression_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The valid simulations' points and warped statistics, the observed ones warped, and the marks of those in use."""
+        """The valid simulations' points and warped statistics, the observed ones warped, and the marks
+        of those in use.
+        """
         return self.points[self.valid], self.warped[self.valid], self.blank.warp(self.observed[None])[0], self.used
 
     def _regression(self, held: np.ndarray) -> Member:

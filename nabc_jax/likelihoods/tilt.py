@@ -25,7 +25,9 @@ class Trend:
         return line, bend / (1 + (xp.sum(bend * bend, axis=1, keepdims=True) / self.reach**2) ** 2) ** 0.25
 
     def terms(self, points: Any, warped: Any, xp: Any = np) -> Any:
-        """Four columns. One weighted sum of them is a normal log likelihood, and another that of sufficient statistics."""
+        """Four columns. One weighted sum of them is a normal log likelihood, and another that of
+        sufficient statistics.
+        """
         seen, (line, bend) = (warped - self.origin[None]) @ self.whitening, self.parts(points, xp)
         pairs = (seen - 0.5 * line, line), (seen - line, bend), (line, bend), (bend, bend)
         return xp.stack([xp.sum(a * b, axis=1) for a, b in pairs], axis=1)

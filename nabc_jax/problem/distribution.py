@@ -37,7 +37,9 @@ class LearntDistribution(dist.Distribution):
 
     @property
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return constraints.independent(_Anything(), len(self.static.event))
+        return (
+            constraints.independent(constraints.real, len(self.static.event)) if self.static.event else constraints.real
+        )
 
     def _flat(self, batch: tuple[int, ...]) -> tuple[Any, Any, Any, Any]:
         """The likelihood; and for each element of the batch its point, the penalty there, and its covariates."""
@@ -72,25 +74,6 @@ class LearntDistribution(dist.Distribution):
             return jax.vmap(own.drawn)(jax.random.split(key, len(points)), points).reshape(*batch, -1)
         rows = jnp.zeros((len(points), covariates.shape[1], own.model.columns[-1].source + 1))
         return own.model.drawn(key, points, rows, covariates, None, 0).reshape(*batch, *self.static.event)
-
-
-class _Anything(constraints.Constraint):
-    """NaN too, which marks a gap."""
-
-    def __call__(self, x: Any) -> Any:
-        return jnp.ones(jnp.shape(x), bool)
-
-    def feasible_like(self, prototype: Any) -> Any:
-        return jnp.zeros_like(prototype)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Anything)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (), ((), {})
 
 
 def distribution_of(

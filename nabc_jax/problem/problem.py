@@ -130,6 +130,7 @@ class Problem:
         needed = self.covariates is not None or self.groups is not None or known is not None
         entry = row_entry(self.observed, self.summaries, self._declared, needed, wanted, self.groups is not None)
         if entry is None and known is None:
+            Coding.of(self.covariates).matrix(self.covariates, data_length(self.observed))  # which checks them
             return None
         name, kind = entry or (next(iter(self.summaries)), "")
         if (which := ("rows", kind := known.kind if known else kind, default_float())) not in self._targets:

@@ -16,10 +16,11 @@ from ..numerics.rows import Rows, in_chunks
 from ..summaries.learned import features_of
 from ..summaries.protocol import Rule, Summary
 from ..summaries.statistics import Statistics
-from .covariates import Coding, rows_of
+from .covariates import Coding, is_category, rows_of
 from .groups import Groups
 from .joint import JointTarget, labels_of, unweighted
 from .layout import MOST_COLUMNS, Layout, column_names, row_labels, table_of_rows
+from .named import entries_of, is_text, kind_of
 from .observed import Reader, data_length, missing_codes
 from .prior import Prior
 from .simulator import Simulator
@@ -34,6 +35,11 @@ class _Rows(Statistics):
     """The values as they are, of any number of rows."""
 
     learned = True
+
+
+def _text_columns(data: Any) -> dict[Any, np.ndarray]:
+    entries = entries_of(data) if isinstance(data, dict) or kind_of(data) == "DataFrame" else {}
+    return {name: np.asarray(x) for name, x in entries.items() if is_text(x) and is_category(np.asarray(x))}
 
 
 def whole_reader(observed: Any, traced: bool, extract: Any = None) -> Reader:
@@ -98,10 +104,22 @@ class RowTarget(JointTarget):
         others = {label: summary for label, summary in summaries.items() if label != name}
         self._own = JointTarget(prior, simulator, observed, others, "test", self.size) if others else None
         self._describe(next(iter(summaries)) == name, summaries[name].learned)
-        with simulator.probing(prior, self.measure) as shapes:
+        self._text = _text_columns(observed) if extract is None and not simulator.traced else {}
+        with simulator.probing(prior, self._probed) as shapes:
             found = shapes(self.size)
             self.footprint = max(found.footprint, self._length)
             self.notes += filter(None, [found.misuse()])
+
+    def _probed(self, data: Any) -> Any:
+        """`measure`, which also notes a column of text that the simulator draws, since the likelihood leaves it out."""
+        for name, column in _text_columns(data).items():
+            if name in self._text and self.groups is None and not np.array_equal(column, self._text[name]):
+                del self._text[name]
+                self.notes.append(
+                    f"The column {name!r} holds text, so it is left out of the fit. If it is an outcome, code "
+                    f"its categories as whole numbers, in the data and in the simulator."
+                )
+        return self.measure(data)
 
     def _require_usable(self, tables: list[np.ndarray]) -> None:
         kind, every = self.layout.kind, np.concatenate([table.ravel() for table in tables])

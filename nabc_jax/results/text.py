@@ -168,6 +168,8 @@ def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -
         return True, "These estimates come from the exact likelihood, and the sampler gave no warning."
     if not known:
         return True, "The run gave no warning, but check its assumptions too, with nabc.diagnose or nabc report."
+    if result.outliers is not None and (count := int((result.outliers > 0.5).sum())):
+        return True, f"Every check passed, with {count:,} of the {result.outliers.size:,} rows or statistics set aside."
     if result.info.get("learnt", {}).get("from") == "rows":
         return (
             True,

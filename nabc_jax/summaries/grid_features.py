@@ -30,7 +30,9 @@ def _block_means(count: int) -> np.ndarray:
 
 
 def of_grid(image: Any, xp: Any) -> dict[str, Any]:
-    """Of an array by (height, width, channels): those of its values and of their steps, its spectrum, and its blocks."""
+    """Of an array by (height, width, channels): those of its values and of their steps, its spectrum,
+    and its blocks.
+    """
     height, width, channels = image.shape
     mean = xp.nanmean(image, axis=(0, 1), keepdims=True)
     centred = xp.nan_to_num(image - mean)

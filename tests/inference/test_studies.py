@@ -175,3 +175,9 @@ BAD = {
 def test_bad_input_is_refused_with_its_cause(cause):
     with pytest.raises(nabc.InputError, match=cause):
         BAD[cause]()
+
+
+def test_an_outcome_in_words_is_not_left_out_in_silence():
+    simulator = nabc.HostSimulator(lambda rng, theta: {"y": rng.normal(size=12), "arm": rng.choice(["old", "new"], 12)})
+    (note,) = nabc.Problem(PRIOR, simulator, TABLE[["y", "arm"]], nabc.Learned("independent")).row_target().notes
+    assert "'arm' holds text" in note
