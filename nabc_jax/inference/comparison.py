@@ -155,9 +155,7 @@ def compare(
             )
             target = targets[name]
             learner = (
-                RowLearner(target, rivals=False)
-                if isinstance(target, RowTarget)
-                else StatisticsLearner(target, reducer=reducer)
+                RowLearner(target) if isinstance(target, RowTarget) else StatisticsLearner(target, reducer=reducer)
             )
             fits.append(method := method_for(learner, budget, draws))
             with warnings.catch_warnings():

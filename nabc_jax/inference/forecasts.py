@@ -2,7 +2,6 @@
 no simulator.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -29,25 +28,32 @@ _FAR = 4.0  # a normal score that next to no simulation reached
 _FAR_SHARE = 0.02
 
 
-def _drawn(
-    model: RowModel,
-    points: np.ndarray,
-    rows: np.ndarray,
-    covariates: np.ndarray,
-    hidden: np.ndarray,
-    start: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """At each point, the one table `rows` with its rows from `start` on drawn afresh. In float64, for large offsets."""
-    chunk = int(np.clip(_CHUNK_CELLS // rows.size, 8, 1024))
-    with jax.enable_x64(True):
-        own, tables = in_present_precision(model), np.tile(rows, (chunk, 1, 1))
-        program = jax.jit(partial(own.drawn, start=start))
-        return in_chunks(
-            lambda part: program(jax.random.key(rng.integers(2**31)), part, tables, covariates[None], hidden[None]),
-            points,
-            chunk,
+class _Drawer:
+    """Draws rows of tables up to `longest` rows long, by one program. It works in float64, for large offsets."""
+
+    def __init__(self, model: RowModel, longest: int, draws: int, rng: np.random.Generator) -> None:
+        self.longest, self.rng = longest, rng
+        self.chunk = int(np.clip(_CHUNK_CELLS // (longest * len(model.columns)), 8, max(min(draws, 1024), 8)))
+        with jax.enable_x64(True):
+            self.program = jax.jit(in_present_precision(model).drawn)
+
+    def __call__(
+        self, points: np.ndarray, rows: np.ndarray, covariates: np.ndarray, hidden: np.ndarray, start: int
+    ) -> np.ndarray:
+        """At each point, fresh rows from `start` on, for the one table `rows`."""
+        places = np.minimum(np.arange(self.longest), len(rows) - 1)
+        given = (
+            np.tile(rows[places], (self.chunk, 1, 1)),
+            covariates[None, places],
+            hidden[None, places],
+            start,
+            len(rows),
         )
+        with jax.enable_x64(True):
+            tables = in_chunks(
+                lambda part: self.program(jax.random.key(self.rng.integers(2**31)), part, *given), points, self.chunk
+            )
+        return tables[:, start : len(rows)]
 
 
 def _in_form(tables: np.ndarray, values: Any, columns: list[int], width: int) -> Any:
@@ -130,6 +136,7 @@ def from_the_law(
         )
     matrix, tables = layout.coding.matrix(covariates, sum(map(len, places))), []
     hidden = np.zeros(seen.rows.shape[:2], bool) if emulator.hidden is None else emulator.hidden
+    draw = _Drawer(model, max(map(len, places)) + bool(ahead) * int(seen.lengths.max()), length(theta), rng)
     for group, (own, place) in enumerate(zip(thetas, places, strict=True)):
         past = (group, slice(seen.lengths[group])) if ahead else (0, slice(0))
         rows, design = (
@@ -137,7 +144,7 @@ def from_the_law(
             np.concatenate([seen.covariates[past], matrix[place]]),
         )
         points, start = emulator.rows.region.placed(table_of(emulator.shapes, own))[0], len(rows) - len(place)
-        tables.append(_drawn(model, points, rows, design, np.pad(hidden[past], (0, len(place))), start, rng)[:, start:])
+        tables.append(draw(points, rows, design, np.pad(hidden[past], (0, len(place))), start))
     tables, known = np.concatenate(tables, axis=1)[:, np.argsort(np.concatenate(places))], problem.simulate
     design = seen.covariates.reshape(seen.covariates.shape[0] * seen.covariates.shape[1], len(layout.coding.labels))
     bounds, longest = (

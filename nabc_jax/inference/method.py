@@ -58,7 +58,8 @@ class Learning(State):
 
     def ordered(self) -> Rows:
         """The simulations by their index, so that nothing depends on the order in which they ended."""
-        return take(rows := join(self.rows), np.argsort(rows["index"], kind="stable"))
+        rows = join(self.rows) if len(self.rows) > 1 else self.rows[0]
+        return rows if np.all(np.diff(rows["index"]) > 0) else take(rows, np.argsort(rows["index"], kind="stable"))
 
 
 class Indirect(Method[Learning]):

@@ -39,14 +39,12 @@ class RowLearner(Learner):
     costly, twins = True, MOST_TWINS
     target: RowTarget
 
-    def __init__(self, target: RowTarget, robust: bool = False, rivals: bool = True) -> None:
+    def __init__(self, target: RowTarget, robust: bool = False) -> None:
         super().__init__(target, robust)
         self.power = float(np.clip(_ROWS_WORTH / max(np.mean(target.sets.lengths), 1), *_POWERS))
         self.fewest = 30 + 3 * self.dimension
         self.least_budget = 10 * self.fewest
-        self.statistics = (
-            StatisticsLearner(target) if rivals and target.groups is None and not target.own_sizes else None
-        )
+        self.statistics = StatisticsLearner(target) if target.groups is None and not target.own_sizes else None
         self.form: Form | None = None
         self.tested = False  # whether twins showed that form
 

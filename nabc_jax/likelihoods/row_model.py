@@ -103,8 +103,13 @@ class RowModel:
         logs = [density.row_logs(data.cells, points, data.context) for density in self.densities]
         return jnp.stack(logs) + data.additions[None]
 
-    def drawn(self, key: Any, points: Any, rows: Any, covariates: Any, hidden: Any, start: int) -> Any:
-        """The tables with their rows from `start` on drawn afresh, by the first member. Pure JAX."""
+    def drawn(
+        self, key: Any, points: Any, rows: Any, covariates: Any, hidden: Any, start: Any, stop: Any = None
+    ) -> Any:
+        """The tables with their rows from `start` to `stop`, or the end, drawn afresh, by the first member.
+
+        Pure JAX.
+        """
         count, lengths = rows.shape[1], jnp.full(len(rows), rows.shape[1])
         given = jnp.asarray(self.given_for(count))
 
@@ -128,5 +133,8 @@ class RowModel:
         if self.context.kind == "independent":
             return filled(rows, key, jnp.arange(count) >= start)
         return jax.lax.fori_loop(
-            start, count, lambda at, x: filled(x, jax.random.fold_in(key, at), jnp.arange(count) == at), rows
+            start,
+            count if stop is None else stop,
+            lambda at, x: filled(x, jax.random.fold_in(key, at), jnp.arange(count) == at),
+            rows,
         )

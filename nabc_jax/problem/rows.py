@@ -28,6 +28,7 @@ from .table import Stored
 from .target import Target, Values, about
 
 _GAP = -3e38  # stands for NaN in a simulation's values, where NaN itself means that it failed
+_ALL_NAN = 20  # with more rows than these, a simulation of NaN alone has failed, and is no run of chance
 _FEWEST_FOR_FEATURES = 4  # rows
 
 
@@ -92,9 +93,9 @@ class RowTarget(JointTarget):
         self._require_usable(tables)
         self.row_labels = row_labels(observed, sum(map(len, tables)))
         self._rows = max(map(len, tables))
-        self._capacity = (
-            self._rows if kind in ("grid", "vector", "statistics") else int(1.5 * self._rows + 3 * self._rows**0.5) + 8
-        )
+        # Room for simulations that are longer than the data, as far as chance makes them near the posterior.
+        spare = int(min(0.5 * self._rows, 7 * self._rows**0.5) + 3 * self._rows**0.5) + 8
+        self._capacity = self._rows + spare * (kind in ("independent", "series"))
         self.sets = self._observed_sets(tables, covariates, [data_length(part) for part in parts])
         # Stored simulations of groups differ in size, and are padded with NaN.
         self._stored = simulator.table if isinstance(simulator, Stored) else None
@@ -284,7 +285,7 @@ class RowTarget(JointTarget):
         rows = values[:, start + 1 : start + 1 + count * observed.rows.shape[2]].reshape(len(values), count, -1)
         inside = np.arange(count) < lengths[:, None]
         rows = np.where((rows > _GAP / 2) & inside[..., None], rows, np.nan)
-        lengths[(lengths > 0) & np.isnan(rows).all(axis=(1, 2)) & (self._rows > 20)] = -1
+        lengths[(lengths > 0) & np.isnan(rows).all(axis=(1, 2)) & (self._rows > _ALL_NAN)] = -1
         if self.own_sizes:
             return self._with_own_designs(
                 DataSets(values[:, :start], rows, lengths, observed.covariates, design), simulations["stored"]
