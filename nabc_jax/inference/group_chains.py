@@ -23,11 +23,12 @@ from .surrogates import Quadratics, fitted_quadratics
 Logs = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From a table of parameters and the group of each row, to the log likelihoods by (members, rows)."""
 
-_FREEDOM = 8.0  # of the t laws that propose afresh
+_FREEDOM = 6.0  # of the t laws that propose afresh
 _REFIT = 4  # sweeps of the warm-up between fits of the proposals
 _ARCHIVE = 320  # the latest points of each group, to which its quadratic is fitted
 _CENTRED_STEPS = 2  # of the population's parameters in a sweep, which cost no likelihood
-_LOST = 12.0  # in log density beyond the dimension, by which a chain lags before the warm-up restarts it from another
+_LOST = 6.0  # in log density beyond the dimension, by which a chain lags before the warm-up restarts it from another
+_RECENT = 8  # sweeps whose states show how that law misses
 _STARTS = 128  # simulations' parameters that are tried on every group
 
 
@@ -83,7 +84,8 @@ class GroupChains:
         self.state, self._step = self._state(shared, own), 1.0
         self.quadratics = Quadratics.flat(self.groups, own.shape[2] + len(self.hierarchy.seen))
         self._archive: deque[tuple[np.ndarray, ...]] = deque(maxlen=max(_ARCHIVE // len(own), 4))
-        self._history = [shared]
+        self._history, self._recent = [shared], deque[State](maxlen=_RECENT)
+        self._own_law = np.zeros(own.shape[1:]), np.tile(np.eye(own.shape[2]), (self.groups, 1, 1))
         self._refit_shared()
         return self
 
@@ -119,10 +121,10 @@ class GroupChains:
         precision = self.power * curvature[:, :q, :q] * (1 + 1e-9 * np.eye(q)) + precisions[..., None] * np.eye(q)
         return centre[:, :q] + np.linalg.solve(precision, pull[..., None])[..., 0], np.linalg.cholesky(precision)
 
-    def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """That law at the present state, and each group's standardised place within it."""
-        mean, factor = self._normal(self.state.shared, self.state.point)
-        return mean, factor, np.einsum("kgij,kgi->kgj", factor, self.state.own - mean)
+    def _places(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """That law at a state, and each group's standardised place within it."""
+        mean, factor = self._normal(state.shared, state.point)
+        return mean, factor, np.einsum("kgij,kgi->kgj", factor, state.own - mean)
 
     def _proposed(self, z: np.ndarray, afresh: float, step: float) -> tuple[np.ndarray, np.ndarray]:
         """From standardised places: a draw from a t law, or else a step of random length; and the log of Hastings'
@@ -146,8 +148,10 @@ class GroupChains:
         return state
 
     def _move_groups(self, afresh: float) -> None:
-        old, (mean, factor, z) = self.state, self._places()
-        z, ratio = self._proposed(z, afresh, 1.0)
+        old, (mean, factor, z) = self.state, self._places(self.state)
+        centre, root = self._own_law
+        z, ratio = self._proposed(np.einsum("gij,kgj->kgi", np.linalg.inv(root), z - centre), afresh, 1.0)
+        z = centre + np.einsum("gij,kgj->kgi", root, z)
         new = self._noted(
             self._state(old.shared, mean + np.linalg.solve(np.swapaxes(factor, 2, 3), z[..., None])[..., 0], old)
         )
@@ -159,7 +163,7 @@ class GroupChains:
 
     def _move_all(self, afresh: float) -> float:
         """Gives the share of the steps that were accepted."""
-        old, (_, factor, z), (centre, root) = self.state, self._places(), self._shared_law
+        old, (_, factor, z), (centre, root) = self.state, self._places(self.state), self._shared_law
         place, ratio = self._proposed(np.linalg.solve(root, (old.shared - centre).T).T, afresh, self._step)
         shared = centre + place @ root.T
         mean, new_factor = self._normal(shared, self.hierarchy.at(shared, old.own))
@@ -196,6 +200,14 @@ class GroupChains:
             np.linalg.cholesky(covariance + np.diag(0.02 * np.diag(covariance) + 1e-20)),
         )
 
+    def _refit_own(self) -> None:
+        """Where the chains truly lie within each normal law. It misses a posterior that bends, or leans on a bound."""
+        z = np.concatenate([self._places(state)[2] for state in self._recent])
+        centre = np.median(z, axis=0)
+        z = np.clip(np.nan_to_num(z - centre), -30, 30)
+        covariance = 0.8 * np.einsum("kgi,kgj->gij", z, z) / len(z) + 0.3 * np.eye(z.shape[2])  # and a little wider
+        self._own_law = np.nan_to_num(centre), np.linalg.cholesky(covariance)
+
     def _restart_the_lost(self) -> None:
         state, heights = self.state, np.nan_to_num(self._heights(self.state), nan=-np.inf)
         logs, (chains, groups, q) = state.logs.mean(axis=2), state.own.shape
@@ -214,18 +226,23 @@ class GroupChains:
         self.state = self._state(state.shared[picks], own[picks], jax.tree.map(lambda x: x[picks], state))
 
     def warmed(self, sweeps: int, power: float, first_power: float | None = None) -> "GroupChains":
-        """Tune the proposals. Over the first half, the power rises from `first_power`, and lost chains restart."""
+        """Tune the proposals. The power rises from `first_power` over the first half, and lost chains
+        restart until near the end.
+        """
         for sweep in range(1, sweeps + 1):
             self.power = power * ((first_power or power) / power) ** max(1 - 2 * sweep / sweeps, 0)
             self._step = float(np.clip(self._step * np.exp(self.sweep(0.5) - 0.3), 0.02, 1.5))
             self._history.append(self.state.shared)
+            self._recent.append(self.state)
             if sweep % _REFIT == 0 or sweep == sweeps:
                 self.quadratics = fitted_quadratics(
                     *(np.swapaxes(np.concatenate(x), 0, 1) for x in zip(*self._archive, strict=True))
                 )
                 self._refit_shared()
-                if 2 * sweep <= sweeps:
+                if 4 * sweep <= 3 * sweeps:
                     self._restart_the_lost()
+                if 2 * sweep > sweeps and self.state.own.shape[2]:
+                    self._refit_own()
         return self
 
     @property

@@ -107,7 +107,14 @@ def _sampled(chains: GroupChains, draws: int) -> tuple[list[tuple[Theta, np.ndar
             kept.append((state.point.theta, (state.logs - state.logs.mean(axis=2, keepdims=True)).astype(np.float32)))
             watched.append(np.concatenate([state.shared, state.own.reshape(CHAINS, -1)[:, columns]], axis=1))
         walks = np.swapaxes(watched, 0, 1) + 1e-12 * chains.rng.standard_normal((CHAINS, len(watched), 1))
-        size, r_hat = float(np.abs(effective_sample_size(walks)).min()), float(split_gelman_rubin(walks).max())
+        sizes, shared = np.abs(effective_sample_size(walks)), chains.state.shared.shape[1]
+        size, r_hat = float(sizes.min()), float(split_gelman_rubin(walks).max())
+        # Once nearly all are far past enough, more sweeps would not free the few groups whose chains are stuck.
+        if (
+            min(sizes[:shared].min(initial=np.inf), np.quantile(sizes, 0.1)) > 2 * min(_ENOUGH, draws)
+            and CHAINS * len(kept) >= draws
+        ):
+            break
     return kept, size, r_hat
 
 

@@ -8,15 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions import constraints, transforms
 
 from ..host.groups import GROUP
+from ..problem.bare import bare_support
 from ..problem.coordinates import Coordinates
 from ..problem.groups import Groups
 from ..problem.prior import Prior, Theta
 
 _DRAWS = 64  # that show roughly where a group's law lies
 _NOTHING = "(nothing)"  # a fixed parameter, since a prior must have an entry
+
+
+def _transform(law: Any) -> Any:
+    """An interval stands as it is: on a logit scale, a posterior near its end would bend, and grow a long tail."""
+    interval = isinstance(bare_support(law), constraints.interval)
+    return transforms.IdentityTransform() if interval else transforms.biject_to(law.support)
 
 
 class Point(NamedTuple):
@@ -74,7 +81,7 @@ class Pooled(Hierarchy):
 
     def _parts(self, theta: Theta) -> Theta:
         moving = (name for name in self.own if name in self.prior.varying)
-        return {name: biject_to(self.prior.law(name, theta).support).inv(theta[name]) for name in moving}
+        return {name: _transform(self.prior.law(name, theta)).inv(theta[name]) for name in moving}
 
     def _free(self, theta: Theta) -> Any:
         parts = self._parts(theta)
@@ -92,10 +99,11 @@ class Pooled(Hierarchy):
                 continue
             part, transform = (
                 free[start : start + math.prod(self._shapes[name])].reshape(self._shapes[name]),
-                biject_to(law.support),
+                _transform(law),
             )
             theta[name], start = transform(part), start + part.size
             total += jnp.sum(law.log_prob(theta[name])) + jnp.sum(transform.log_abs_det_jacobian(part, theta[name]))
+            total = jnp.where(jnp.all(law.support(theta[name])), total, -jnp.inf)
         return theta, jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def _chain(self, shared_free: Any, own: Any) -> Point:
