@@ -241,7 +241,7 @@ class GroupedIndirect(Indirect):
         known = take(prior_sample(self.target, 1024), slice(length(theta)))
         return theta | {name: known[name] for name in self.target.groups.population if "stored" in rows}
 
-    def finalised(self, run: Run, state: Learning, checking: int) -> Learning:
+    def finalised(self, run: Run, state: Learning, checking: int, narrows: bool = True) -> Learning:
         """The check's simulations are at the last round's draws, so the final emulator need not be sampled twice."""
         if state.posterior is None:
             state = replace(state, posterior=self.planned(run, state, False).posterior)

@@ -25,6 +25,9 @@ from .statistics_learner import settled
 _CHECK_SHARE, _CHECKS = 16, (40, 1000)  # one simulation in so many is for the check, within these bounds
 _FIRST_ROUND = 1.3  # times an even share of the budget, since only it sees the whole prior
 _SMALLEST_ROUND = 20
+_NARROW = (
+    0.05  # of the spread of its simulations. A posterior that is narrower still is fitted again, in its own region.
+)
 _CHECK_POWER = 0.5  # of a costly likelihood, for the check. Wider draws tell more of a bias, and cost less to make.
 
 
@@ -181,7 +184,7 @@ class Indirect(Method[Learning]):
             self._final = state.trained, fit, (sample := sampled(fit.emulator, self.target.coordinates(), starts, rng))
         return sample
 
-    def finalised(self, run: Run, state: Learning, checking: int) -> Learning:
+    def finalised(self, run: Run, state: Learning, checking: int, narrows: bool = True) -> Learning:
         """The state with this many draws from near the final emulator's posterior queued."""
         fit, found = self.final(run, state), self._sampled(run, state).found
         posterior = EmulatedPosterior(
@@ -190,7 +193,15 @@ class Indirect(Method[Learning]):
         draws = queue = posterior.distinct(found, max(checking, 1000), self.learner.costly)
         if self.learner.costly:
             queue = posterior.around(posterior.adapted(draws, _CHECK_POWER)["theta"], checking)
-        table = table_of(fit.emulator.shapes, draws)
+        table, simulated = (table_of(fit.emulator.shapes, x) for x in (draws, state.ordered()["theta"]))
+        if (
+            narrows
+            and not self.learner.costly
+            and np.all(table.std(axis=0) < _NARROW * simulated[fit.inside].std(axis=0))
+        ):
+            # Quick fits of a very wide region leave false mass far off, which keeps it wide. The final fit sees better.
+            self._final = None
+            return self.finalised(run, replace(state, guides=draws), checking, narrows=False)
         record = Round(state.trained, len(fit.inside), table.mean(axis=0), table.std(axis=0))
         return state.queued(take(queue, slice(checking)), posterior=draws, history=[*state.history, record])
 

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
+import nabc_jax as nabc
 from nabc_jax.densities import vectors as network
 from nabc_jax.densities.starting import started
 from nabc_jax.inference.errors import Error, unsteady
