@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from . import comparison, manual
+from . import comparison, manual, row_tables
 from .study import RESULTS, read_table
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -46,9 +46,11 @@ def filled(text: str) -> str:
         name, *arguments = match[2].split()
         if name == "benchmarks":
             return match[1] + _benchmarks(*arguments) + match[3]
-        make = getattr(manual, name, None) or getattr(comparison, name, None)
+        make = next((getattr(x, name) for x in (manual, comparison, row_tables) if hasattr(x, name)), None)
         if make is None:
-            raise ValueError(f"The marker {match[1].strip()} names no table of manual.py or comparison.py.")
+            raise ValueError(
+                f"The marker {match[1].strip()} names no table of manual.py, comparison.py or row_tables.py."
+            )
         return match[1] + _markdown(make(_committed, *arguments)) + match[3]
 
     return _TABLE.sub(table, text)

@@ -1,6 +1,6 @@
-"""Beyond the paper: `indirect` on the public benchmark, and on influenza.
+"""Beyond the paper: `indirect` on the scoreboard, on the public benchmark, and on influenza.
 
-Their studies take hours, so these two are drawn from the committed tables at any scale.
+Their studies take hours, so these are drawn from the committed tables at any scale.
 """
 
 import numpy as np
@@ -48,7 +48,30 @@ def _coverage(output: Output) -> None:
     output.figure("influenza_coverage", figure)
 
 
+def _scoreboard(output: Output) -> None:
+    suites = {
+        x: read_table(RESULTS / "scoreboard" / f"{x}_10000_cases.csv")
+        for x in ("statistics", "rows", "unseen", "groups")
+    }
+    rows = [row for own in suites.values() for row in own]
+    figure, axes = panels(["Error of means, in sds", "Error of sds, as a share"], 2, height=0.19 * len(rows))
+    for ax, part in zip(axes, ("means", "sds"), strict=True):
+        ax.plot(column(rows, part), range(len(rows)), "o", color=BLUE, label="real")
+        for end in np.cumsum([len(own) for own in suites.values()])[:-1]:
+            ax.axhline(end - 0.5, color=GREY, linewidth=0.6)
+        ax.set_yticks(range(len(rows)), [row["case"] * (part == "means") for row in rows])
+        ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="root mean square")
+    for suite, start in zip(suites, np.cumsum([0, *map(len, suites.values())]), strict=False):
+        axes[1].text(0.98, start, suite, transform=axes[1].get_yaxis_transform(), ha="right", va="center", color=GREY)
+    axes[0].plot(column(rows, "stated"), range(len(rows)), "|", color=VERMILION, markeredgewidth=2, label="stated")
+    axes[0].legend(loc="upper right")
+    for ax in axes:
+        ax.set_xlim(left=0)
+    output.figure("scoreboard", figure)
+
+
 def draw(output: Output) -> None:
-    """Both figures."""
+    """All three figures."""
+    _scoreboard(output)
     _accuracy(output)
     _coverage(output)

@@ -80,8 +80,8 @@ def patterns_in(
         for group in np.flatnonzero(own > -1.15 * ndtri(_LEVEL / 2 / len(patterns) / len(own))):
             by_group.setdefault(group, label.split(" (lag")[0])
     message = (
-        f"The residuals show none of {len(patterns)} patterns: in their law, with time or the covariates, or with "
-        f"each other."
+        f"The residuals, which say how far each value lies from what the model expects, passed {len(patterns)} "
+        f"tests for patterns."
     )
     if faults:
         message = (

@@ -133,8 +133,8 @@ class RowLearner(Learner):
         told = [found.checks[0].message]
         if emulator.share:
             told.append(
-                f"Statistics of the data told more of fresh simulations' parameters, so their likelihood has "
-                f"{emulator.share:.0%} of the weight."
+                f"It is joined by that of some statistics of the data, found for you, with {emulator.share:.0%} of the "
+                "weight: the two together told fresh simulations' parameters best."
             )
         if self.statistics and emulator.statistics and not self.target.raw.all():
             told.append(worth_of_own(emulator, self.statistics.simulations(fresh)))

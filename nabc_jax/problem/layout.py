@@ -14,9 +14,8 @@ from .covariates import Coding
 from .named import columns_of, kind_of
 
 MOST_COLUMNS = 12  # each has a network of its own
-_MOST_KEPT = (
-    10_000  # values in a data set. With more, a budget of simulations would not fit in memory, so features are kept.
-)
+# Values in a data set. With more, a budget of simulations would not fit in memory, so features are kept.
+_MOST_KEPT = 10_000
 _FEWEST_ROWS = 60  # fewer values than these each count as a statistic of their own
 
 

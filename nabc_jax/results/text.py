@@ -168,14 +168,15 @@ def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -
         return True, "These estimates come from the exact likelihood, and the sampler gave no warning."
     if not known:
         return True, "The run gave no warning, but check its assumptions too, with nabc.diagnose or nabc report."
+    by_rows = result.info.get("learnt", {}).get("from") == "rows"
     if result.outliers is not None and (count := int((result.outliers > 0.5).sum())):
-        return True, f"Every check passed, with {count:,} of the {result.outliers.size:,} rows or statistics set aside."
-    if result.info.get("learnt", {}).get("from") == "rows":
         return (
             True,
-            "Every check passed. They tried the learnt likelihood on simulations, and the model on each row "
-            "of the data.",
+            f"Every check passed, with {count:,} of the {result.outliers.size:,} "
+            f"{'rows' if by_rows else 'statistics'} set aside.",
         )
+    if by_rows:
+        return True, "Every check passed: the model could have given each row, though that does not show it to be true."
     return True, "Every check passed, so these estimates are as good as the model and its statistics."
 
 

@@ -9,7 +9,7 @@ from paper_figures.__main__ import main
 
 NAMES = """table_1 table_1_calibrations figure_2 figure_3 true_positives calibrated_tolerance induced_prior ma1_link
 self_assessment smooth_acceptance kl_against_acceptance figure_1b figure_4 seiirs_table influenza_calibrations
-accuracy_against_simulations influenza_coverage"""
+accuracy_against_simulations influenza_coverage scoreboard"""
 
 
 def test_every_figure_is_written(tmp_path, monkeypatch):

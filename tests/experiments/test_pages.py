@@ -114,7 +114,13 @@ def test_the_readme_quotes_the_committed_results():
         for grid in (comparison.accuracy(table, "normal"), comparison.quadrature(table))
     )
     text = " ".join(README.read_text("utf-8").split())
+    errors = [
+        [row["value"] for row in table("scoreboard", f"{x}_10000_figures")[:2]]
+        for x in ("rows", "unseen", "statistics")
+    ]
     for words in (
+        "off by {:.2f} sd and sds by {:.0%}".format(*errors[0]),
+        *("off by {:.2f} sd and {:.0%}".format(*pair) for pair in errors[1:]),
         "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
         "between {:.1f} and {:.1f}".format(*fastest),
         f"over {pyabc[0] // 100 * 100:.0f} times",
