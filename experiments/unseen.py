@@ -64,7 +64,7 @@ def survival() -> Case:
         return np.minimum(rng.lognormal(1 + effect * (arm == "drug"), sd), 5.0)
 
     def logs(x: np.ndarray, effect: Any, sd: Any) -> Any:
-        law = stats.norm(1 + effect[..., None] * (arm == "drug"), sd[..., None])
+        law: Any = stats.norm(1 + effect[..., None] * (arm == "drug"), sd[..., None])
         return np.where(x == 5, law.logsf(np.log(5)), law.logpdf(np.log(x))).sum(axis=2)
 
     return _case("independent", {"effect": (-1.5, 2), "sd": (0.2, 1.6)}, draw, logs, {"arm": arm})

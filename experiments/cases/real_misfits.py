@@ -47,7 +47,11 @@ def _toad_statistics(places: np.ndarray) -> dict[str, Any]:
 def toads() -> Case:
     """66 toads on 63 days, with most positions missing."""
     places = np.genfromtxt(reference_file("toads.csv"), delimiter=",", skip_header=1)
-    prior = {"alpha": stats.uniform(1, 1), "scale": stats.uniform(20, 50), "p0": stats.uniform(0.4, 0.5)}
+    prior: dict[str, Any] = {
+        "alpha": stats.uniform(1, 1),
+        "scale": stats.uniform(20, 50),
+        "p0": stats.uniform(0.4, 0.5),
+    }
     return Case(
         nabc.Problem(prior, nabc.HostSimulator(_toad_paths), places, {"toads": nabc.Statistics(_toad_statistics)}), {}
     )

@@ -30,14 +30,14 @@ def _fit(study: Study, number: int, data: np.ndarray, robust: bool) -> np.ndarra
         return nabc.indirect(study.key(str(number)), problem, simulations=1500, draws=1000, robust=robust).samples["a"]
 
 
-_PRIOR = {"a": stats.uniform(-1, 2)}
+_PRIOR: dict[str, Any] = {"a": stats.uniform(-1, 2)}
 
 
 def _wrong(study: Study, number: int) -> Arrays:
     data = np.asarray(
         returns(jax.random.fold_in(study.key("wrong"), number), {"mu": -7.36, "phi": 0.9, "sigma": 0.36}, 100), float
     )
-    return {"rank": np.mean(_fit(study, number, data, True) < 0)}
+    return {"rank": np.asarray(np.mean(_fit(study, number, data, True) < 0))}
 
 
 def _right(study: Study, number: int) -> Arrays:
@@ -45,7 +45,7 @@ def _right(study: Study, number: int) -> Arrays:
     robust, plain = (
         _fit(study, number, data, x) for data in [_moving_average(rng, {"a": truth})] for x in (True, False)
     )
-    return {"rank": np.mean(robust < truth), "width": robust.std() / plain.std()}
+    return {"rank": np.asarray(np.mean(robust < truth)), "width": np.asarray(robust.std() / plain.std())}
 
 
 def run(study: Study) -> None:

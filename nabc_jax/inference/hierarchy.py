@@ -103,7 +103,8 @@ class Pooled(Hierarchy):
             )
             theta[name], start = transform(part), start + part.size
             total += jnp.sum(law.log_prob(theta[name])) + jnp.sum(transform.log_abs_det_jacobian(part, theta[name]))
-            total = jnp.where(jnp.all(law.support(theta[name])), total, -jnp.inf)
+            if law.support is not None:
+                total = jnp.where(jnp.all(law.support(theta[name])), total, -jnp.inf)
         return theta, jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def _chain(self, shared_free: Any, own: Any) -> Point:

@@ -107,7 +107,8 @@ class Problem:
             )
         self._targets: dict[tuple[Any, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
-            self.row_target() or self.target()
+            if self.row_target() is None:
+                self.target()
 
     def _simulator(self, given: Any, wants_size: bool = False) -> Simulator:
         if isinstance(given, Likelihood):
