@@ -14,7 +14,7 @@ import nabc_jax as nabc
 from ..study import OUTPUT, RESULTS, write_table
 from .figures import by_case, figures
 from .fits import Fit, fits_of, saved
-from .suites import SUITES
+from .suites import QUICK, SUITES
 
 _ROOT = Path(__file__).parents[2]
 _WITH_PACKAGE = (
@@ -26,6 +26,7 @@ _WITH_PACKAGE = (
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m experiments.scoreboard", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"suites ({', '.join(SUITES)}) or the starts of problems' names")
+    parser.add_argument("--quick", action="store_true", help="the quick tier: a problem of each kind, in ten minutes")
     parser.add_argument("--simulations", type=int, default=10_000)
     parser.add_argument("--keys", type=int, default=1, help="fits of each problem")
     parser.add_argument(
@@ -53,7 +54,7 @@ def _show(title: str, rows: list[dict[str, Any]]) -> None:
     print(f"\n{title}: {rows[0]['fits']} fits")
     for row in rows:
         change = "" if "other" not in row else "  against {other:.3f}: {change:+.3f} +- {its_error:.3f}".format(**row)
-        print(f"  {row['figure']:42}{row['value']:8.3f} +- {row['error']:.3f}{change}")
+        print(f"  {row['figure']:44}{row['value']:8.3f} +- {row['error']:.3f}{change}")
 
 
 def main() -> None:
@@ -61,15 +62,14 @@ def main() -> None:
     options, digest = _options(), _digest(Path(nabc.__file__).parent)
     first = int(digest[:6], 16) if options.first_key is None else options.first_key
     keys, theirs = range(first, first + options.keys), None
+    names = [*options.names, *QUICK] if options.quick else options.names
     if options.against:
         package = _package_of(options.against)
         theirs = OUTPUT / "scoreboard" / _digest(package)
         given = [f"--simulations={options.simulations}", f"--keys={options.keys}", f"--first-key={first}"]
-        subprocess.run(
-            [sys.executable, "-c", _WITH_PACKAGE, package.parent, *options.names, *given], cwd=_ROOT, check=True
-        )
+        subprocess.run([sys.executable, "-c", _WITH_PACKAGE, package.parent, *names, *given], cwd=_ROOT, check=True)
     for suite, cases in SUITES.items():
-        wanted = [x for x in cases if not options.names or suite in options.names or x.startswith(tuple(options.names))]
+        wanted = [x for x in cases if not names or suite in names or x.startswith(tuple(names))]
         folder = OUTPUT / "scoreboard" / digest
         fits: list[Fit] = [fit for x in wanted for fit in fits_of(x, cases[x], options.simulations, keys, folder)]
         if not fits:
