@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import nabc_jax as nabc
-from nabc_jax.problem.prior import Prior
+from nabc_jax.problem.priors.prior import Prior
 
 from .study import Arrays
 

@@ -9,14 +9,24 @@ from typing import Any
 _MOVED = {
     "result": "results.result",
     "result_text": "results.text",
-    "emulation": "likelihoods",
-    "emulation.emulator": "likelihoods.emulator",
-    **{f"samplers.{name}": f"inference.{name}" for name in ("indirect", "comparison")},
     "diagnostics.verdict": "results.verdict",
     "equivalence.standard": "summaries.standard",
-    **{name: f"problem.{name}" for name in ("prior", "observed", "sizing", "target")},
     **{f"storage.{name}": f"results.{name}" for name in ("laws", "netcdf")},
     **{f"cli.{name}": f"tables.{name}" for name in ("table", "decoding", "numbers")},
+    # Folders come before their modules, which Python imports through them.
+    "samplers": "abc",
+    **{f"samplers.{name}": f"abc.{name}" for name in ("rejection", "smc", "mcmc")},
+    **{f"samplers.{name}": f"inference.{name}" for name in ("indirect", "comparison")},
+    "densities": "estimators.densities",
+    "densities.base": "estimators.densities.base",
+    **dict.fromkeys(("emulation", "likelihoods"), "estimators"),
+    **dict.fromkeys(("emulation.emulator", "likelihoods.emulator"), "results.emulator"),
+    **dict.fromkeys(("observed", "problem.observed"), "data.observed"),
+    **dict.fromkeys(("prior", "problem.prior"), "problem.priors.prior"),
+    **dict.fromkeys(("sizing", "problem.sizing"), "problem.simulators.sizing"),
+    **dict.fromkeys(("target", "problem.target"), "problem.targets.target"),
+    **{f"problem.{name}": f"problem.simulators.{name}" for name in ("table", "likelihood")},
+    **{f"problem.{name}": f"problem.priors.{name}" for name in ("earlier", "scipy_laws", "extra_laws", "counts")},
 }
 
 

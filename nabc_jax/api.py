@@ -1,6 +1,8 @@
 """The public names of the top level."""
 
-from .densities.base import ConditionalDensity
+from .abc.mcmc import mcmc
+from .abc.rejection import rejection
+from .abc.smc import smc
 from .diagnostics.diagnosis import diagnose
 from .equivalence.calibration import Calibration
 from .equivalence.correlation import Correlation
@@ -12,19 +14,17 @@ from .equivalence.protocol import EquivalenceTest
 from .equivalence.rate import Rate
 from .equivalence.variance import Variance
 from .errors import CalibrationError, InputError, NabcWarning, PrecisionError, SimulatorError
+from .estimators.densities.base import ConditionalDensity
 from .host import HostSimulator
 from .inference.comparison import compare
 from .inference.indirect import indirect
 from .inference.learn import learn
 from .inference.prediction import predict
 from .problem.groups import PerGroup
-from .problem.likelihood import Likelihood
 from .problem.problem import Problem
-from .problem.table import Table
+from .problem.simulators.likelihood import Likelihood
+from .problem.simulators.table import Table
 from .results.result import Result, load
-from .samplers.mcmc import mcmc
-from .samplers.rejection import rejection
-from .samplers.smc import smc
 from .summaries.learned import Learned
 from .summaries.standard import StandardABC
 from .summaries.statistics import Statistics

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .checks import whole_number
+from .arguments import whole_number
 from .errors import InputError
 
 __all__ = ["chain", "even", "lagged_pairs", "odd", "thin"]

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nabc_jax as nabc
+from nabc_jax.abc.smc import SMC
 from nabc_jax.numerics.rows import take
 from nabc_jax.runs.run import Run
-from nabc_jax.samplers.smc import SMC
 from nabc_jax.simulation import backend_for, streams
 
 from .. import normal_statistics, outbreak

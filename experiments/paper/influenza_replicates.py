@@ -14,7 +14,7 @@ import numpy as np
 from nabc_jax.models import influenza
 from nabc_jax.models.influenza import THETA0
 from nabc_jax.numerics.density import find_mode, weighted_quantile
-from nabc_jax.samplers.mixture import fit_mixture
+from nabc_jax.posterior.mixture import fit_mixture
 
 from ..influenza_data import METHODS, batched, problem, pseudo_data
 from ..study import Arrays, Study

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..checks import one_of
+from ..arguments import one_of
 from ..errors import InputError
 from ..results.text import aligned
 from .options import Json, whole

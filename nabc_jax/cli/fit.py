@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
 from ..errors import InputError, SimulatorError
 from ..results.text import aligned, describe, statistics_rows
 from . import options as shared

@@ -126,8 +126,8 @@ class Job:
     def problem(self, model: "Model", stack: ExitStack) -> tuple[Any, dict[str, str], dict[str, Any]]:
         """The problem, its prior as text, and the sampler's arguments that say where to simulate."""
         from .. import api
+        from ..data.observed import OneArrayError
         from ..problem.groups import PerGroup, arguments_of
-        from ..problem.observed import OneArrayError
         from .assignments import choose_prior
         from .reading import observed_in
         from .workers import placed

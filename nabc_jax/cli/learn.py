@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from . import options as shared
 from .job import Job, in_enough_precision

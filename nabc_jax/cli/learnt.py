@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..models.model import Model
-from ..problem.likelihood import Likelihood
+from ..problem.simulators.likelihood import Likelihood
 from ..results.result import Result, load
 from .stored import Files, named_by
 

@@ -12,7 +12,7 @@ from types import ModuleType
 from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
-from ..problem.simulator import simulator_of
+from ..problem.simulators.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
 from .learnt import likelihood_model

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
 from ..errors import InputError
 from ..models import NAMES
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from .options import Seed, whole
 from .output import require_output, tell
@@ -20,7 +20,7 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
     import jax
 
     from ..models.model import Model
-    from ..problem.prior import Prior
+    from ..problem.priors.prior import Prior
     from .assignments import choose_prior, of_one_group
     from .stored import named_by
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from .options import Covariates, ModelName, Seed, Tables, input_files, whole
 from .output import require_output, stdout_to_stderr, tell
@@ -43,8 +43,8 @@ def _draw(
     import numpy as np
 
     from ..problem.groups import Groups, PerGroup, arguments_of, with_covariates
-    from ..problem.prior import Prior
-    from ..problem.simulator import simulator_of
+    from ..problem.priors.prior import Prior
+    from ..problem.simulators.simulator import simulator_of
     from .assignments import choose_values, of_one_group
 
     wanted = arguments_of(model.simulate).get("covariates")

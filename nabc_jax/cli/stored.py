@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.model import Model
-from ..problem.table import Table
+from ..problem.simulators.table import Table
 from ..summaries.learned import Learned
 from ..tables.long import stored_rows
 from ..tables.pairing import paired_rows

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..data.covariates import rows_of
+from ..data.named import is_polars, kind_of
 from ..errors import InputError
 from ..inference.prediction import predict
-from ..problem.covariates import rows_of
-from ..problem.named import is_polars, kind_of
 from ..problem.problem import Problem
 from ..results.result import Result
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
 from ..errors import InputError
 from ..results.result import Arrays, Result, labelled_columns
 from ..results.verdict import Verdict

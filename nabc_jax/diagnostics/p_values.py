@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 
 FEWEST = 5

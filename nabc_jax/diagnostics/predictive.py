@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import whole_number
+from ..arguments import whole_number
+from ..data.named import columns_of, kind_of
+from ..data.observed import as_arrays
 from ..errors import InputError, describe
 from ..numerics.rows import take
-from ..problem.joint import JointTarget
-from ..problem.named import columns_of, kind_of
-from ..problem.observed import as_arrays
 from ..problem.problem import Problem, target_of
+from ..problem.targets.joint import JointTarget
 from ..results.result import Arrays, Result
 from ..results.verdict import Verdict, counted, listed
 from ..simulation import streams

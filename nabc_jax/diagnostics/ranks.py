@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
+from ..data.observed import require_finite
 from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.rows import in_chunks
-from ..problem.observed import require_finite
 from ..problem.problem import Problem
-from ..problem.target import Target, Values
-from ..problem.tested import TestedTarget
+from ..problem.targets.target import Target, Values
+from ..problem.targets.tested import TestedTarget
 from ..results.result import Arrays, labelled_columns
 from ..results.verdict import Verdict
 from ..simulation import streams

@@ -9,19 +9,19 @@ import jax
 import numpy as np
 
 from ..errors import InputError
+from ..estimators.interface import DataSets, table_of
 from ..host.groups import GROUP
-from ..inference.group_chains import GroupChains
-from ..inference.hierarchy import Separate
 from ..inference.indirect import learner_for, learns_rows, target_for
 from ..inference.learn import learn
-from ..likelihoods.emulator import in_present_precision
-from ..likelihoods.interface import DataSets, table_of
 from ..numerics.rows import length, take
-from ..problem.coordinates import Coordinates
-from ..problem.likelihood import Likelihood
-from ..problem.prior import Prior, Theta
+from ..posterior.groups.chains import GroupChains
+from ..problem.priors.coordinates import Coordinates
+from ..problem.priors.hierarchy import Separate
+from ..problem.priors.prior import Prior, Theta
 from ..problem.problem import Problem, target_of
-from ..problem.table import Table
+from ..problem.simulators.likelihood import Likelihood
+from ..problem.simulators.table import Table
+from ..results.emulator import in_present_precision
 from ..results.result import Arrays, labelled_columns
 from ..simulation import backend_for, streams
 from ..simulation.backend import prior_draws, prior_sample

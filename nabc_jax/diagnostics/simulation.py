@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.rows import take
-from ..problem.joint import JointTarget
-from ..problem.prior import Theta
+from ..problem.priors.prior import Theta
 from ..problem.problem import Problem, target_of
-from ..problem.target import Values
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.target import Values
 from ..simulation import backend_for, streams
 from ..simulation.device import natural_block
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from ..numerics.beta import log_beta_cdf
 from ..numerics.gamma import gamma_nodes, log_gamma_moment

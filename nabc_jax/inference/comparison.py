@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
-from ..problem.likelihood import Likelihood
 from ..problem.problem import target_of
-from ..problem.rows import RowTarget
+from ..problem.simulators.likelihood import Likelihood
+from ..problem.targets.rows import RowTarget
 from ..results.result import Result
 from ..results.text import Text, aligned, printable
 from ..runs.run import Run

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..likelihoods.calibration import Calibration, share_of
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import table_of
+from ..estimators.calibration import Calibration, share_of
+from ..estimators.interface import table_of
 from ..numerics.rows import Rows, join, length, take
-from ..problem.coordinates import Coordinates
-from ..problem.prior import Theta
+from ..posterior.mixture import Mixture
+from ..problem.priors.coordinates import Coordinates
+from ..problem.priors.prior import Theta
+from ..results.emulator import Emulator
 from ..runs.method import Draws, TestRecord
-from ..samplers.mixture import Mixture
 from .errors import Error, Trial, entry_labels, error_of, with_emulator_check
 from .learner import Findings, Fit, Learner
 from .posterior import EmulatedPosterior, Weighted, effective

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problem.named import columns_of, is_polars, kind_of
+from ..data.named import columns_of, is_polars, kind_of
 
 
 class Bare(NamedTuple):

@@ -6,8 +6,8 @@ differences have random signs, and each sum below, over its own root sum of squa
 
 import numpy as np
 
-from ..likelihoods.interface import DataSets, Simulations
-from ..likelihoods.rows_fit import shuffled
+from ..estimators.interface import DataSets, Simulations
+from ..estimators.rows.fit import shuffled
 
 MOST_TWINS = 120  # pairs, which show a variance that is off by 60%
 _FEWEST_TWINS = 20

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..likelihoods.calibration import Calibration, atoms_for, calibrated
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import DataSets, Shapes, Simulations, table_of
-from ..likelihoods.region import LEANING
+from ..estimators.calibration import Calibration, atoms_for, calibrated
+from ..estimators.interface import DataSets, Shapes, Simulations, table_of
+from ..estimators.region import LEANING
+from ..results.emulator import Emulator
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
 from .posterior import Weighted, effective, shares

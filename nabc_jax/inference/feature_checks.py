@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import DataSets, Simulations
-from ..likelihoods.reduction import width_with_only
-from ..problem.joint import JointTarget
+from ..abc.joint_checks import MISFIT
+from ..estimators.interface import DataSets, Simulations
+from ..estimators.statistics.reduction import width_with_only
+from ..problem.targets.joint import JointTarget
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict, counted, listed
-from ..samplers.joint_checks import MISFIT
 from .errors import entry_labels
 
 _ENOUGH = 1.15  # times as wide, within which the user's own statistics were enough

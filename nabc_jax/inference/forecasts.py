@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
-from ..likelihoods.emulator import Emulator, in_present_precision
-from ..likelihoods.interface import table_of
-from ..likelihoods.row_model import RowModel
+from ..estimators.interface import table_of
+from ..estimators.rows.model import RowModel
 from ..numerics.rows import in_chunks, length
 from ..problem import Problem
 from ..problem.groups import Groups
-from ..problem.likelihood import Likelihood
-from ..problem.prior import Theta
+from ..problem.priors.prior import Theta
+from ..problem.simulators.likelihood import Likelihood
+from ..results.emulator import Emulator, in_present_precision
 from ..results.result import Result
 from ..results.verdict import listed
 from .containers import Bare

@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..estimators.interface import Simulations, table_of
+from ..estimators.region import LEANING
+from ..estimators.scores import pulls_of
 from ..host.groups import GROUP
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Simulations, table_of
-from ..likelihoods.region import LEANING
-from ..likelihoods.scores import pulls_of
 from ..numerics.rows import Rows, join, length, take
+from ..posterior.groups.chains import GroupChains
 from ..problem.groups import Groups
-from ..problem.prior import Theta
+from ..problem.priors.hierarchy import Pooled
+from ..problem.priors.prior import Theta
+from ..results.emulator import Emulator
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
 from ..runs.method import Draws
@@ -23,8 +25,6 @@ from ..simulation import streams
 from ..simulation.backend import prior_sample
 from .conclusion import stated
 from .errors import FEWEST_FRESH, MORE, NOT_YET, SHARED_ERROR, Error, unsteady
-from .group_chains import GroupChains
-from .hierarchy import Pooled
 from .learner import Round
 from .method import Indirect, Learning
 from .rounds import Plan

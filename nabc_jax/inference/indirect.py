@@ -6,13 +6,13 @@ check it.
 
 from typing import TYPE_CHECKING, Any
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from ..problem import Problem
-from ..problem.likelihood import Likelihood
 from ..problem.problem import target_of
-from ..problem.rows import RowTarget
-from ..problem.table import Stored
+from ..problem.simulators.likelihood import Likelihood
+from ..problem.simulators.table import Stored
+from ..problem.targets.rows import RowTarget
 from ..results.result import Result
 from ..runs.checkpoint import stored_identity
 from ..runs.run import Path, Run
@@ -50,7 +50,7 @@ def learns_rows(target: Any, wanted: bool = False) -> bool:
 
 def learner_for(target: Any, robust: bool = False, density: Any = None, wants_rows: bool = False) -> "Learner":
     """The kind of likelihood that suits the problem."""
-    from ..densities.external import require_source
+    from ..estimators.densities.external import require_source
     from .row_learner import RowLearner  # late, so that other samplers need not wait for SciPy
     from .statistics_learner import StatisticsLearner
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from ..problem import Problem
-from ..problem.likelihood import Likelihood
 from ..problem.problem import target_of
+from ..problem.simulators.likelihood import Likelihood
 from ..runs.run import Path, Run
 from .indirect import learner_for, learns_rows, target_for
 

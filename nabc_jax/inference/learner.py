@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Shapes, Simulations, table_of
-from ..likelihoods.region import Region, region_about
+from ..estimators.interface import Shapes, Simulations, table_of
+from ..estimators.region import Region, region_about
 from ..numerics.rows import Rows
-from ..problem.joint import JointTarget
-from ..problem.prior import Theta
+from ..problem.priors.prior import Theta
+from ..problem.targets.joint import JointTarget
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict
 
 _GUIDES = 4000  # simulations that stand for all, where there are no guides

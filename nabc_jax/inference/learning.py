@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.interface import DataSets
-from ..likelihoods.rows_fit import HELD_OUT, Effort
-from ..likelihoods.scores import pulls_of
+from ..estimators.interface import DataSets
+from ..estimators.rows.fit import HELD_OUT, Effort
+from ..estimators.scores import pulls_of
 from ..numerics.rows import take
-from ..problem.likelihood import Likelihood
+from ..problem.simulators.likelihood import Likelihood
 from ..runs.method import Draws
 from ..runs.run import Run
 from ..simulation import streams

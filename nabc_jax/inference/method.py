@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..likelihoods.interface import table_of
+from ..estimators.interface import table_of
 from ..numerics.rows import Rows, append, join, length, take
-from ..problem.prior import Theta
-from ..problem.rows import RowTarget
+from ..problem.priors.prior import Theta
+from ..problem.targets.rows import RowTarget
 from ..runs.method import Draws, Method, State
 from ..runs.run import Run
 from ..simulation import streams

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.interface import DataSets, table_of
-from ..likelihoods.reducer import Reducer
-from ..likelihoods.reduction import shared_reducer
+from ..estimators.interface import DataSets, table_of
+from ..estimators.statistics.reducer import Reducer
+from ..estimators.statistics.reduction import shared_reducer
 from ..numerics.rows import resample, take
 from ..results.verdict import listed
 from .method import Indirect

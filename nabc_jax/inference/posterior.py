@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import table_of
+from ..abc.sources import with_free
+from ..estimators.interface import table_of
 from ..numerics.rows import Rows, join, length, resample, take
-from ..problem.coordinates import Coordinates
-from ..problem.prior import Theta
-from ..samplers.mixture import Mixture, fit_mixture
-from ..samplers.sources import with_free
+from ..posterior.mixture import Mixture, fit_mixture
+from ..problem.priors.coordinates import Coordinates
+from ..problem.priors.prior import Theta
+from ..results.emulator import Emulator
 
 _MOST_STAGES, _STAGE_SWEEPS = 60, 3  # of tempering, and the Metropolis steps in each
 _PARTICLES = 768  # of adaptive importance sampling, which is as few as a mixture can be fitted to in ten dimensions

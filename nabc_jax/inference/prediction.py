@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import whole_number
+from ..arguments import whole_number
+from ..data.covariates import columns_in, rows_of
+from ..data.observed import data_length
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
-from ..problem.covariates import columns_in, rows_of
-from ..problem.observed import data_length
 from ..results.result import Result
 from ..simulation import streams
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..likelihoods.interface import DataSets
-from ..likelihoods.row_model import EncodedRows, RowModel
-from ..problem.rows import RowTarget
+from ..estimators.interface import DataSets
+from ..estimators.rows.model import EncodedRows, RowModel
+from ..problem.targets.rows import RowTarget
 from ..results.verdict import Verdict, listed
 
 _LEVEL = 0.002  # the chance of a false alarm, over all the patterns together

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ..abc.joint_checks import MISFIT
 from ..errors import InputError, NabcWarning
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import DataSets, table_of
-from ..likelihoods.region import LEANING
+from ..estimators.interface import DataSets, table_of
+from ..estimators.region import LEANING
 from ..numerics.rows import take
-from ..problem.likelihood import Likelihood
-from ..problem.prior import Theta
+from ..problem.priors.prior import Theta
+from ..problem.simulators.likelihood import Likelihood
+from ..results.emulator import Emulator
 from ..results.result import Result
 from ..results.verdict import Verdict, listed
 from ..runs.finish import result_of
 from ..runs.method import Draws, Method, State
-from ..samplers.joint_checks import MISFIT
 from ..simulation import streams
 from ..simulation.backend import prior_sample
 from .conclusion import drawn, effective_size, sampled, stated

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..likelihoods.interface import table_of
-from ..likelihoods.region import LEANING
+from ..abc.sources import with_free
+from ..estimators.interface import table_of
+from ..estimators.region import LEANING
 from ..numerics.rows import Rows, join, length, resample, take
-from ..problem.prior import Theta
-from ..samplers.sources import with_free
+from ..problem.priors.prior import Theta
 from .learner import Learner, Round
 from .posterior import EmulatedPosterior, plausible, shares
 

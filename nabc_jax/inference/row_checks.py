@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.columns import IMPOSSIBLE
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Simulations, table_of
-from ..likelihoods.rows import Encoded, RowLikelihood
+from ..abc.joint_checks import MISFIT
+from ..estimators.interface import Simulations, table_of
+from ..estimators.rows.columns import IMPOSSIBLE
+from ..estimators.rows.likelihood import Encoded, RowLikelihood
 from ..numerics.rows import take
-from ..problem.prior import Theta
-from ..problem.rows import RowTarget
+from ..problem.priors.prior import Theta
+from ..problem.targets.rows import RowTarget
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict, counted, listed
-from ..samplers.joint_checks import MISFIT
 from ..storage.records import to_plain
 from .errors import entry_labels
 from .learner import Findings

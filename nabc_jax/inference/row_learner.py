@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Simulations, table_of
-from ..likelihoods.rows import RowLikelihood, unpadded
-from ..likelihoods.rows_fit import HELD_OUT, Effort, Form, fit_rows, is_padded
+from ..estimators.interface import Simulations, table_of
+from ..estimators.rows.fit import HELD_OUT, Effort, Form, fit_rows, is_padded
+from ..estimators.rows.likelihood import RowLikelihood, unpadded
 from ..numerics.rows import Rows, take
-from ..problem.prior import Theta
-from ..problem.rows import RowTarget
+from ..problem.priors.prior import Theta
+from ..problem.targets.rows import RowTarget
+from ..results.emulator import Emulator
 from .dependence import MOST_TWINS, are_independent, is_sorted
 from .feature_checks import worth_of_own
 from .learner import Findings, Fit, Learner, Round

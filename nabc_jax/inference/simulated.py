@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..data.covariates import Coding, rows_of
+from ..data.observed import data_length
 from ..errors import InputError
 from ..host.callers import caller_for
 from ..host.calls import Call, Failure, Status, plain_rows
 from ..host.groups import GROUP
 from ..numerics.rows import in_chunks, join, length
 from ..problem import Problem
-from ..problem.covariates import Coding, rows_of
 from ..problem.groups import Groups, with_covariates
-from ..problem.observed import data_length
-from ..problem.prior import Prior, Theta
-from ..problem.rows import whole_reader
-from ..problem.simulator import simulator_of
+from ..problem.priors.prior import Prior, Theta
+from ..problem.simulators.simulator import simulator_of
+from ..problem.targets.rows import whole_reader
 from ..results.result import Result
 
 _CHUNK = 64  # simulations in JAX at once

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import Simulations
-from ..likelihoods.statistics import Encoded
+from ..abc.joint_checks import MISFIT, misfit
+from ..estimators.interface import Simulations
+from ..estimators.statistics.likelihood import Encoded
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict, counted, listed
-from ..samplers.joint_checks import MISFIT, misfit
 from .errors import FEWEST_FRESH
 
 _LEVEL = 0.004  # the share of fresh simulations that may be as unlikely as data that misfit

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import DataSets, Simulations, table_of
-from ..likelihoods.projection import fit_projection
-from ..likelihoods.reducer import Reducer
-from ..likelihoods.reduction import fit_reducer, responsive, slots_for
-from ..likelihoods.region import Region, region_about
-from ..likelihoods.statistics_fit import Fitter
-from ..likelihoods.strays import stray_statistics
-from ..likelihoods.warps import usual_deviation
+from ..estimators.interface import DataSets, Simulations, table_of
+from ..estimators.region import Region, region_about
+from ..estimators.statistics.fit import Fitter
+from ..estimators.statistics.outliers import stray_statistics
+from ..estimators.statistics.projection import fit_projection
+from ..estimators.statistics.reducer import Reducer
+from ..estimators.statistics.reduction import fit_reducer, responsive, slots_for
+from ..estimators.warps import usual_deviation
 from ..numerics.rows import Rows, take
-from ..problem.joint import JointTarget
-from ..problem.prior import Theta
-from ..problem.rows import RowTarget
+from ..problem.priors.prior import Theta
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.rows import RowTarget
+from ..results.emulator import Emulator
 from .feature_checks import with_feature_checks
 from .learner import Findings, Fit, Learner, Round
 from .row_checks import rows_record

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import table_of
+from ..estimators.interface import table_of
 from ..numerics.rows import Rows, length, take
-from ..problem.prior import Theta
+from ..problem.priors.prior import Theta
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict, listed
 from ..runs.method import Draws
 from ..runs.run import Run

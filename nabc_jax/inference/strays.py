@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import DataSets, table_of
-from ..likelihoods.rows import RowLikelihood
+from ..estimators.interface import DataSets, table_of
+from ..estimators.rows.likelihood import RowLikelihood
 from ..numerics.rows import take
-from ..problem.coordinates import Coordinates
-from ..problem.prior import Theta
+from ..problem.priors.coordinates import Coordinates
+from ..problem.priors.prior import Theta
+from ..results.emulator import Emulator
 from .posterior import EmulatedPosterior
 
 _DRAWS = 64  # of the posterior, that decide which rows are stray

@@ -12,10 +12,10 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
-from ..checks import whole_number
+from ..arguments import whole_number
+from ..data.observed import as_arrays, require_finite
 from ..errors import InputError, NabcWarning
-from ..problem.observed import as_arrays, require_finite
-from ..problem.prior import Entry, Prior, Theta
+from ..problem.priors.prior import Entry, Prior, Theta
 from ..results.result import Result
 from ..simulation import streams
 

@@ -11,12 +11,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from ..checks import one_of
+from ..arguments import one_of
 from ..equivalence.correlation import Correlation
 from ..equivalence.variance import Variance
 from ..errors import InputError
 from ..extract import even, lagged_pairs, odd
-from ..problem.prior import Entry, Theta
+from ..problem.priors.prior import Entry, Theta
 from ..summaries.protocol import Summary
 from .model import Model, Range, rounded_outwards, variance_range
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
 from ..numerics.variates import hashed, normal_quantile, poisson_quantile
-from ..problem.prior import Entry, Theta
+from ..problem.priors.prior import Entry, Theta
 from ..summaries.statistics import Statistics
 from .model import Model, Range
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..checks import whole_number
+from ..arguments import whole_number
+from ..data.named import kind_of
 from ..errors import InputError
-from ..problem.named import kind_of
 from ..results.result import Result
 from .marks import band, points, quantiles, scale_across
 from .observed import ROW, Observed, time_axis

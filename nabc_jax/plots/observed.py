@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.covariates import Coding
 from ..errors import InputError
-from ..problem.covariates import Coding
 from ..results.result import Result
 from .style import choose
 

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from ..likelihoods.emulator import Emulator, in_present_precision
-from ..likelihoods.interface import table_of
+from ..estimators.interface import table_of
+from ..results.emulator import Emulator, in_present_precision
 from .observed import Observed
 
 _DRAWS, _FEWEST, _IMAGES = 200, 40, 3

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..checks import one_of
+from ..arguments import one_of
 from ..errors import InputError
 from ..results.text import printable
 from ..storage.atomic import atomic_path

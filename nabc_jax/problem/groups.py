@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from ..data.covariates import columns_in, is_category, rows_of
 from ..errors import InputError
 from ..host import HostSimulator
 from ..host.groups import GROUP, OneGroup
-from .covariates import columns_in, is_category, rows_of
-from .prior import Entry, Prior, Theta
-from .table import Table
+from .priors.prior import Entry, Prior, Theta
+from .simulators.table import Table
 
 
 class PerGroup:

@@ -7,26 +7,26 @@ from typing import Any, cast
 
 import jax
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
+from ..data.covariates import Coding, in_order_of
+from ..data.layout import row_entry
+from ..data.named import has_names
+from ..data.observed import as_arrays, data_length
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
-from .covariates import Coding, in_order_of
 from .groups import Groups, PerGroup, with_covariates
-from .joint import JointTarget
-from .layout import row_entry
-from .likelihood import Learnt, Likelihood
-from .named import has_names
-from .observed import as_arrays, data_length
-from .prior import Entry, Prior
-from .rows import RowTarget
-from .simulator import Simulator, simulator_of
-from .table import Stored, Table, matched, paired_table
-from .target import Target
-from .tested import TestedTarget
+from .priors.prior import Entry, Prior
+from .simulators.likelihood import Learnt, Likelihood
+from .simulators.simulator import Simulator, simulator_of
+from .simulators.table import Stored, Table, matched, paired_table
+from .targets.joint import JointTarget
+from .targets.rows import RowTarget
+from .targets.target import Target
+from .targets.tested import TestedTarget
 
 _LONGEST = 400  # values that are taken one by one
 

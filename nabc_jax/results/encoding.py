@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.older_files import upgraded
 from ..storage.records import from_plain, to_plain
 from . import laws
+from .emulator import Emulator
+from .older_files import upgraded
 
 if TYPE_CHECKING:
     from .result import Result

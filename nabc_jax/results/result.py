@@ -10,12 +10,12 @@ import numpy as np
 
 from ..equivalence.calibration import Calibration
 from ..errors import InputError
-from ..likelihoods.emulator import Emulator
-from ..likelihoods.interface import table_of
+from ..estimators.interface import table_of
 from ..numerics.arguments import require
 from ..numerics.density import find_mode, marginal_mode, most_likely, weighted_quantile
 from .angles import nearest, unwrapped
 from .derived import at_each_draw
+from .emulator import Emulator
 from .markup import for_notebook
 from .text import Text, describe
 
@@ -186,7 +186,7 @@ class Result:
         It keeps the parameters' correlations and bounds. Join new parameters to it with `|`. What `derive` added is
         left out, and so are the values of single groups: join their `PerGroup` laws again.
         """
-        from ..problem.earlier import prior_from_draws
+        from ..problem.priors.earlier import prior_from_draws
 
         if not self.calibrated:
             raise InputError("The run ended before it reached the posterior, so its draws cannot be a prior.")
@@ -242,7 +242,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Args:
         path: The file to read.
     """
-    from ..problem.likelihood import stored_likelihood
+    from ..problem.simulators.likelihood import stored_likelihood
     from . import encoding, netcdf
 
     if (likelihood := stored_likelihood(path)) is not None:

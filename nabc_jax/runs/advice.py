@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..numerics.density import weighted_quantile
-from ..problem.joint import JointTarget
-from ..problem.target import Target
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
 from .bounds import Edges
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..problem.prior import Theta
-from ..problem.target import Target
+from ..problem.priors.prior import Theta
+from ..problem.targets.target import Target
 from ..results.angles import wraps
 from ..results.result import labelled_columns
 from ..simulation.backend import prior_sample

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..problem.target import Target
+from ..problem.targets.target import Target
 from ..simulation import Backend
 
 _PROBES = 3

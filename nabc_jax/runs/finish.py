@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ..numerics.rows import join, length, take
-from ..problem.joint import JointTarget
-from ..problem.target import Target
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.target import Target
 from ..results.result import Result, SummaryRecord, labelled_columns
 from ..simulation.backend import prior_sample
 from .advice import advice

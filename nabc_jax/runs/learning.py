@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..problem.prior import Theta
-from ..problem.target import Target
+from ..problem.priors.prior import Theta
+from ..problem.targets.target import Target
 from ..results.result import labelled_columns
 from ..results.verdict import Verdict, listed
 from ..simulation.backend import prior_sample

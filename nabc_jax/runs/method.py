@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from ..likelihoods.emulator import Emulator
 from ..numerics.rows import Rows
-from ..problem.prior import Theta
-from ..problem.target import Target, Values
+from ..problem.priors.prior import Theta
+from ..problem.targets.target import Target, Values
+from ..results.emulator import Emulator
 from ..results.verdict import Verdict
 from .failures import Failed, with_failures
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ..problem.bare import bare_law
-from ..problem.prior import Prior, Theta
-from ..problem.scipy_laws import is_scipy
+from ..problem.priors.bare import bare_law
+from ..problem.priors.prior import Prior, Theta
+from ..problem.priors.scipy_laws import is_scipy
 
 _POINTS = 201  # enough for every whole number that a plot shows one by one
 _HUGE = 100.0  # stands for the log of a density that is infinite at a bound

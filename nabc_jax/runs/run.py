@@ -6,10 +6,10 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, NoReturn
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError, NabcWarning, SimulatorError
 from ..problem.problem import target_of
-from ..problem.target import Target
+from ..problem.targets.target import Target
 from ..results.result import Result
 from ..simulation import Status, backend_for, streams
 from ..simulation.host import HostBackend

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from ..errors import InputError
 from ..host.calls import Status
-from ..problem.joint import JointTarget
-from ..problem.table import Stored
-from ..problem.target import Target
+from ..problem.simulators.table import Stored
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.target import Target
 from .backend import Backend, Batch
 from .device import device_backend
 from .host import HostBackend

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..host.calls import Status
 from ..numerics.rows import Rows, in_chunks
-from ..problem.prior import Theta
-from ..problem.target import Target, Values
+from ..problem.priors.prior import Theta
+from ..problem.targets.target import Target, Values
 from . import streams
 
 MAX_EXAMPLES = 200

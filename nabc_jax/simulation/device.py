@@ -15,8 +15,8 @@ from jaxtyping import Array
 from ..errors import SimulatorError, describe
 from ..numerics.rows import Rows, join, length, padded, take
 from ..numerics.unstable import with_quick_draws
-from ..problem.prior import Theta
-from ..problem.target import Target, Values
+from ..problem.priors.prior import Theta
+from ..problem.targets.target import Target, Values
 from . import streams
 from .backend import Backend, Batch, Scored, status_of
 

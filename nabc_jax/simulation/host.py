@@ -13,9 +13,9 @@ from ..host.callers import caller_for, stays_here
 from ..host.calls import Call, Failure, Status, is_refusal, plain_rows, spelled
 from ..host.trial import DIFFERENT, tried_caller
 from ..numerics.rows import in_chunks, length, take
-from ..problem.prior import Theta
-from ..problem.simulator import probe_theta
-from ..problem.target import Target, TooFew, Values
+from ..problem.priors.prior import Theta
+from ..problem.simulators.simulator import probe_theta
+from ..problem.targets.target import Target, TooFew, Values
 from . import streams
 from .backend import Backend, Batch, Scored, status_of
 from .journal import Journal

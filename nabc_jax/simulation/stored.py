@@ -9,10 +9,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.rows import in_chunks
-from ..problem.joint import JointTarget
-from ..problem.prior import Theta
-from ..problem.table import Table
-from ..problem.target import Target
+from ..problem.priors.prior import Theta
+from ..problem.simulators.table import Table
+from ..problem.targets.joint import JointTarget
+from ..problem.targets.target import Target
 from .backend import Backend, Batch, Scored, status_of
 
 ONLY_INDIRECT = "A Table cannot simulate at new parameters, so fit it with nabc.indirect."

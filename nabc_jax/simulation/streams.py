@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from ..errors import InputError
-from ..problem.prior import Prior, Theta
+from ..problem.priors.prior import Prior, Theta
 
 # Every stream has its number here. None may change: stored runs, and the draws of each key, rest on them.
 SIMULATE, UNIFORM, _PRIOR = 0, 1, 2  # the purposes of one proposal's keys; each parameter takes one from the last

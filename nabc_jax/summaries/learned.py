@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import one_of
+from ..arguments import one_of
 from ..errors import InputError
 from ..numerics.precision import is_traced
 from .features import of_sample, of_series, of_vector

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..checks import one_of, whole_number
+from ..arguments import one_of, whole_number
 from ..errors import InputError, describe
 from ..numerics.arguments import require
 from ..numerics.broadcast import same_rank

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..checks import whole_number
+from ..arguments import whole_number
 from .protocol import Summary
 
 

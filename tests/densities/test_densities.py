@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import nabc_jax as nabc
-from nabc_jax.densities import rows, vectors
-from nabc_jax.densities.mixture import Mixture
-from nabc_jax.densities.training import Training, evaluator, trained
+from nabc_jax.estimators.densities import rows, vectors
+from nabc_jax.estimators.densities.mixture import Mixture
+from nabc_jax.estimators.densities.training import Training, evaluator, trained
 
 GRID = np.linspace(-40, 40, 16_001)
 

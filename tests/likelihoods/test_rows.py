@@ -10,16 +10,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from nabc_jax.estimators.calibration import atoms_for, calibrated, share_of
+from nabc_jax.estimators.interface import DataSets, Simulations
+from nabc_jax.estimators.rows.columns import IMPOSSIBLE, columns_for, encoded
+from nabc_jax.estimators.rows.context import Context, chosen_lags, places_for
+from nabc_jax.estimators.rows.fit import is_padded, lengths_vary, own_nan
+from nabc_jax.estimators.statistics.outliers import stray_statistics
+from nabc_jax.estimators.statistics.projection import fit_projection
 from nabc_jax.inference.dependence import are_independent, is_sorted
 from nabc_jax.inference.errors import Trial
-from nabc_jax.inference.surrogates import fitted_quadratics
-from nabc_jax.likelihoods.calibration import atoms_for, calibrated, share_of
-from nabc_jax.likelihoods.columns import IMPOSSIBLE, columns_for, encoded
-from nabc_jax.likelihoods.context import Context, chosen_lags, places_for
-from nabc_jax.likelihoods.interface import DataSets, Simulations
-from nabc_jax.likelihoods.projection import fit_projection
-from nabc_jax.likelihoods.rows_fit import is_padded, lengths_vary, own_nan
-from nabc_jax.likelihoods.strays import stray_statistics
+from nabc_jax.posterior.groups.quadratics import fitted_quadratics
 
 LAWS = [stats.norm(), stats.lognorm(2.5), stats.cauchy(), stats.expon(), stats.beta(0.5, 0.5)]
 

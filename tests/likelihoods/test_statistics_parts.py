@@ -8,14 +8,14 @@ import pytest
 from scipy import special, stats
 
 import nabc_jax as nabc
-from nabc_jax.densities import vectors as network
-from nabc_jax.densities.starting import started
+from nabc_jax.estimators.contrastive import Choices, left_out_fits
+from nabc_jax.estimators.densities import vectors as network
+from nabc_jax.estimators.densities.starting import started
+from nabc_jax.estimators.statistics import tilting
+from nabc_jax.estimators.statistics.reduction import fit_reducer
+from nabc_jax.estimators.statistics.tilt import Trend
+from nabc_jax.estimators.warps import ARCSINH, best_warp
 from nabc_jax.inference.errors import Error, unsteady
-from nabc_jax.likelihoods import tilting
-from nabc_jax.likelihoods.contrastive import Choices, left_out_fits
-from nabc_jax.likelihoods.reduction import fit_reducer
-from nabc_jax.likelihoods.tilt import Trend
-from nabc_jax.likelihoods.warps import ARCSINH, best_warp
 
 
 def choices(rng, vector, count=2000):

@@ -12,7 +12,7 @@ import nabc_jax as nabc
 from experiments.ma1_grid import exact_log_density
 from nabc_jax.diagnostics.kl import kl_divergence
 from nabc_jax.models import exact_posterior, ma1
-from nabc_jax.problem.prior import Prior
+from nabc_jax.problem.priors.prior import Prior
 
 THETA = {"a": -0.7, "sigma2": 1.3}
 

@@ -12,9 +12,9 @@ from scipy import stats
 
 import nabc_jax as nabc
 from nabc_jax import plots
-from nabc_jax.likelihoods.emulator import Emulator
 from nabc_jax.plots.style import new_figure
-from nabc_jax.problem.prior import Prior
+from nabc_jax.problem.priors.prior import Prior
+from nabc_jax.results.emulator import Emulator
 from nabc_jax.runs.prior_curves import prior_curves
 
 NOISE = stats.norm.ppf((np.arange(400) + 0.5) / 400)

@@ -8,7 +8,7 @@ from made_up import result_of
 from scipy import stats
 
 import nabc_jax as nabc
-from nabc_jax.problem.scipy_laws import from_scipy
+from nabc_jax.problem.priors.scipy_laws import from_scipy
 from nabc_jax.simulation.backend import prior_sample
 
 RNG = np.random.default_rng(0)

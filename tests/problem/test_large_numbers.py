@@ -9,7 +9,7 @@ from scipy import stats
 
 import nabc_jax as nabc
 from nabc_jax.cli.propose import _from_prior
-from nabc_jax.problem.prior import Prior
+from nabc_jax.problem.priors.prior import Prior
 from nabc_jax.simulation import backend_for
 from nabc_jax.simulation.backend import prior_sample
 from nabc_jax.summaries import features

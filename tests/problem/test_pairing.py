@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nabc_jax as nabc
-from nabc_jax.problem.observed import Reader
+from nabc_jax.data.observed import Reader
 
 COLUMNS = ["y", "x", "z"]
 Parts = namedtuple("Parts", COLUMNS)

@@ -7,8 +7,8 @@ from numpyro.distributions.transforms import ExpTransform
 from scipy import stats
 
 import nabc_jax as nabc
-from nabc_jax.problem.coordinates import Coordinates
-from nabc_jax.problem.prior import Prior
+from nabc_jax.problem.priors.coordinates import Coordinates
+from nabc_jax.problem.priors.prior import Prior
 
 
 def at(law, free):

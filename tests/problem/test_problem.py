@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import WAITS, exponential, plain, rate_problem
 
 import nabc_jax as nabc
-from nabc_jax.problem.sizing import least_size
+from nabc_jax.problem.simulators.sizing import least_size
 
 
 def test_size_is_the_least_that_gives_every_test_its_values():

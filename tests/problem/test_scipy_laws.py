@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from nabc_jax import InputError
-from nabc_jax.problem.scipy_laws import from_scipy, is_scipy
+from nabc_jax.problem.priors.scipy_laws import from_scipy, is_scipy
 
 KEY, DRAWS = jax.random.key(0), 4000
 QUICK_KEY = jax.random.key(0, impl="rbg")  # compiles far faster, but gives no Poisson draws
@@ -154,7 +154,7 @@ def test_refusals_name_the_parameter_and_the_law(entry, cause):
 def test_other_entries_are_told_apart_without_importing_scipy_stats():
     code = (
         "import sys, numpyro.distributions as dist; before = 'scipy.stats' in sys.modules\n"
-        "from nabc_jax.problem.scipy_laws import is_scipy\n"
+        "from nabc_jax.problem.priors.scipy_laws import is_scipy\n"
         "assert not any(map(is_scipy, [dist.Normal(), dist.Normal, lambda theta: 0, 1.0]))\n"
         "assert ('scipy.stats' in sys.modules) == before"
     )

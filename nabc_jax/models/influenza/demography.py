@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...checks import whole_number
+from ...arguments import whole_number
 from ...errors import InputError
 from ..model import Columns
 from .parameters import LARGEST_POPULATION

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...checks import whole_number
+from ...arguments import whole_number
 from .parameters import BURN_IN, DAYS, WEEKS, checked, equilibrium
 
 _STEPS = 28  # in a week

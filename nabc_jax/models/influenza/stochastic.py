@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...checks import whole_number
+from ...arguments import whole_number
 from ...errors import InputError
 from ...numerics.unstable import in_one_kernel
 from ...numerics.variates import Chance, binomial_quantile, hashed, poisson_quantile

@@ -1,0 +1,1 @@
+"""The learnt likelihood of the rows of a table."""

@@ -1,0 +1,1 @@
+"""The learnt likelihood of a vector of statistics."""

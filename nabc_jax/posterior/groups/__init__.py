@@ -1,0 +1,1 @@
+"""The sampler's moves for a density that is a product over groups."""

@@ -1,0 +1,1 @@
+"""Priors: sampling, densities, and the map to unconstrained space."""

@@ -1,0 +1,1 @@
+"""What can stand as a problem's simulator: a function, a `Table` or a `Likelihood`."""

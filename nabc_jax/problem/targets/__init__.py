@@ -1,0 +1,1 @@
+"""A problem as a method sees it: what is kept of each simulation, and how it is scored."""
