@@ -1,1 +1,1 @@
-"""Learnt likelihoods, of statistics and of rows, behind one interface. They know no sampler and no prior."""
+"""Learnt likelihoods: pytrees that know no prior, no simulator and no sampler."""

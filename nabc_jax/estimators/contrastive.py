@@ -1,75 +1,101 @@
-"""The contrastive loss: a conditional logistic regression, whose score picks the true one among a data set's atoms.
+"""The contrastive loss: a conditional logistic regression that picks the parameters which made a data set.
 
-Terms come in blocks. Each block is shrunk towards 0 as far as the data call for (MacKay, 1992), so one that says
-nothing costs next to nothing.
+Each data set is offered a few sets of parameters, its *atoms* (Greenberg et al., 2019). The first is the true one.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+
+Coefficients = Float[np.ndarray, " terms"]
+Hessian = Float[np.ndarray, "terms terms"]
 
 _MOST_STEPS = 12  # of Newton's method, and of the updates of the penalties. Both settle in about half as many.
 _FIRST_PENALTY = 20.0  # where those updates start
+_PENALTIES = 1.0, 1e7  # their bounds
+_CONVERGED = 4.0  # Newton's decrement, below which a further step is within the noise
+_STEP_LENGTHS = (0.0, 0.05, 0.25, 1.0, 1.6)  # that a line search tries
 
 
 class Choices(NamedTuple):
-    """By data set and atom, in float32. The first atom is the true one."""
+    """The regression's data, in float32."""
 
-    terms: np.ndarray  # with the terms along a last axis
-    known: np.ndarray  # the part of the score that is not fitted
+    terms: Float[np.ndarray, "sets atoms terms"]
+    offsets: Float[np.ndarray, "sets atoms"]  # the part of each atom's log odds that is not fitted
 
-    def chances(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each data set's loss, and each atom's chance."""
-        odds = (self.terms.reshape(-1, len(vector)) @ vector.astype(np.float32)).reshape(self.known.shape) + self.known
-        odds -= odds.max(axis=1, keepdims=True)
-        totals = (chances := np.exp(odds)).sum(axis=1)
-        return (np.log(totals) - odds[:, 0]).astype(float), chances / totals[:, None]
+    def _losses_and_probabilities(
+        self, coefficients: Coefficients
+    ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets atoms"]]:
+        fitted = self.terms.reshape(-1, len(coefficients)) @ coefficients.astype(np.float32)
+        log_odds = fitted.reshape(self.offsets.shape) + self.offsets
+        log_odds -= log_odds.max(axis=1, keepdims=True)
+        odds = np.exp(log_odds)
+        totals = odds.sum(axis=1)
+        return (np.log(totals) - log_odds[:, 0]).astype(float), odds / totals[:, None]
 
-    def derivatives(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second of the total loss."""
-        chances = self.chances(vector)[1]
-        means = (chances[:, None] @ self.terms)[:, 0]
-        spread = ((self.terms - means[:, None]) * np.sqrt(chances)[..., None]).reshape(-1, len(vector))
+    def losses(self, coefficients: Coefficients) -> Float[np.ndarray, " sets"]:
+        """Minus the log probability of each data set's true atom."""
+        return self._losses_and_probabilities(coefficients)[0]
+
+    def probabilities(self, coefficients: Coefficients) -> Float[np.ndarray, "sets atoms"]:
+        """The probability that each atom is the true one."""
+        return self._losses_and_probabilities(coefficients)[1]
+
+    def derivatives(self, coefficients: Coefficients) -> tuple[Coefficients, Hessian]:
+        """The gradient and the Hessian of the total loss."""
+        probabilities = self.probabilities(coefficients)
+        means = (probabilities[:, None] @ self.terms)[:, 0]
+        spread = ((self.terms - means[:, None]) * np.sqrt(probabilities)[..., None]).reshape(-1, len(coefficients))
         return (means - self.terms[:, 0]).sum(axis=0, dtype=float), (spread.T @ spread).astype(float)
 
 
-def _penalties(pull: np.ndarray, curvature: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Those under which a quadratic loss, with this gradient at 0, has the most evidence."""
+def _penalties(score: Coefficients, hessian: Hessian, blocks: Int[np.ndarray, " terms"]) -> Coefficients:
+    """The ridge penalties that give a quadratic loss, with this score at 0, the most evidence (MacKay, 1992)."""
     penalties = np.full(len(blocks), _FIRST_PENALTY)
     for _ in range(_MOST_STEPS):
-        covariance = np.linalg.inv(curvature + np.diag(penalties))
-        settled, squares = (
-            np.bincount(blocks, x) for x in (1 - penalties * np.diag(covariance), (covariance @ pull) ** 2)
-        )
-        penalties = np.clip(settled / (squares + 1e-12), 1.0, 1e7)[blocks]
+        covariance = np.linalg.inv(hessian + np.diag(penalties))
+        well_determined = np.bincount(blocks, 1 - penalties * np.diag(covariance))
+        squares = np.bincount(blocks, (covariance @ score) ** 2)
+        penalties = np.clip(well_determined / (squares + 1e-12), *_PENALTIES)[blocks]
     return penalties
 
 
-def left_out_fits(folds: list[Choices], blocks: np.ndarray, least_gain: float) -> list[np.ndarray] | None:
-    """For each fold, the coefficients that the others give; or None, unless they clearly beat 0 on the folds left out.
+def _penalized_loss(folds: list[Choices], penalties: Coefficients, coefficients: Coefficients) -> float:
+    return float(sum(fold.losses(coefficients).sum() for fold in folds) + 0.5 * penalties @ coefficients**2)
 
-    `blocks` numbers each term's block. `least_gain` is in log chance for each data set.
+
+def cross_fitted_coefficients(
+    folds: list[Choices], blocks: Int[np.ndarray, " terms"], least_gain: float
+) -> list[Coefficients] | None:
+    """For each fold, the coefficients that the other folds give; or None, unless they clearly beat 0 out of sample.
+
+    Each block of terms is shrunk towards 0 as far as the data call for, so one that says nothing costs next to nothing.
+
+    Args:
+        folds: The data.
+        blocks: The number of each term's block.
+        least_gain: In log probability for each data set.
     """
-    vector, count = np.zeros(len(blocks)), sum(len(fold.known) for fold in folds)
-    turn = 0
+    coefficients = np.zeros(len(blocks))
+    count = sum(len(fold.offsets) for fold in folds)
+    steps_taken = 0
     while True:
-        parts = [fold.derivatives(vector) for fold in folds]
-        gradient, curvature = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        penalties = _penalties(curvature @ vector - gradient, curvature, blocks)
-        gradient, curvature = gradient + penalties * vector, curvature + np.diag(penalties)
-        step = np.linalg.solve(curvature, gradient)
-        if not turn and gradient @ step < least_gain * count:
+        by_fold = [fold.derivatives(coefficients) for fold in folds]
+        gradient, hessian = (np.sum(parts, axis=0) for parts in zip(*by_fold, strict=True))
+        penalties = _penalties(hessian @ coefficients - gradient, hessian, blocks)
+        gradient += penalties * coefficients
+        hessian += np.diag(penalties)
+        step = np.linalg.solve(hessian, gradient)
+        if not steps_taken and gradient @ step < least_gain * count:
             return None
-        if gradient @ step < 4 or turn == _MOST_STEPS - 1:
+        if gradient @ step < _CONVERGED or steps_taken == _MOST_STEPS - 1:
             break
-
-        def loss(vector: np.ndarray, penalties: np.ndarray = penalties) -> float:
-            return float(sum(fold.chances(vector)[0].sum() for fold in folds) + 0.5 * penalties @ vector**2)
-
-        vector = min((vector - share * step for share in (0.0, 0.05, 0.25, 1.0, 1.6)), key=loss)
-        turn += 1
+        trials = [coefficients - length * step for length in _STEP_LENGTHS]
+        coefficients = trials[np.argmin([_penalized_loss(folds, penalties, trial) for trial in trials])]
+        steps_taken += 1
     # One Newton step from the fit to all the folds takes a fold's part out.
-    vectors = [vector - np.linalg.solve(curvature - second, gradient - first) for first, second in parts]
-    gains = np.concatenate([x.chances(0 * own)[0] - x.chances(own)[0] for x, own in zip(folds, vectors, strict=True)])
-    return vectors if gains.mean() > least_gain + 2 * gains.std() / math.sqrt(count) else None
+    fits = [coefficients - np.linalg.solve(hessian - second, gradient - first) for first, second in by_fold]
+    gains = np.concatenate([fold.losses(0 * fit) - fold.losses(fit) for fold, fit in zip(folds, fits, strict=True)])
+    return fits if gains.mean() > least_gain + 2 * gains.std() / math.sqrt(count) else None

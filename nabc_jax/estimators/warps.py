@@ -1,118 +1,147 @@
-"""Smooth rising maps that make each column of a table more nearly normal. They are chosen from the table."""
+"""Smooth rising maps that make each column of a matrix more nearly normal. They are chosen from the matrix."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
+from ..numerics.arrays import array_namespace
+
+Matrix = Float[np.ndarray, "points columns"]
+ByColumn = Float[np.ndarray, " columns"]
+
 PLAIN, ROOT, ARCSINH = range(3)
-_WILD = 25.0  # the ratio of a column's far deviations to its usual ones, past which its tails are drawn in
+_HEAVY = 25.0  # the ratio of a column's far deviations to its usual ones, past which its tails are drawn in
 _ROUGH = 10.0  # the same, for its far differences between neighbours
-_GAIN = 0.02  # in log likelihood a row, that a map must bring
+_FAR = 0.99  # the quantile that counts as far
+_GAIN = 0.02  # in log likelihood a point, that a map must bring
+_LARGEST_SINH = 80.0  # whose sinh is finite in float32
+_POINTS_FOR_A_COLUMN = 5  # without which columns are judged one by one
 
 
-@dataclass(frozen=True)
-class Warp:
+class Warp(eqx.Module):
     """Each column is shifted and scaled, and then left plain, or taken to a smoothed root or to its arcsinh."""
 
-    kinds: np.ndarray
-    origins: np.ndarray
-    units: np.ndarray
+    kinds: Int[np.ndarray, " columns"]
+    origins: ByColumn
+    units: ByColumn
 
-    def __call__(self, table: Any, xp: Any = np) -> Any:
-        x = (table - self.origins[None]) / self.units[None]
-        if (self.kinds == ROOT).any():
-            x = xp.where((self.kinds == ROOT)[None], x / xp.sqrt(xp.hypot(x, 1.0)), x)
-        return xp.where((self.kinds == ARCSINH)[None], xp.arcsinh(x), x) if (self.kinds == ARCSINH).any() else x
+    def _by_kind(self, plain: Matrix | float, root: Matrix, arcsinh: Matrix) -> Matrix:
+        xp = array_namespace(root)
+        kinds = self.kinds[None]
+        return xp.where(kinds == ROOT, root, xp.where(kinds == ARCSINH, arcsinh, plain))
 
-    def _by_kind(self, plain: Any, root: Any, arcsinh: Any, xp: Any) -> Any:
-        return xp.where((self.kinds == ROOT)[None], root, xp.where((self.kinds == ARCSINH)[None], arcsinh, plain))
+    def __call__(self, values: Matrix) -> Matrix:
+        x = (values - self.origins[None]) / self.units[None]
+        xp = array_namespace(x)
+        if xp is np and np.all(self.kinds == PLAIN):
+            return x
+        return self._by_kind(x, x / xp.sqrt(xp.hypot(x, 1.0)), xp.arcsinh(x))
 
-    def log_slopes(self, table: Any, xp: Any = np) -> Any:
+    def log_slopes(self, values: Matrix) -> Matrix:
         """The log of each entry's derivative."""
-        length = xp.hypot((table - self.origins[None]) / self.units[None], 1.0)
-        root = xp.log((1 + length**-2.0) / 2) - 0.5 * xp.log(length)
-        return self._by_kind(0.0, root, -xp.log(length), xp) - np.log(self.units)[None]
+        x = (values - self.origins[None]) / self.units[None]
+        xp = array_namespace(x)
+        length = xp.hypot(x, 1.0)
+        of_root = xp.log((1 + length**-2.0) / 2) - 0.5 * xp.log(length)
+        return self._by_kind(0.0, of_root, -xp.log(length)) - xp.log(self.units)[None]
 
-    def inverse(self, warped: Any, xp: Any = np) -> Any:
-        """The table that gives these."""
-        root = warped * xp.sqrt((warped**2 + xp.hypot(warped**2, 2.0)) / 2)
-        return self.origins[None] + self.units[None] * self._by_kind(
-            warped, root, xp.sinh(xp.clip(warped, -80, 80)), xp
-        )
+    def inverse(self, warped: Matrix) -> Matrix:
+        """The values that the map takes to these."""
+        xp = array_namespace(warped)
+        of_root = warped * xp.sqrt((warped**2 + xp.hypot(warped**2, 2.0)) / 2)
+        of_arcsinh = xp.sinh(xp.clip(warped, -_LARGEST_SINH, _LARGEST_SINH))
+        return self.origins[None] + self.units[None] * self._by_kind(warped, of_root, of_arcsinh)
 
 
-def usual_deviation(table: np.ndarray) -> np.ndarray:
+def median_deviation(values: Matrix) -> ByColumn:
     """Each column's median deviation from its median, among those that are not 0; or 1 if all are."""
-    gaps = np.abs(table - np.median(table, axis=0))
-    return np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in gaps.T])
+    deviations = np.abs(values - np.median(values, axis=0))
+    return np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in deviations.T])
 
 
-def _wild(table: np.ndarray, usual: np.ndarray, points: np.ndarray | None) -> np.ndarray:
-    """Marks the columns with long tails. Far values that neighbouring `points` share are a steep slope, not a tail."""
-    wild = np.quantile(np.abs(table - np.median(table, axis=0)), 0.99, axis=0) > _WILD * usual
-    if points is not None and wild.any():
-        first, second = np.transpose(KDTree(points).query(points, 2)[1])
-        wild &= np.quantile(np.abs(table[first] - table[second]), 0.99, axis=0) > _ROUGH * usual
-    return wild
+def _has_heavy_tails(values: Matrix, usual: ByColumn, parameters: Matrix | None) -> Bool[np.ndarray, " columns"]:
+    """Marks the columns with long tails. Far values that neighbouring parameters share are a slope, not a tail."""
+    heavy = np.quantile(np.abs(values - np.median(values, axis=0)), _FAR, axis=0) > _HEAVY * usual
+    if parameters is not None and heavy.any():
+        first, second = np.transpose(KDTree(parameters).query(parameters, 2)[1])
+        heavy &= np.quantile(np.abs(values[first] - values[second]), _FAR, axis=0) > _ROUGH * usual
+    return heavy
 
 
-def _candidates(
-    table: np.ndarray, centre: np.ndarray, floors: np.ndarray, points: np.ndarray | None
-) -> list[tuple[Warp, np.ndarray]]:
-    """Each map, and the columns that it may serve. `floors` are the steps of discrete columns."""
-    median, usual, ones = np.median(table, axis=0), usual_deviation(table), np.ones(table.shape[1], int)
-    positive = (table.min(axis=0) >= -2 * floors) & (centre >= 0)
-    knee = np.maximum(
-        floors, np.maximum(0.2 * np.minimum(np.quantile(np.abs(table), 0.02, axis=0), np.abs(centre)), 1e-12 * usual)
-    )
-    wild = _wild(table, usual, points)
-    near = np.maximum(np.quantile(np.abs(table - centre), 0.15, axis=0), np.maximum(floors, 1e-9 * usual))
+class _Candidate(NamedTuple):
+    warp: Warp
+    suits: Bool[np.ndarray, " columns"]
+
+
+def _candidates(values: Matrix, centre: ByColumn, steps: ByColumn, parameters: Matrix | None) -> list[_Candidate]:
+    """The maps to choose among: none, a root or a logarithm about 0, and two that draw heavy tails in."""
+    usual = median_deviation(values)
+    ones = np.ones(values.shape[1], int)
+    zeros = np.zeros(values.shape[1])
+    positive = (values.min(axis=0) >= -2 * steps) & (centre >= 0)
+    heavy = _has_heavy_tails(values, usual, parameters)
+    smallest = np.minimum(np.quantile(np.abs(values), 0.02, axis=0), np.abs(centre))
+    knee = np.maximum(steps, np.maximum(0.2 * smallest, 1e-12 * usual))  # below which the map is straight
+    near = np.maximum(np.quantile(np.abs(values - centre), 0.15, axis=0), np.maximum(steps, 1e-9 * usual))
     return [
-        (Warp(PLAIN * ones, median, usual), ~wild),
-        (Warp(ROOT * ones, 0.0 * median, knee), positive & ~wild),
-        (Warp(ARCSINH * ones, 0.0 * median, knee), positive),
-        (Warp(ARCSINH * ones, centre, 3 * usual), wild),
-        (Warp(ARCSINH * ones, centre, near), wild),
+        _Candidate(Warp(PLAIN * ones, np.median(values, axis=0), usual), ~heavy),
+        _Candidate(Warp(ROOT * ones, zeros, knee), positive & ~heavy),
+        _Candidate(Warp(ARCSINH * ones, zeros, knee), positive),
+        _Candidate(Warp(ARCSINH * ones, centre, 3 * usual), heavy),
+        _Candidate(Warp(ARCSINH * ones, centre, near), heavy),
     ]
 
 
 def best_warp(
-    table: np.ndarray,
-    centre: np.ndarray,
-    floors: np.ndarray,
-    terms: np.ndarray,
+    values: Matrix,
+    centre: ByColumn,
+    steps: ByColumn,
+    terms: Float[np.ndarray, "points terms"],
     gain: float = _GAIN,
-    points: np.ndarray | None = None,
+    parameters: Matrix | None = None,
 ) -> Warp:
     """The maps under which the columns are most likely to be jointly normal about a regression on `terms`.
 
     A column is judged given the others, since a map that bends a tight relation between two costs more than it gains.
-    `points` are the parameters of each row, if the columns depend on any.
+
+    Args:
+        values: What is to be warped.
+        centre: Where the maps are to be finest.
+        steps: The spacing of each discrete column's values; 0 for the others.
+        terms: Those of the regression.
+        gain: In log likelihood a point, that a map must bring.
+        parameters: Those of each point, if the columns depend on any.
     """
-    options, d = _candidates(table, centre, floors, points), table.shape[1]
-    columns = np.concatenate([warp(table) for warp, _ in options], axis=1)
-    scales = columns.std(axis=0) + 1e-300
-    columns = (columns - columns.mean(axis=0)) / scales
+    candidates = _candidates(values, centre, steps, parameters)
+    count = values.shape[1]
+    columns = np.arange(count)
+    warped = np.concatenate([warp(values) for warp, _ in candidates], axis=1)
+    scales = warped.std(axis=0) + 1e-300
+    residuals = (warped - warped.mean(axis=0)) / scales
     basis = np.linalg.qr(terms)[0]
-    columns -= basis @ (basis.T @ columns)
-    gram = columns.T @ columns / len(table) + 1e-12 * np.eye(len(scales))
-    merits = np.stack([np.where(fit, warp.log_slopes(table).mean(axis=0), -np.inf) for warp, fit in options])
-    merits = merits - np.log(scales).reshape(-1, d) + gain * (np.arange(len(options)) == 0)[:, None]
-    every = np.arange(d)
-    chosen = np.argmax(merits - 0.5 * np.log(np.diag(gram)).reshape(-1, d), axis=0)
+    residuals -= basis @ (basis.T @ residuals)
+    covariance = residuals.T @ residuals / len(values) + 1e-12 * np.eye(len(scales))
+    log_jacobians = [np.where(suits, warp.log_slopes(values).mean(axis=0), -np.inf) for warp, suits in candidates]
+    merits = np.stack(log_jacobians) - np.log(scales).reshape(-1, count)
+    merits[PLAIN] += gain
+    chosen = np.argmax(merits - 0.5 * np.log(np.diag(covariance)).reshape(-1, count), axis=0)
 
-    def total(chosen: np.ndarray) -> float:
-        return merits[chosen, every].sum() - 0.5 * np.linalg.slogdet(gram[np.ix_(*[chosen * d + every] * 2)])[1]
+    def log_likelihood(choice: Int[np.ndarray, " columns"]) -> float:
+        places = choice * count + columns
+        return merits[choice, columns].sum() - 0.5 * np.linalg.slogdet(covariance[np.ix_(places, places)])[1]
 
-    if len(table) > 5 * (d + terms.shape[1]):
-        chosen = max([chosen, *(np.where(fit, k, chosen) for k, (_, fit) in enumerate(options))], key=total)
-        for column in every:
-            others, own = np.delete(chosen * d + every, column), np.arange(len(options)) * d + column
-            shared = gram[np.ix_(others, own)]
-            left = gram[own, own] - np.sum(shared * np.linalg.solve(gram[np.ix_(others, others)], shared), axis=0)
-            chosen[column] = np.argmax(merits[:, column] - 0.5 * np.log(np.maximum(left, 1e-12)))
-    return Warp(
-        *(np.stack([vars(warp)[part] for warp, _ in options])[chosen, every] for part in ("kinds", "origins", "units"))
-    )
+    if len(values) > _POINTS_FOR_A_COLUMN * (count + terms.shape[1]):
+        all_alike = [np.where(suits, number, chosen) for number, (_, suits) in enumerate(candidates)]
+        chosen = max([chosen, *all_alike], key=log_likelihood)
+        for column in columns:
+            others = np.delete(chosen * count + columns, column)
+            options = np.arange(len(candidates)) * count + column
+            shared = covariance[np.ix_(others, options)]
+            explained = np.sum(shared * np.linalg.solve(covariance[np.ix_(others, others)], shared), axis=0)
+            variances = np.maximum(covariance[options, options] - explained, 1e-12)
+            chosen[column] = np.argmax(merits[:, column] - 0.5 * np.log(variances))
+    fields = (np.stack([getattr(warp, name) for warp, _ in candidates]) for name in ("kinds", "origins", "units"))
+    return Warp(*(field[chosen, columns] for field in fields))

@@ -1,17 +1,19 @@
-"""Polynomial terms and least squares. `xp` is NumPy or `jax.numpy`."""
-
-from typing import Any
+"""Polynomial terms and least squares."""
 
 import numpy as np
+from jaxtyping import Float
+
+from .arrays import AnyArray, array_namespace
 
 
-def quadratic_count(p: int) -> int:
-    """The terms of a full quadratic in p variables."""
-    return (p + 1) * (p + 2) // 2
+def quadratic_count(variables: int) -> int:
+    """The number of terms in a full quadratic."""
+    return (variables + 1) * (variables + 2) // 2
 
 
-def terms_of(points: Any, count: int, xp: Any = np) -> Any:
+def polynomial_terms(points: Float[AnyArray, "points variables"], count: int = 0) -> Float[np.ndarray, "points terms"]:
     """A constant and the points' entries, and then their products if `count` terms leave room for those."""
+    xp = array_namespace(points)
     parts = [xp.ones_like(points[:, :1]), points]
     if count > 1 + points.shape[1]:
         first, second = np.triu_indices(points.shape[1])
@@ -19,6 +21,11 @@ def terms_of(points: Any, count: int, xp: Any = np) -> Any:
     return xp.concatenate(parts, axis=1)
 
 
-def ridge_fit(terms: np.ndarray, values: np.ndarray, ridge: float) -> np.ndarray:
+terms_of = polynomial_terms
+
+
+def ridge_fit(
+    terms: Float[np.ndarray, "points terms"], values: Float[np.ndarray, "points *outcomes"], ridge: float
+) -> Float[np.ndarray, "terms *outcomes"]:
     """The coefficients of the values on the terms, by least squares with this penalty on their squares."""
     return np.linalg.solve(terms.T @ terms + ridge * np.eye(terms.shape[1]), terms.T @ values)

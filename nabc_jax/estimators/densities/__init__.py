@@ -1,1 +1,1 @@
-"""Conditional densities, and the one trainer of them all. Pure JAX: nothing here knows of a simulator."""
+"""Conditional densities, in pure JAX: the built-in networks, and adapters for a researcher's own."""

@@ -7,155 +7,192 @@ see the state, so all the matrix products are done for every row at once, and on
 Inside, arrays are (units, rows * data sets), so that a CPU's vector units run across the last axis.
 """
 
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .base import ConditionalDensity, bounded, random_matrix, silu
+from ...numerics.arrays import AnyArray, array_namespace
+from .layers import Weights, random_biases, random_matrix, silu, soft_clip
 from .mixture import Mixture
 
-_WIDTH, _COMPONENTS, _STATE = 64, 12, 16  # part of the format of saved likelihoods
-_SIGNS = np.where(np.arange(_STATE) % 4 == 3, -1.0, 1.0).astype(np.float32)  # a quarter of the state alternates
-_LOG_SCALES = 7.0  # the bound on a component's log scale
+Whitened = Float[AnyArray, "sets parameters"]
+ContextFeatures = Float[AnyArray, "#sets #rows features"]
+ByCell = Float[np.ndarray, "#sets rows columns"]
+
 INPUT_BOUND = 6.0  # on the normal score of a value that serves as an input
+# The next three are part of the format of saved likelihoods.
+_WIDTH = 64
+_COMPONENTS = 12
+_STATE_SIZE = 16
+_SIGNS = np.where(np.arange(_STATE_SIZE) % 4 == 3, -1.0, 1.0).astype(np.float32)  # a quarter of the state alternates
+_LOG_SCALE_BOUND = 7.0  # of a component
+_LONGEST_FIRST_MEMORY = 40  # rows over which the slowest unit of the state starts by averaging
 
 
 class Cells(NamedTuple):
-    """A table's values, as normal scores, by (data sets, rows, columns)."""
+    """Tables of values as normal scores. A discrete value stands for an interval of scores: its *cell*."""
 
-    scores: Any
-    lower: Any  # of a discrete value's cell
-    widths: Any  # of that cell
-    counted: Any  # 1 where the value is there and is part of the likelihood
+    scores: ByCell
+    lower: ByCell  # the start of a discrete value's cell
+    widths: ByCell  # of that cell
+    counted: ByCell  # 1 where the value is there and is part of the likelihood
+
+
+class RowDensity(eqx.Module):
+    """What a likelihood of rows asks of a density. One data set may stand for all the parameters."""
+
+    @abstractmethod
+    def row_log_probs(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows"]:
+        """The log density of each row's scores."""
+
+    @abstractmethod
+    def tails(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows columns 2"]:
+        """The probabilities of a lower and of a higher value than each."""
+
+    @abstractmethod
+    def sample_column(
+        self, key: PRNGKeyArray, cells: Cells, whitened: Whitened, context: ContextFeatures, column: int
+    ) -> Float[Array, "sets rows"]:
+        """A score for one column of each row, given earlier columns that were drawn with the same key."""
+
+    def training_cells(self, cells: Cells, rng: np.random.Generator) -> Cells:
+        """The cells as `log_probs` takes them."""
+        return cells
+
+    def log_probs(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, " sets"]:
+        """What training maximises: the mean log density of each table's rows."""
+        return jnp.mean(self.row_log_probs(cells, whitened, context), axis=1)
 
 
 @jax.custom_jvp
-def _running(keep: Any, new: Any) -> Any:
-    """state[t] = keep[t] * state[t-1] + new[t], along the first axis."""
-    return jax.lax.scan(lambda last, step: (step[0] * last + step[1],) * 2, jnp.zeros_like(new[0]), (keep, new))[1]
+def _recurrence(keep: Float[Array, "rows units"], new: Float[Array, "rows units"]) -> Float[Array, "rows units"]:
+    """state[t] = keep[t] * state[t-1] + new[t]."""
+
+    def step(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = given[0] * last + given[1]
+        return state, state
+
+    return jax.lax.scan(step, jnp.zeros_like(new[0]), (keep, new))[1]
 
 
-@_running.defjvp
-def _(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+@_recurrence.defjvp
+def _(values: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """The derivative is the same recurrence, so nothing is stored step by step."""
-    states = _running(*values)
+    states = _recurrence(*values)
     before = jnp.concatenate([jnp.zeros_like(states[:1]), states[:-1]])
-    return states, _running.fun(values[0], tangents[0] * before + tangents[1])
+    return states, _recurrence.fun(values[0], tangents[0] * before + tangents[1])
 
 
-def _state(gates: Any, rows: int) -> Any:
-    """Each unit keeps a share of itself, and takes the rest from its new value."""
+def _gated_state(gates: Float[AnyArray, "2*state rows*sets"], rows: int) -> Float[Array, "state rows*sets"]:
+    """The memory at each row. Each unit keeps a share of itself, and takes the rest from its new value."""
     keep, new = jnp.split(gates, 2)
     keep = 0.5 + 0.5 * jnp.tanh(0.5 * keep)
-    steps = (
-        jnp.swapaxes(x.reshape(_STATE, rows, -1), 0, 1).reshape(rows, -1)
-        for x in (_SIGNS[:, None] * keep, (1 - keep) * new)
-    )
-    return jnp.swapaxes(_running(*steps).reshape(rows, _STATE, -1), 0, 1).reshape(_STATE, -1)
+
+    def rows_first(x: Array) -> Array:
+        return jnp.swapaxes(x.reshape(_STATE_SIZE, rows, -1), 0, 1).reshape(rows, -1)
+
+    states = _recurrence(rows_first(_SIGNS[:, None] * keep), rows_first((1 - keep) * new))
+    return jnp.swapaxes(states.reshape(rows, _STATE_SIZE, -1), 0, 1).reshape(_STATE_SIZE, -1)
 
 
-def inputs_of(points: Any, context: Any, cells: Cells, column: int, xp: Any = jnp) -> Any:
+def network_inputs(
+    whitened: Whitened, context: ContextFeatures, cells: Cells, column: int
+) -> Float[np.ndarray, "inputs #rows sets"]:
     """What a column's network sees: 1, the parameters, the context, and each earlier column with whether it is there.
 
     If nothing in it differs between the rows, it is for one row alone, and so is the network's work.
     """
-    earlier = xp.clip(cells.scores[..., :column], -INPUT_BOUND, INPUT_BOUND) * cells.counted[..., :column]
-    parts = [xp.ones_like(points[:, None, :1]), points[:, None], context, earlier, cells.counted[..., :column]]
+    xp = array_namespace(whitened, context, cells)
+    present = cells.counted[..., :column]
+    earlier = xp.clip(cells.scores[..., :column], -INPUT_BOUND, INPUT_BOUND) * present
+    parts = [xp.ones_like(whitened[:, None, :1]), whitened[:, None], context, earlier, present]
     parts = [part for part in parts if part.shape[2]]
-    shape = max(len(part) for part in parts), max(part.shape[1] for part in parts)
-    return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[2])).T for part in parts])
+    sets = max(part.shape[0] for part in parts)
+    rows = max(part.shape[1] for part in parts)
+    return xp.concatenate([xp.broadcast_to(part, (sets, rows, part.shape[2])).T for part in parts])
 
 
-def _flat(cells: Cells, column: int, sets: int) -> list[Any]:
+def _column_of(cells: Cells, column: int, sets: int) -> list[Float[Array, " rows*sets"]]:
     return [jnp.broadcast_to(x[..., column], (sets, x.shape[1])).T.ravel() for x in cells]
 
 
-def fresh_weights(rng: np.random.Generator, inputs: list[int], memory: bool) -> list[dict[str, np.ndarray]]:
-    """For each column, which has so many inputs.
+def initial_weights(rng: np.random.Generator, inputs: list[int], memory: bool) -> list[Weights]:
+    """The first weights of each column's network, which has so many `inputs`.
 
     The mixture starts near the standard normal law, from components so narrow that they can soon form an edge.
     """
     start = np.concatenate([np.zeros(_COMPONENTS), np.linspace(-1.5, 1.5, _COMPONENTS), np.full(_COMPONENTS, -0.9)])
-    columns = []
+    networks = []
     for count in inputs:
-        own = {
-            "first": np.column_stack([rng.normal(0, 0.7, _WIDTH), random_matrix(rng, _WIDTH, count - 1)]),
-            "second": random_matrix(rng, _WIDTH, _WIDTH, 1.4),
+        weights = {
+            "first": np.column_stack([random_biases(rng, _WIDTH), random_matrix(rng, _WIDTH, count - 1)]),
+            "second": random_matrix(rng, _WIDTH, _WIDTH, gain=1.4),
             "second_bias": np.zeros(_WIDTH),
-            "head": random_matrix(rng, 3 * _COMPONENTS, _WIDTH, 0.05),
+            "head": random_matrix(rng, 3 * _COMPONENTS, _WIDTH, gain=0.05),
             "head_bias": start,
         }
-        columns.append(own | ({"recall": random_matrix(rng, _WIDTH, _STATE)} if memory else {}))
+        if memory:
+            weights["recall"] = random_matrix(rng, _WIDTH, _STATE_SIZE)
+        networks.append(weights)
     if memory:
-        spans = np.geomspace(1, 40, _STATE)  # in rows, over which each unit of the state starts by averaging
-        columns[0] |= {"gates": random_matrix(rng, 2 * _STATE, _WIDTH), "gates_bias": np.r_[np.log(spans), 0 * spans]}
-    return [{name: np.asarray(x, np.float32) for name, x in own.items()} for own in columns]
+        spans = np.geomspace(1, _LONGEST_FIRST_MEMORY, _STATE_SIZE)
+        networks[0]["gates"] = random_matrix(rng, 2 * _STATE_SIZE, _WIDTH)
+        networks[0]["gates_bias"] = np.r_[np.log(spans), np.zeros(_STATE_SIZE)]
+    return [{name: np.asarray(x, np.float32) for name, x in weights.items()} for weights in networks]
 
 
-class RowDensity(ConditionalDensity):
-    """A value is the `Cells` of one table, and a condition the parameters and the context of each row.
+class RowNetwork(RowDensity):
+    """The built-in density of rows: a mixture density network for each column.
 
     For each column, `fixed` holds `whitening`, of its inputs; and `regression` and `log_scale`, the linear prediction
-    and its error, about which the mixture lies. `discrete` marks the columns that have cells.
+    and its error, about which the mixture lies.
     """
 
-    def __init__(self, weights: list[dict[str, Any]], fixed: list[dict[str, Any]], discrete: tuple[bool, ...]) -> None:
-        self.weights, self.fixed, self.discrete = weights, fixed, discrete
+    weights: list[Weights]
+    fixed: list[Weights]
+    discrete: tuple[bool, ...] = eqx.field(static=True)  # marks the columns that have cells
 
-    def _mixtures(self, points: Any, context: Any, cells: Cells, columns: int | None = None) -> list[Mixture]:
-        found, state, rows = [], None, cells.scores.shape[1]
+    def _mixtures(self, cells: Cells, whitened: Whitened, context: ContextFeatures, columns: int) -> list[Mixture]:
+        """The laws of the first few columns."""
+        rows = cells.scores.shape[1]
+        mixtures = []
+        state = None
         for column, (weights, fixed) in enumerate(zip(self.weights[:columns], self.fixed, strict=False)):
-            inputs = inputs_of(points, context, cells, column)
-            shared, inputs = inputs.shape[1] < rows, inputs.reshape(len(inputs), -1)
+            inputs = network_inputs(whitened, context, cells, column)
+            copies = rows // inputs.shape[1]
+            inputs = inputs.reshape(len(inputs), -1)
             hidden = silu(weights["first"] @ fixed["whitening"] @ inputs)
             if "gates" in weights:
-                state = _state(weights["gates"] @ hidden + weights["gates_bias"][:, None], rows)
+                state = _gated_state(weights["gates"] @ hidden + weights["gates_bias"][:, None], rows)
             hidden = weights["second"] @ hidden + weights["second_bias"][:, None]
             hidden = silu(hidden if state is None else hidden + weights["recall"] @ state)
             logits, centres, log_scales = jnp.split(weights["head"] @ hidden + weights["head_bias"][:, None], 3)
             centres = fixed["regression"][None] @ inputs + jnp.exp(fixed["log_scale"]) * centres
-            parts = logits, centres, bounded(log_scales, _LOG_SCALES) + fixed["log_scale"]
-            found.append(Mixture(*(jnp.tile(x, (1, rows)) if shared else x for x in parts)))
-        return found
+            log_scales = soft_clip(log_scales, _LOG_SCALE_BOUND) + fixed["log_scale"]
+            mixtures.append(Mixture(*(jnp.tile(x, (1, copies)) for x in (logits, centres, log_scales))))
+        return mixtures
 
-    def row_logs(self, cells: Cells, points: Any, context: Any) -> Any:
-        """The log density of each row, by (data sets, rows). Cells and context may have one data set for all points."""
+    def row_log_probs(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows"]:
         total = 0.0
-        for column, mixture in enumerate(self._mixtures(points, context, cells)):
-            scores, lower, widths, counted = _flat(cells, column, len(points))
-            total += counted * (
-                mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores)
-            )
-        return jnp.reshape(total, (-1, len(points))).T
+        for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):
+            scores, lower, widths, counted = _column_of(cells, column, len(whitened))
+            total += counted * (mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores))
+        return jnp.reshape(total, (-1, len(whitened))).T
 
-    def log_probs(self, scores: Any, lower: Any, widths: Any, counted: Any, points: Any, context: Any) -> Any:
-        """For the trainer: the mean over each table's rows."""
-        return jnp.mean(self.row_logs(Cells(scores, lower, widths, counted), points, context), axis=1)
+    def tails(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows columns 2"]:
+        tails = []
+        for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):
+            scores, lower, widths, _ = _column_of(cells, column, len(whitened))
+            tails.append(mixture.tails(lower, lower + widths) if self.discrete[column] else mixture.tails(scores, scores))
+        return jnp.transpose(jnp.stack(tails).reshape(len(tails), 2, -1, len(whitened)), (3, 2, 0, 1))
 
-    def tails(self, cells: Cells, points: Any, context: Any) -> Any:
-        """The chances of a lower and of a higher value than each, by (data sets, rows, columns, 2)."""
-        found = []
-        for column, mixture in enumerate(self._mixtures(points, context, cells)):
-            scores, lower, widths, _ = _flat(cells, column, len(points))
-            found.append(
-                mixture.tails(lower, lower + widths) if self.discrete[column] else mixture.tails(scores, scores)
-            )
-        return jnp.transpose(jnp.stack(found).reshape(len(found), 2, -1, len(points)), (3, 2, 0, 1))
-
-    def draws(self, key: Any, cells: Cells, points: Any, context: Any, column: int) -> Any:
-        """A score for this column of each row, given the context and the earlier columns, by (data sets, rows)."""
-        return self._mixtures(points, context, cells, column + 1)[column].draw(key).reshape(-1, len(points)).T
-
-    def log_prob(self, value: Cells, condition: tuple[Any, Any]) -> Any:
-        return jnp.sum(self.row_logs(Cells(*(x[None] for x in value)), condition[0][None], condition[1][None]))
-
-    def sample(self, key: Any, condition: tuple[Any, Any]) -> Any:
-        """The scores of a table whose context is given. A discrete column's are not rounded to their cells."""
-        points, context = (x[None] for x in condition)
-        scores = jnp.zeros((1, context.shape[1], len(self.discrete)))
-        for column, own in enumerate(jax.random.split(key, len(self.discrete))):
-            cells = Cells(scores, scores, scores, jnp.ones_like(scores))
-            scores = scores.at[..., column].set(self.draws(own, cells, points, context, column))
-        return scores[0]
+    def sample_column(
+        self, key: PRNGKeyArray, cells: Cells, whitened: Whitened, context: ContextFeatures, column: int
+    ) -> Float[Array, "sets rows"]:
+        mixture = self._mixtures(cells, whitened, context, column + 1)[column]
+        return mixture.sample(jax.random.fold_in(key, column)).reshape(-1, len(whitened)).T

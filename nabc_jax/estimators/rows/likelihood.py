@@ -1,140 +1,167 @@
 """The learnt likelihood of the data themselves: the product of each row's density, given the rows before it."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..densities.threads import in_parallel
-from ..interface import DataSets
+from ...data.data_sets import DataSets
+from ...numerics.arrays import array_namespace
+from ..interface import DataSetIndex, LearntLikelihood, MemberLogProbs
+from ..parameters import Parameters
 from ..region import Region
-from .model import EncodedRows, RowModel
+from ..training.evaluation import map_members
+from .contamination import contaminated_log_prob, outlier_probabilities
+from .model import Covariates, EncodedRows, RowModel
 
-STRAY_SHARES = np.array([0.001, 0.005, 0.02, 0.05, 0.12])
-"""The shares of rows that the model did not make, each as likely as any other, that a robust likelihood averages over.
-"""
+ByPointAndRow = Float[np.ndarray, "points rows"]
 
 _BLOCK_CELLS = 2**20  # whose log densities are held at once
+_MASKING_PASSES = 12  # each settles at least the first of every run of suspects
 
 
 class Encoded(NamedTuple):
-    """The rows, and the header: one row that says whether the simulation succeeded, and how many rows it had."""
+    """Data sets as a `RowLikelihood` sees them."""
 
     rows: EncodedRows
     header: EncodedRows | None
 
 
-def unpadded(data: DataSets) -> DataSets:
-    """With any rows of NaN alone at the end of a data set taken for padding."""
-    filled = ~np.isnan(data.rows).all(axis=2) * np.arange(1, data.rows.shape[1] + 1)
-    return data._replace(lengths=np.where(data.valid, filled.max(axis=1, initial=0), -1))
+def _mean_covariates(covariates: Covariates) -> Float[np.ndarray, "designs 1 covariates"]:
+    return array_namespace(covariates).sum(covariates, axis=1, keepdims=True) / max(covariates.shape[1], 1)
 
 
-def header_of(data: DataSets, counts: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The header's rows, lengths and covariates. The last are the means of the design's."""
-    columns = [data.valid, np.where(data.valid, data.lengths, np.nan)][: 1 + counts]
-    means = (
-        data.covariates.mean(axis=1, keepdims=True) if data.covariates.size else np.zeros((len(data.covariates), 1, 0))
-    )
-    return np.stack(columns, axis=1, dtype=float)[:, None], np.ones(len(data.lengths), int), means[data.design]
+def header_of(data: DataSets, with_length: bool) -> DataSets:
+    """Each data set's *header*: one row that says whether its simulation succeeded, and how many rows it had."""
+    xp = array_namespace(data)
+    columns = [data.valid, xp.where(data.valid, data.lengths, np.nan)] if with_length else [data.valid]
+    rows = xp.stack(columns, axis=1, dtype=float)[:, None]
+    count = len(rows)
+    covariates = _mean_covariates(data.covariates)[data.design]
+    return DataSets(data.statistics, rows, np.ones(count, int), covariates, np.arange(count))
 
 
-def stray_terms(logs: Any, broad: Any, xp: Any = np) -> tuple[Any, Any]:
-    """Each row's density under the model and under the broad law, as shares of the greater; by way of
-    one exponential.
-    """
-    ratio = xp.exp(-xp.abs(logs - broad))
-    return xp.where(logs > broad, 1.0, ratio), xp.where(logs > broad, ratio, 1.0)
+class RowLikelihood(LearntLikelihood):
+    """The likelihood of tables of rows. If `robust`, each row's law is mixed with a broad one of outliers."""
 
-
-def _by_share(logs: Any, broad: Any, xp: Any) -> Any:
-    """The log likelihood at each of `STRAY_SHARES`, along a new leading axis."""
-    (own, other), top = stray_terms(logs, broad, xp), xp.sum(xp.maximum(logs, broad), axis=-1, dtype=float)
-    return xp.stack(
-        [top + xp.sum(xp.log(own + share * (other - own)), axis=-1, dtype=float) for share in STRAY_SHARES.tolist()]
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class RowLikelihood:
-    """If `robust`, each row's law is mixed with a broad one, in a share that is inferred."""
-
-    region: Region
+    region: Region  # pyright: ignore[reportIncompatibleVariableOverride]
     model: RowModel
     header: RowModel | None  # if simulations fail, or their number of rows varies
-    padded: bool  # whether the simulator pads its output with NaN
-    robust: bool = False
+    padded: bool = eqx.field(static=True)  # whether the simulator pads its output with NaN
+    robust: bool = eqx.field(static=True, default=False)
 
-    def encoded(
-        self, data: DataSets, rng: np.random.Generator | None = None, hidden: np.ndarray | None = None
-    ) -> Encoded:
-        """See `LearntLikelihood`. `hidden` marks rows that later ones may not look at."""
-        data = unpadded(data) if self.padded else data
-        header = self.header and self.header.encoded(*header_of(data, self.model.context.by_length))
+    def encode(self, data: DataSets, rng: np.random.Generator | None = None) -> Encoded:
+        data = data.unpadded() if self.padded else data
         covariates = data.covariates[data.design] if len(data.covariates) > 1 else data.covariates
-        return Encoded(self.model.encoded(data.rows, data.lengths, covariates, hidden), header)
+        rows = self.model.encode(data.rows, data.lengths, covariates, data.masked)
+        if self.header is None:
+            return Encoded(rows, None)
+        header = header_of(data, self.model.context.by_length)
+        return Encoded(rows, self.header.encode(header.rows, header.lengths, header.covariates))
 
-    def total(self, logs: Any, broad: Any, xp: Any = np) -> Any:
-        """A data set's log likelihood, from those of its rows along the last axis."""
-        if not self.robust:
-            return xp.sum(logs, axis=-1, dtype=float)
-        each = _by_share(logs, broad, xp)
-        top = each.max(axis=0)
-        return top + xp.log(xp.mean(xp.exp(each - top[None]), axis=0))
+    def total(self, row_log_probs: ByPointAndRow, outlier_log_probs: ByPointAndRow) -> Float[np.ndarray, " points"]:
+        """A data set's log likelihood, from those of its rows."""
+        if self.robust:
+            return contaminated_log_prob(row_log_probs, outlier_log_probs.astype(row_log_probs.dtype))
+        return array_namespace(row_log_probs).sum(row_log_probs, axis=-1, dtype=float)
 
-    def _row_logs(self, member: int, points: np.ndarray, data: EncodedRows, which: np.ndarray | None) -> np.ndarray:
-        logs = np.nan_to_num(self.model.evaluated(member, "row_logs", points, data, which), nan=-1e30)
-        return logs + (data.additions if which is None else data.additions[which]).astype(np.float32)
+    def member_log_probs(self, parameters: Parameters, encoded: Encoded, which: DataSetIndex = None) -> MemberLogProbs:
+        whitened, penalty = self.region.project(parameters)
+        xp = array_namespace(whitened)
+        of_outliers = encoded.rows.outlier_log_probs
+        block_size = max(_BLOCK_CELLS // max(of_outliers.shape[1], 1), 1) if xp is np else len(whitened)
 
-    def member_logs(self, table: np.ndarray, encoded: Encoded, which: np.ndarray | None = None) -> np.ndarray:
-        """See `LearntLikelihood`."""
-        (points, penalty), broad = self.region.placed(table), encoded.rows.broad.astype(np.float32)
-        step = max(_BLOCK_CELLS // max(broad.shape[1], 1), 1)
-
-        def one(member: int) -> np.ndarray:
-            totals = []
-            for block in (slice(at, at + step) for at in range(0, len(points), step)):
-                own = None if which is None else which[block]
-                logs = self._row_logs(member, points[block], encoded.rows, own)
-                totals.append(self.total(logs, broad if own is None else broad[own]))
+        def of_block(member: int, block: slice) -> Float[np.ndarray, " points"]:
+            data_sets = None if which is None else which[block]
+            of_rows = self.model.row_log_probs(member, whitened[block], encoded.rows, data_sets)
+            total = self.total(of_rows, of_outliers if data_sets is None else of_outliers[data_sets])
             if self.header is None or encoded.header is None:
-                return np.concatenate(totals)
-            logs = self.header.evaluated(member, "row_logs", points, encoded.header, which)
-            return np.concatenate(totals) + (logs + encoded.header.additions[0 if which is None else which])[:, 0]
+                return total
+            return total + self.header.row_log_probs(member, whitened[block], encoded.header, data_sets)[:, 0]
 
-        return np.array(in_parallel(one, range(len(self.model.members)))) - penalty
+        def of_member(member: int) -> Float[np.ndarray, " points"]:
+            starts = range(0, len(whitened), block_size)
+            return xp.concatenate([of_block(member, slice(start, start + block_size)) for start in starts])
 
-    def member_row_logs(self, table: np.ndarray, encoded: Encoded, which: np.ndarray | None = None) -> np.ndarray:
-        """The model's log density of each row, by (members, rows of `table`, rows), with no broad law."""
-        points = self.region.placed(table)[0]
-        return np.array(
-            in_parallel(lambda k: self._row_logs(k, points, encoded.rows, which), range(len(self.model.members)))
-        )
+        return xp.stack(map_members(of_member, range(len(self.model.densities)), whitened)) - penalty[None]
 
-    def row_logs(self, table: np.ndarray, encoded: Encoded, which: np.ndarray | None = None) -> np.ndarray:
-        """The members' mean of those."""
-        return self.member_row_logs(table, encoded, which).mean(axis=0)
+    def member_row_log_probs(
+        self, parameters: Parameters, encoded: Encoded, which: DataSetIndex = None
+    ) -> Float[np.ndarray, "members points rows"]:
+        """Each member's log density of each row, with no allowance for outliers."""
+        whitened = self.region.project(parameters)[0]
 
-    def stray_chances(self, table: np.ndarray, encoded: Encoded, which: np.ndarray | None = None) -> np.ndarray:
-        """By (rows of `table`, rows), the chance that the model did not make the row."""
-        logs, broad = self.row_logs(table, encoded, which), encoded.rows.broad[slice(None) if which is None else which]
-        each, (own, other) = _by_share(logs, broad, np), stray_terms(logs, broad)
-        weights = np.exp(each - np.logaddexp.reduce(each, axis=0))
-        chances = sum(
-            w[:, None] * x * other / (own + x * (other - own)) for w, x in zip(weights, STRAY_SHARES, strict=True)
-        )
-        return chances * (broad != 0)
+        def of_member(member: int) -> ByPointAndRow:
+            return self.model.row_log_probs(member, whitened, encoded.rows, which)
 
-    def traced_log(self, table: Any, encoded: Encoded) -> Any:
-        """See `LearntLikelihood`. There may also be a data set for each row of `table`."""
-        (points, penalty), encoded = self.region.placed(table, jnp), jax.tree.map(jnp.asarray, encoded)
-        logs = self.total(self.model.traced_row_logs(points, encoded.rows), encoded.rows.broad[None], jnp)
-        if self.header is not None and encoded.header is not None:
-            logs += self.header.traced_row_logs(points, encoded.header)[..., 0]
-        return jnp.mean(logs, axis=0) - penalty
+        return array_namespace(whitened).stack(map_members(of_member, range(len(self.model.densities)), whitened))
 
-    def with_members(self, count: int) -> "RowLikelihood":
-        """With the first few members alone, which is cheaper."""
-        return replace(self, model=replace(self.model, members=self.model.members[:count]))
+    def row_log_probs(self, parameters: Parameters, encoded: Encoded, which: DataSetIndex = None) -> ByPointAndRow:
+        """The members' mean log density of each row, with no allowance for outliers."""
+        return self.member_row_log_probs(parameters, encoded, which).mean(axis=0)
+
+    def outlier_probabilities(self, parameters: Parameters, encoded: Encoded, which: np.ndarray) -> ByPointAndRow:
+        """The probability that the model did not make each row."""
+        of_rows = self.row_log_probs(parameters, encoded, which)
+        return outlier_probabilities(of_rows, encoded.rows.outlier_log_probs[which])
+
+    def with_outliers_masked(self, data: DataSets, parameters: Parameters) -> DataSets:
+        """The data with the rows masked that are more likely outliers than not. The parameters go to the sets in turn.
+
+        An outlier makes the next rows look like outliers too. So each pass masks only suspects that follow no other.
+        """
+        context = self.model.context
+        if context.is_independent:
+            return data
+        which = np.arange(len(parameters)) % len(data.rows)
+        lags = {*context.lags, 1, context.width} - {0}
+        masked = np.zeros(data.rows.shape[:2], bool)
+        for _ in range(_MASKING_PASSES):
+            probabilities = self.outlier_probabilities(parameters, self.encode(data._replace(masked=masked)), which)
+            suspects = probabilities.reshape(-1, *masked.shape).mean(axis=0) > 0.5
+            follows_a_suspect = np.zeros_like(masked)
+            for lag in lags:
+                follows_a_suspect[:, lag:] |= (suspects & ~masked)[:, :-lag]
+            settled = suspects & (masked | ~follows_a_suspect)
+            if np.array_equal(masked, settled):
+                break
+            masked = settled
+        return data._replace(masked=masked)
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        whitened: Float[Array, "sets parameters"],
+        covariates: Covariates,
+        lengths: Int[Array, " sets"] | None = None,
+    ) -> Float[Array, "sets rows columns"]:
+        """A table at each point, with a row for each row of the covariates. It needs JAX arrays."""
+        blank = jnp.zeros((len(whitened), covariates.shape[1], self.model.data_columns))
+        return self.model.sample(key, whitened, blank, covariates, lengths=lengths)
+
+    def sample_lengths(
+        self, key: PRNGKeyArray, whitened: Float[Array, "sets parameters"], covariates: Covariates
+    ) -> Int[Array, " sets"]:
+        """The number of rows of a simulation that succeeds, at each point, where that number varies."""
+        assert self.header is not None
+        succeeded = jnp.ones((len(whitened), 1, 2))
+        encoded = self.header.encode(succeeded, jnp.ones(len(whitened), int), _mean_covariates(covariates))
+        place = len(self.header.columns) - 1
+        column = self.header.columns[place]
+        scores = self.header.densities[0].sample_column(key, encoded.cells, whitened, encoded.context, place)
+        lengths = jnp.interp(scores[:, 0], *column.scores.lookup_table())
+        return jnp.round(column.nearest_possible(lengths)).astype(int)  # pyright: ignore[reportArgumentType]
+
+    def first_members(self, count: int) -> Self:
+        external = self.model.external and self.model.external[:count]
+        return replace(self, model=replace(self.model, members=self.model.members[:count], external=external))
+
+    def usable(self, data: DataSets) -> Bool[np.ndarray, " sets"]:
+        return data.valid
+
+    def storable(self) -> Self:
+        """The likelihood without a researcher's own density, which a file could hold only as code."""
+        return replace(self, model=replace(self.model, external=None))

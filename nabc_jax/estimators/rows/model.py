@@ -1,140 +1,180 @@
-"""A table of rows as a product of conditional densities: how it is encoded, and the networks that weigh it."""
+"""A table of rows as a product of conditional densities: how it is encoded, weighed and drawn."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ...errors import InputError
+from ...numerics.arrays import AnyArray, array_namespace
 from ...numerics.rows import in_chunks
-from ..densities.rows import Cells, RowDensity
-from ..densities.threads import in_parallel
-from ..densities.training import evaluator
-from .columns import IMPOSSIBLE, Column, encoded
+from ..densities.external import ExternalRowDensity
+from ..densities.layers import Weights
+from ..densities.rows import Cells, RowDensity, RowNetwork
+from ..interface import DataSetIndex
+from ..parameters import Parameters
+from ..training.evaluation import compiled_method, map_members
+from .columns import IMPOSSIBLE, Column, Tables, column_values, encode_columns
 from .context import Context
+
+ByRow = Float[np.ndarray, "sets rows"]
+Covariates = Float[AnyArray, "#sets rows covariates"]
 
 _CHUNK_CELLS = 3072  # evaluated at once, so that a layer stays in a core's cache
 _FEWEST_AT_ONCE = 8  # data sets, to fill a vector unit
-_BROAD = 2.0  # the scale, in normal scores, of the Cauchy law of a row that the model did not make
+_OUTLIER_SCALE = 2.0  # in normal scores, of the Cauchy law of a row that the model did not make
+_ROUNDING = 1e-5  # relative, within which a value is the one that every simulation has
 
 
 class EncodedRows(NamedTuple):
-    """Data sets as the networks see them. The last two are by (sets, rows)."""
+    """Data sets as the networks see them."""
 
     cells: Cells
-    context: Any
-    additions: Any  # to the networks' log density, to make that of the row's values
-    broad: Any  # the row's log density if the model did not make it
+    context: Float[np.ndarray, "sets #rows features"]
+    log_jacobians: ByRow  # what the networks' log density of a row's scores lacks of that of its values
+    outlier_log_probs: ByRow  # a row's log density if the model did not make it
 
 
-def chunk_for(rows: int) -> int:
-    """The data sets of this length to evaluate at once."""
-    return (
-        _FEWEST_AT_ONCE * max(round(_CHUNK_CELLS / _FEWEST_AT_ONCE / max(rows, 1)), 1) if rows < 4 * _CHUNK_CELLS else 1
-    )
+def chunk_size(rows: int) -> int:
+    """The number of data sets of this length to evaluate at once."""
+    if rows >= 4 * _CHUNK_CELLS:
+        return 1
+    return _FEWEST_AT_ONCE * max(round(_CHUNK_CELLS / _FEWEST_AT_ONCE / max(rows, 1)), 1)
 
 
-@dataclass(frozen=True, eq=False)
-class RowModel:
-    """`xp` is NumPy or `jax.numpy`."""
+class RowModel(eqx.Module):
+    """The encoding of a table, and the members' densities of its rows."""
 
     columns: list[Column]
     context: Context
-    given: np.ndarray  # by (rows, columns): a value that every simulation has, as a known start; else NaN
-    fixed: list[dict[str, Any]]
-    members: list[list[dict[str, Any]]]  # the weights of each
+    given: Float[np.ndarray, "rows columns"]  # a value that every simulation has, as a known start; else NaN
+    fixed: list[Weights]  # of the built-in networks
+    members: list[list[Weights]]  # their weights
+    external: list[ExternalRowDensity] | None = None  # a researcher's own densities, in their place
 
-    @cached_property
+    @property
     def densities(self) -> list[RowDensity]:
-        """One for each member."""
-        return [RowDensity(x, self.fixed, tuple(bool(column.step) for column in self.columns)) for x in self.members]
+        """The density of each member."""
+        if not self.members and not self.external:
+            raise InputError("This likelihood had a density of your own, which is not saved with a result.")
+        discrete = tuple(bool(column.step) for column in self.columns)
+        return list(self.external or (RowNetwork(weights, self.fixed, discrete) for weights in self.members))
 
-    def given_for(self, count: int) -> np.ndarray:
-        """`given`, for a table of this length."""
-        given = self.given[:count]
-        return np.pad(given, ((0, count - len(given)), (0, 0)), constant_values=np.nan)
+    @property
+    def data_columns(self) -> int:
+        """The number of columns in the data, where a marker has none."""
+        return self.columns[-1].source + 1
 
-    def encoded(self, rows: Any, lengths: Any, covariates: Any, hidden: Any = None, xp: Any = np) -> EncodedRows:
-        """`hidden` marks rows that later ones may not look at."""
-        inside = np.arange(rows.shape[1])[None] < lengths[:, None]
-        cells, additions = encoded(self.columns, rows, inside, xp)
-        seen = cells.counted if hidden is None else cells.counted * ~hidden[..., None]
-        context = self.context(cells.scores, seen, covariates, lengths, xp)
+    def _given_for(self, rows: int) -> Float[np.ndarray, "rows columns"]:
+        given = self.given[:rows]
+        return array_namespace(given).pad(given, ((0, rows - len(given)), (0, 0)), constant_values=np.nan)
+
+    def _outlier_log_probs(self, cells: Cells, log_jacobians: Tables) -> Tables:
+        xp = array_namespace(cells)
         discrete = np.array([column.step > 0 for column in self.columns])[None, None]
-        mass = (xp.arctan((cells.lower + cells.widths) / _BROAD) - xp.arctan(cells.lower / _BROAD)) / np.pi
-        broad = xp.where(
-            discrete, xp.log(mass + 1e-12), additions - xp.log(np.pi * _BROAD * (1 + (cells.scores / _BROAD) ** 2))
-        )
-        if (fixed := ~np.isnan(given := self.given_for(rows.shape[1]))).any():
-            values = xp.stack([column.values(rows, inside, xp) for column in self.columns], axis=-1)
-            additions = xp.where(
-                fixed[None], IMPOSSIBLE * (xp.abs(values - given[None]) > 1e-5 * np.abs(given)[None] + 1e-30), additions
-            )
-            cells = cells._replace(counted=cells.counted * ~fixed[None])
-        return EncodedRows(cells, context, xp.sum(additions, axis=2), xp.sum(broad * cells.counted, axis=2))
+        angles = xp.arctan((cells.lower + cells.widths) / _OUTLIER_SCALE) - xp.arctan(cells.lower / _OUTLIER_SCALE)
+        log_densities = -xp.log(np.pi * _OUTLIER_SCALE * (1 + (cells.scores / _OUTLIER_SCALE) ** 2))
+        return xp.where(discrete, xp.log(angles / np.pi + 1e-12), log_densities + log_jacobians)
 
-    def evaluated(
-        self, member: int, method: str, points: np.ndarray, data: EncodedRows, which: np.ndarray | None
-    ) -> Any:
-        """A method of one member's density, at each point, for the data set `which[point]` or else the only one."""
-        chunk, evaluate = chunk_for(data.cells.scores.shape[1]), evaluator(self.densities[member], method)
+    def encode(
+        self,
+        rows: Tables,
+        lengths: Int[AnyArray, " sets"],
+        covariates: Covariates,
+        masked: Bool[AnyArray, "#sets rows"] | None = None,
+    ) -> EncodedRows:
+        """Tables as the networks see them. Later rows are not conditioned on those that are `masked`."""
+        xp = array_namespace(rows)
+        inside = np.arange(rows.shape[1])[None] < lengths[:, None]
+        cells, log_jacobians = encode_columns(self.columns, rows, inside)
+        visible = cells.counted if masked is None else cells.counted * ~masked[..., None]
+        context = self.context(cells.scores, visible, covariates, lengths)
+        of_outliers = self._outlier_log_probs(cells, log_jacobians)
+        if len(self.given):
+            given = self._given_for(rows.shape[1])[None]
+            differs = xp.abs(column_values(self.columns, rows, inside) - given) > _ROUNDING * xp.abs(given) + 1e-30
+            log_jacobians = xp.where(xp.isnan(given), log_jacobians, IMPOSSIBLE * differs)
+            cells = cells._replace(counted=cells.counted * xp.isnan(given))
+        return EncodedRows(cells, context, xp.sum(log_jacobians, axis=2), xp.sum(of_outliers * cells.counted, axis=2))
 
-        def picked(which: np.ndarray) -> tuple[Any, Any]:
-            return Cells(*(x[which] for x in data.cells)), data.context[which]
+    def _evaluate(
+        self, member: int, method: str, whitened: Parameters, encoded: EncodedRows, which: DataSetIndex
+    ) -> np.ndarray:
+        """A method of one member's density, at each point and for that point's data set."""
+        density = self.densities[member]
 
-        only = jax.device_put(picked(np.zeros(chunk, int))) if which is None else None
+        def data_sets(which: np.ndarray) -> tuple[Cells, np.ndarray]:
+            return Cells(*(x[which] for x in encoded.cells)), encoded.context[which]
 
-        def part(given: tuple[np.ndarray, np.ndarray]) -> Any:
-            cells, context = only or picked(given[1])
-            return evaluate((cells, given[0], context))
+        if array_namespace(whitened) is jnp:
+            cells, context = (encoded.cells, encoded.context) if which is None else data_sets(which)
+            return getattr(density, method)(cells, whitened, context)
+        chunk = chunk_size(encoded.cells.scores.shape[1])
+        program = compiled_method(density, method)
+        only_data_set = jax.device_put(data_sets(np.zeros(chunk, int))) if which is None else None
 
-        return in_chunks(part, (points.astype(np.float32), np.zeros(len(points)) if which is None else which), chunk)
+        def on_chunk(part: tuple[Parameters, np.ndarray]) -> Array:
+            cells, context = only_data_set or data_sets(part[1])
+            return program((cells, part[0], context))
 
-    def tails(self, points: np.ndarray, data: EncodedRows, which: np.ndarray | None = None) -> np.ndarray:
-        """The members' mean of `RowDensity.tails`."""
-        return np.mean(
-            in_parallel(lambda k: self.evaluated(k, "tails", points, data, which), range(len(self.members))), axis=0
-        )
+        which = np.zeros(len(whitened), int) if which is None else which
+        return in_chunks(on_chunk, (whitened.astype(np.float32), which), chunk)
 
-    def traced_row_logs(self, points: Any, data: EncodedRows) -> Any:
-        """By (members, points, rows), in pure JAX."""
-        logs = [density.row_logs(data.cells, points, data.context) for density in self.densities]
-        return jnp.stack(logs) + data.additions[None]
+    def row_log_probs(
+        self, member: int, whitened: Parameters, encoded: EncodedRows, which: DataSetIndex = None
+    ) -> Float[np.ndarray, "points rows"]:
+        """One member's log density of each row, given the rows before it."""
+        of_scores = self._evaluate(member, "row_log_probs", whitened, encoded, which)
+        log_jacobians = encoded.log_jacobians if which is None else encoded.log_jacobians[which]
+        return array_namespace(of_scores).nan_to_num(of_scores, nan=-1e30) + log_jacobians.astype(of_scores.dtype)
 
-    def drawn(
-        self, key: Any, points: Any, rows: Any, covariates: Any, hidden: Any, start: Any, stop: Any = None
-    ) -> Any:
-        """The tables with their rows from `start` to `stop`, or the end, drawn afresh, by the first member.
+    def tails(
+        self, whitened: Parameters, encoded: EncodedRows, which: DataSetIndex = None
+    ) -> Float[np.ndarray, "points rows columns 2"]:
+        """The probabilities of a lower and of a higher value than each: the members' mean."""
+        members = range(len(self.densities))
+        tails = map_members(lambda member: self._evaluate(member, "tails", whitened, encoded, which), members, whitened)
+        return array_namespace(whitened).stack(tails).mean(axis=0)
 
-        Pure JAX.
-        """
-        count, lengths = rows.shape[1], jnp.full(len(rows), rows.shape[1])
-        given = jnp.asarray(self.given_for(count))
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        whitened: Float[Array, "sets parameters"],
+        rows: Float[Array, "sets rows columns"],
+        covariates: Covariates,
+        *,
+        masked: Bool[AnyArray, "#sets rows"] | None = None,
+        lengths: Int[Array, " sets"] | None = None,
+        start: int = 0,
+        stop: int | None = None,
+    ) -> Float[Array, "sets rows columns"]:
+        """The tables with their rows from `start` to `stop` drawn afresh, by the first member. It needs JAX arrays."""
+        count = rows.shape[1]
+        lengths = jnp.full(len(rows), count) if lengths is None else lengths
+        given = jnp.asarray(self._given_for(count))[None]
+        lookup_tables = [column.scores.lookup_table() for column in self.columns]
 
-        def filled(rows: Any, key: Any, wanted: Any) -> Any:
-            kind = 0
-            for place, (column, own) in enumerate(
-                zip(self.columns, jax.random.split(key, len(self.columns)), strict=True)
-            ):
-                data = self.encoded(rows, lengths, covariates, hidden, jnp)
-                scores = self.densities[0].draws(own, data.cells, points, data.context, place)
-                values = column.rounded(column.scores.inverse(scores, jnp), jnp)
-                values = jnp.where(jnp.isnan(given[None, :, place]), values, given[None, :, place])
-                if column.marker:
-                    kind = values.astype(int)
-                    values = jnp.asarray(np.r_[self.columns[place + 1].anchor, column.piles])[kind]
-                elif len(column.piles):
-                    values = jnp.where(kind > 0, rows[..., column.source], values)
+        def draw(key: PRNGKeyArray, rows: Array, wanted: Bool[Array, " rows"]) -> Array:
+            point_mass = 0
+            for place, column in enumerate(self.columns):
+                encoded = self.encode(rows, lengths, covariates, masked)
+                scores = self.densities[0].sample_column(key, encoded.cells, whitened, encoded.context, place)
+                values = column.nearest_possible(jnp.interp(scores, *lookup_tables[place]))  # pyright: ignore[reportArgumentType]
+                values = jnp.where(jnp.isnan(given[..., place]), values, given[..., place])
+                if column.marker:  # an ordinary row takes any ordinary value, until the next column draws its own
+                    point_mass = values.astype(int)
+                    values = jnp.append(self.columns[place + 1].anchor, column.point_masses)[point_mass]
+                elif len(column.point_masses):
+                    values = jnp.where(point_mass > 0, rows[..., column.source], values)
                 rows = rows.at[..., column.source].set(jnp.where(wanted[None], values, rows[..., column.source]))
             return rows
 
-        if self.context.kind == "independent":
-            return filled(rows, key, jnp.arange(count) >= start)
-        return jax.lax.fori_loop(
-            start,
-            count if stop is None else stop,
-            lambda at, x: filled(x, jax.random.fold_in(key, at), jnp.arange(count) == at),
-            rows,
-        )
+        def draw_row(number: Array, rows: Array) -> Array:
+            return draw(jax.random.fold_in(key, number), rows, jnp.arange(count) == number)
+
+        if self.context.is_independent:
+            return draw(key, rows, jnp.arange(count) >= start)
+        return jax.lax.fori_loop(start, count if stop is None else stop, draw_row, rows)

@@ -1,210 +1,216 @@
 """From simulations to a likelihood of statistics."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import optax
+from jaxtyping import Bool, Float
 
 from ...errors import InputError
-from ...numerics.regression import quadratic_count, ridge_fit, terms_of
+from ...numerics.regression import polynomial_terms, quadratic_count, ridge_fit
 from ...numerics.rows import take
-from ..densities.external import ExternalDensity
-from ..densities.starting import started
-from ..densities.threads import in_parallel
-from ..densities.training import Training, trained
-from ..densities.vectors import VectorDensity, fresh_weights
+from ..densities.external import DensitySource, ExternalVectorDensity
+from ..densities.starting import warm_start
+from ..densities.vectors import VectorNetwork, initial_weights
+from ..parameters import Parameters
 from ..region import Region
-from ..warps import best_warp, usual_deviation
-from .likelihood import CHUNK, Member, StatisticsLikelihood, blurred
-from .tilting import tilted
+from ..training.evaluation import evaluate, in_parallel
+from ..training.optimizers import adamw
+from ..training.trainer import TrainingSettings, train
+from ..warps import best_warp, median_deviation
+from .likelihood import CHUNK, Member, StatisticsLikelihood, dequantize
+from .outliers import outlier_probabilities
+from .screening import ByStatistic, Statistics, discrete_steps, linearly_independent
+from .tilting import with_tilts
 
-FOLDS = (
-    4  # members, each of which holds out a fold. Their spread gives the error, and more would cost more than they add.
-)
+Marks = Bool[np.ndarray, " simulations"]
+
+_FOLDS = 4  # members, each of which holds out a fold. Their spread gives the error; more would cost more than they add.
+_LEARNING_RATE = 4e-3  # which suits layers of 64 units
+_WEIGHT_DECAY = 0.02  # which keeps small samples from being learnt by heart
+_BATCH_SIZE = 128
 _FAR = 40.0  # usual deviations, past which a statistic only tells that its simulation is nothing like the data
-_SAMPLE = 3000  # rows that choose the warps
-_MOST_HELD_OUT = 2048  # enough to tell progress
-_FEW_ROWS = 20_000  # with more, a network needs no head start
-_BATCH = 128  # rows in a step
-_PILED = 0.02  # a statistic is discrete if this share of the simulations hit the observed value
-_REPEATS = 0.2  # or if it has fewer distinct values than this share
+_SAMPLE = 3000  # simulations that choose the warps
+_MOST_VALIDATED = 2048  # enough to tell progress
+_MOST_FOR_WARM_START = 20_000  # with more simulations, a network needs none
 _STRONG = 0.03  # correlations with an eigenvalue below this are too tight for a network to learn about
-_ROWS_FOR_A_TERM = 6  # without which a quadratic regression is not tried
-_ROUNDING32 = 1e-6  # relative differences that float32 arithmetic leaves between equal numbers
+_POINTS_FOR_A_TERM = 6  # without which a quadratic regression is not tried
+_POINTS_FOR_A_WARP_TERM = 10  # likewise for the regression by which warps are chosen
+_FLEXIBLE_GAIN = 0.002  # in log density, by which the flexible form must win
+_FLEXIBLE_MARGIN = 1.5  # and by so many standard errors more
 
 
-def _rounding(values: np.ndarray) -> np.ndarray:
-    """For each column, the relative difference within which two values count as equal."""
-    with np.errstate(over="ignore"):
-        single = np.all(values.astype(np.float32) == values, axis=0) & np.any(values % 1 != 0, axis=0)
-    return np.where(single, _ROUNDING32, 1e-13)
+@dataclass(frozen=True)
+class StatisticsFitSettings:
+    """What a likelihood of statistics is fitted with."""
+
+    density: DensitySource | None = None  # a researcher's own
+    optimizer: optax.GradientTransformation | None = None
+    steps: ByStatistic | None = None  # of discrete statistics, in the place of those that the simulations show
 
 
-def _steps(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The spacing of each discrete statistic's values about the observed one; 0 for the others."""
-    steps, usual = np.zeros(len(observed)), usual_deviation(values)
-    for k, (x, rounding) in enumerate(zip(values.T, _rounding(values), strict=True)):
-        levels = np.unique(x)
-        levels = levels[np.diff(levels, prepend=-np.inf) > rounding * np.abs(levels)]
-        hits = np.mean(np.abs(x - observed[k]) <= max(rounding * abs(observed[k]), _ROUNDING32 * usual[k]))
-        if len(levels) > 1 and (len(levels) < _REPEATS * len(x) or hits > _PILED):
-            at = int(np.argmin(np.abs(levels - observed[k])))
-            steps[k] = max(np.diff(levels[max(at - 3, 0) : at + 4]).min(), 0.05 * usual[k] * (hits > _PILED))
-    return steps
+class _Trained(NamedTuple):
+    member: Member
+    validation_log_probs: Float[np.ndarray, " simulations"]
 
 
-def _independent(values: np.ndarray) -> np.ndarray:
-    """Marks the statistics that vary, and that those before them do not fix."""
-    usual, sizes = usual_deviation(values), _rounding(values) * np.abs(np.median(values, axis=0))
-    x = (values - np.median(values, axis=0)) / usual
-    x = np.column_stack([np.ones(len(x)), x]) / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1.0)
-    used, basis = np.zeros(len(usual), bool), x[:, :1] / np.linalg.norm(x[:, 0])
-    for k, column in enumerate(x.T[1:]):
-        left = column - basis @ (basis.T @ column)
-        left -= basis @ (basis.T @ left)
-        rounding = min(0.3 * sizes[k] / usual[k], 1e-3) if np.ptp(values[:, k]) > sizes[k] else np.inf
-        if np.linalg.norm(left) > (2e-6 + rounding) * (np.linalg.norm(column) + 1e-300):
-            used[k], basis = True, np.column_stack([basis, left / np.linalg.norm(left)])
-    return used
-
-
-def _regressed(points: np.ndarray, warped: np.ndarray, used: np.ndarray, count: int, odds: float) -> Member:
+def _regression_member(
+    whitened: Parameters, warped: Statistics, used: Bool[np.ndarray, " statistics"], terms: int, log_odds: float
+) -> Member:
     """A member with no network yet. Strong correlations are taken out before the network, and mild ones within it."""
-    terms, d = terms_of(points, count), len(used)
-    coefficients = ridge_fit(terms, warped, 1e-6)
-    left = (warped - terms @ coefficients) * used
-    covariance = left.T @ left / max(len(left) - count, 1) + np.diag(~used + (1e-6 * warped.std(axis=0)) ** 2 + 1e-200)
+    design = polynomial_terms(whitened, terms)
+    count, size = warped.shape
+    coefficients = ridge_fit(design, warped, 1e-6)
+    residuals = (warped - design @ coefficients) * used
+    floor = ~used + (1e-6 * warped.std(axis=0)) ** 2 + 1e-200
+    covariance = residuals.T @ residuals / max(count - terms, 1) + np.diag(floor)
     sds = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(sds, sds)
     # Correlations no larger than chance would make them are shrunk away (Schaefer and Strimmer, 2005).
-    off = correlation - np.eye(d)
-    shrinkage = np.sum((1 - correlation**2) ** 2) / len(left) / (np.sum(off**2) + 1e-300)
-    strong = np.linalg.eigvalsh(correlation)[0] < _STRONG and len(left) > 2 * (d + count)
-    correlation -= (1e-10 if strong else min(shrinkage + 1e-6, 1.0)) * off
-    inverse = np.triu(np.linalg.inv(np.linalg.cholesky(correlation)).T)
-    whitening, mixing = (inverse / sds[:, None], np.eye(d)) if strong else (np.diag(1 / sds), inverse)
-    fixed = {"used": used[None], "mixing": mixing, "odds": odds}
+    off_diagonal = correlation - np.eye(size)
+    shrinkage = np.sum((1 - correlation**2) ** 2) / count / (np.sum(off_diagonal**2) + 1e-300)
+    is_strong = np.linalg.eigvalsh(correlation)[0] < _STRONG and count > 2 * (size + terms)
+    correlation -= (1e-10 if is_strong else min(shrinkage + 1e-6, 1.0)) * off_diagonal
+    decorrelation = np.triu(np.linalg.inv(np.linalg.cholesky(correlation)).T)
+    whitening = decorrelation / sds[:, None] if is_strong else np.diag(1 / sds)
+    fixed = {"used": used[None], "mixing": np.eye(size) if is_strong else decorrelation, "odds": log_odds}
     return Member(coefficients, whitening, {name: np.asarray(x, np.float32) for name, x in fixed.items()}, {})
 
 
-class Fitter:
-    """The simulations of one region, ready for networks. Each member holds out one of `FOLDS` folds."""
+def _flexible_is_better(normal: _Trained, flexible: _Trained) -> bool:
+    """Whether the flexible form is clearly better on the same validation simulations. If not, the simpler wins."""
+    gains = np.clip(np.nan_to_num(flexible.validation_log_probs - normal.validation_log_probs), -10, 10)
+    return bool(gains.mean() > _FLEXIBLE_GAIN + _FLEXIBLE_MARGIN * gains.std() / math.sqrt(len(gains)))
+
+
+class StatisticsFitter:
+    """The simulations of one region, warped and ready for networks.
+
+    Args:
+        region: Where the simulations lie.
+        parameters: Those of each simulation.
+        statistics: What each gave; NaN where it failed.
+        observed: The statistics about which the warps are finest.
+        settings: The density and the optimiser.
+        rng: The source of all its randomness.
+        set_aside: Marks statistics to leave out.
+    """
 
     def __init__(
         self,
         region: Region,
-        table: np.ndarray,
-        values: np.ndarray,
-        observed: np.ndarray,
+        parameters: Parameters,
+        statistics: Statistics,
+        observed: ByStatistic,
+        settings: StatisticsFitSettings,
         rng: np.random.Generator,
-        density: Any = None,
-        set_aside: np.ndarray | None = None,
+        set_aside: Bool[np.ndarray, " statistics"] | None = None,
     ) -> None:
-        """`values` are NaN where a simulation failed. The warps are finest about `observed`.
-
-        `density` is a researcher's own, and `set_aside` marks statistics to leave out.
-        """
-        table, values = take((table, values), rng.permutation(len(table)))
-        self.points, self.observed, self.density = region.points(table), observed, density
-        valid, p = np.asarray(np.isfinite(values).all(axis=1)), table.shape[1]
-        sample, near = values[valid][:_SAMPLE], self.points[valid][:_SAMPLE]
-        steps, quadratic = _steps(sample, observed), quadratic_count(p)
-        self.used = _independent(sample if set_aside is None else sample * ~set_aside)
-        if not self.used.any():
+        parameters, statistics = take((parameters, statistics), rng.permutation(len(parameters)))
+        self._settings = settings
+        self._rng = rng
+        self._statistics = statistics
+        self._whitened = region.whiten(parameters)
+        succeeded = np.isfinite(statistics).all(axis=1)
+        sample = statistics[succeeded][:_SAMPLE]
+        self._used = linearly_independent(sample if set_aside is None else sample * ~set_aside)
+        if not self._used.any():
             raise InputError(
                 "No statistic varies among the simulations near the data, so none can tell the parameters apart. "
                 "Check that the simulator uses its parameters, and add the noise of the measurements to it."
             )
-        terms = terms_of(near, quadratic if len(near) > 10 * quadratic else p + 1)
-        warp = best_warp(blurred(sample, steps, rng), observed, steps, terms, points=near)
-        self.warped = warp(np.where(valid[:, None], blurred(values, steps, rng), observed))
-        sample = self.warped[valid][:_SAMPLE]
-        middle = np.median(sample, axis=0)
-        reach = _FAR * np.maximum(usual_deviation(sample), 0.25 * np.quantile(np.abs(sample - middle), 0.95, axis=0))
-        reach = np.where(self.used, reach + 2 * np.abs(warp(observed[None])[0] - middle), np.inf)
-        self.valid = valid & np.all(np.abs(self.warped - middle) <= reach, axis=1)
-        self.values, self.rng = values, rng
-        self.counts = (p + 1, quadratic) if self.valid.sum() > _ROWS_FOR_A_TERM * quadratic else (p + 1,)
-        limits = np.stack([middle - reach, middle + reach])
-        self.blank = StatisticsLikelihood(region, warp, steps, limits, [], np.zeros(0))
+        steps = discrete_steps(sample, observed) if settings.steps is None else settings.steps
+        at = self._whitened[succeeded][:_SAMPLE]
+        quadratic = quadratic_count(parameters.shape[1])
+        terms = polynomial_terms(at, quadratic if len(at) > _POINTS_FOR_A_WARP_TERM * quadratic else 0)
+        warp = best_warp(dequantize(sample, steps, rng), observed, steps, terms, parameters=at)
+        self._warped = warp(np.where(succeeded[:, None], dequantize(statistics, steps, rng), observed))
+        self._observed = warp(observed[None])
+        limits = self._limits(self._warped[succeeded][:_SAMPLE])
+        self._valid = succeeded & np.all((self._warped >= limits[0]) & (self._warped <= limits[1]), axis=1)
+        self._untrained = StatisticsLikelihood(region, warp, steps, limits, [], np.zeros(0))
 
-    def regression_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The valid simulations' points and warped statistics, the observed ones warped, and the marks
-        of those in use.
-        """
-        return self.points[self.valid], self.warped[self.valid], self.blank.warp(self.observed[None])[0], self.used
+    def _limits(self, warped: Statistics) -> Float[np.ndarray, "2 statistics"]:
+        """The bounds past which a simulation counts as failed. They hold the observed statistics."""
+        middle = np.median(warped, axis=0)
+        spread = np.maximum(median_deviation(warped), 0.25 * np.quantile(np.abs(warped - middle), 0.95, axis=0))
+        reach = np.where(self._used, _FAR * spread + 2 * np.abs(self._observed[0] - middle), np.inf)
+        return np.stack([middle - reach, middle + reach])
 
-    def _regression(self, held: np.ndarray) -> Member:
-        """Linear or quadratic, whichever suits the held-out rows."""
-        train, test = self.valid & ~held, self.valid & held
-        odds = math.log((self.valid.sum() + 0.5) / ((~self.valid).sum() + 0.01))
+    def outlier_probabilities(self) -> ByStatistic:
+        """The probability that the model did not make each observed statistic."""
+        simulations = self._whitened[self._valid], self._warped[self._valid]
+        return outlier_probabilities(*simulations, self._observed[0], self._used, self._rng)
 
-        def merit(member: Member) -> float:
-            z = (member.residuals(self.points[test], self.warped[test]) * self.used) @ member.fixed["mixing"]
-            return (
-                member.log_jacobian
-                + np.log(np.diag(member.fixed["mixing"])).sum()
-                - 0.5 * np.sum(z * z) / max(len(z), 1)
-            )
+    def _regression(self, held_out: Marks) -> Member:
+        """The linear or the quadratic regression, whichever suits the held-out simulations."""
+        training = self._valid & ~held_out
+        validation = self._valid & held_out
+        log_odds = math.log((self._valid.sum() + 0.5) / ((~self._valid).sum() + 0.01))
+        linear = self._whitened.shape[1] + 1
+        quadratic = quadratic_count(linear - 1)
+        options = (linear, quadratic) if self._valid.sum() > _POINTS_FOR_A_TERM * quadratic else (linear,)
 
-        return max(
-            (_regressed(self.points[train], self.warped[train], self.used, n, odds) for n in self.counts), key=merit
-        )
+        def mean_log_density(member: Member) -> float:
+            residuals = (self._warped[validation] - member.regression(self._whitened[validation])) @ member.whitening
+            z = (residuals * self._used) @ member.fixed["mixing"]
+            log_jacobian = member.log_jacobian + np.log(np.diag(member.fixed["mixing"])).sum()
+            return log_jacobian - 0.5 * np.sum(z * z) / max(len(z), 1)
 
-    def members(self, jobs: Sequence[tuple[int, bool]], steps: int) -> list[tuple[Member, np.ndarray]]:
-        """For each fold and choice of the flexible form: the member, and its log density of each held-out row."""
+        data = self._whitened[training], self._warped[training], self._used
+        return max((_regression_member(*data, terms, log_odds) for terms in options), key=mean_log_density)
 
-        def fit(job: tuple[tuple[int, bool], np.random.Generator]) -> tuple[Member, np.ndarray]:
-            (fold, flexible), rng = job
-            held = np.arange(len(self.valid)) % FOLDS == fold
-            member = self._regression(held)
-            examples, settings = member.examples(self.points, self.warped, self.valid), Training(steps, _BATCH, CHUNK)
-            train, held_out = (
-                take(examples, x) for x in (np.flatnonzero(~held), np.flatnonzero(held)[:_MOST_HELD_OUT])
-            )
-            if self.density is None:
-                weights = fresh_weights(rng, self.points.shape[1], len(self.used), flexible)
-                if not flexible and 0 < (valid := np.flatnonzero(train.valid)).size <= _FEW_ROWS:
-                    weights = started(weights, member.fixed, train.points[valid], train.residuals[valid])
-                density = VectorDensity(weights, member.fixed)
-                member = replace(
-                    member, weights=trained(density, train, held_out, settings, rng).weights if steps else weights
-                )
-            else:  # with no decay, which would also wear down any weights that it means to hold fixed
-                density = ExternalDensity(self.density, self.points.shape[1], member.fixed, rng)
-                member = replace(member, external=trained(density, train, held_out, replace(settings, decay=0.0), rng))
-            return member, member.logs(held_out)
+    def _train_member(self, fold: int, flexible: bool, steps: int, rng: np.random.Generator) -> _Trained:
+        held_out = np.arange(len(self._valid)) % _FOLDS == fold
+        member = self._regression(held_out)
+        examples = member.examples(self._whitened, self._warped, self._valid)
+        training = take(examples, np.flatnonzero(~held_out))
+        validation = take(examples, np.flatnonzero(held_out)[:_MOST_VALIDATED])
+        source = self._settings.density
+        # Decay would also wear down any weights that a researcher's density means to hold fixed.
+        optimizer = self._settings.optimizer or adamw(_LEARNING_RATE, _WEIGHT_DECAY if source is None else 0.0)
+        settings = TrainingSettings(optimizer, steps, _BATCH_SIZE, CHUNK)
+        parameters = self._whitened.shape[1]
+        if source is not None:
+            density = ExternalVectorDensity(source, parameters, member.fixed, rng)
+            member = replace(member, external=train(density, training, validation, settings, rng))
+        else:
+            network = VectorNetwork(initial_weights(rng, parameters, len(self._used), flexible), member.fixed)
+            succeeded = np.flatnonzero(training.succeeded)
+            if not flexible and 0 < len(succeeded) <= _MOST_FOR_WARM_START:
+                network = warm_start(network, training.residuals[succeeded], training.whitened[succeeded])
+            if steps:
+                network = train(network, training, validation, settings, rng)
+            member = replace(member, weights=network.weights)
+        return _Trained(member, evaluate(member.density, "log_probs", tuple(validation), CHUNK))
 
-        return in_parallel(fit, list(zip(jobs, self.rng.spawn(len(jobs)), strict=True)))
+    def _train_members(self, folds_and_forms: list[tuple[int, bool]], steps: int) -> list[_Trained]:
+        jobs = list(zip(folds_and_forms, self._rng.spawn(len(folds_and_forms)), strict=True))
+        return in_parallel(lambda job: self._train_member(*job[0], steps, job[1]), jobs)
 
-    def quick(self, steps: int) -> StatisticsLikelihood:
-        """One member: of the two forms, the better. With no steps it is the normal form at its start."""
-        return self._likelihood([self._first(steps)[0]])
-
-    def _first(self, steps: int) -> tuple[Member, bool]:
-        if self.density is not None or not steps:
-            return self.members([(0, False)], steps)[0][0], False
-        (normal, plain), (flexible, logs) = self.members([(0, False), (0, True)], steps)
-        return (flexible, True) if _flexible_is_better(plain, logs) else (normal, False)
-
-    def final(self, steps: int) -> StatisticsLikelihood:
-        """A member of the better form for each fold, with the tilt that the rows support."""
-        first, flexible = self._first(steps)
-        members = [first, *(member for member, _ in self.members([(k, flexible) for k in range(1, FOLDS)], steps))]
-        return self._likelihood(
-            tilted(members, self.points, self.warped, self.valid, self.blank.warp(self.observed[None]), self.rng)
-        )
+    def _first_member(self, steps: int) -> Member:
+        """The member of the first fold, in the better of the two forms."""
+        if self._settings.density is not None or not steps:
+            return self._train_members([(0, False)], steps)[0].member
+        normal, flexible = self._train_members([(0, False), (0, True)], steps)
+        return flexible.member if _flexible_is_better(normal, flexible) else normal.member
 
     def _likelihood(self, members: list[Member]) -> StatisticsLikelihood:
-        values, terms = self.values[self.valid], members[0].mean_terms(self.points[self.valid])
-        coefficients = ridge_fit(terms, values - values.mean(axis=0), 1e-2)
-        coefficients[0] += values.mean(axis=0)
-        return replace(self.blank, members=members, mean_coefficients=coefficients)
+        statistics = self._statistics[self._valid]
+        terms = members[0].mean_terms(self._whitened[self._valid])
+        coefficients = ridge_fit(terms, statistics - statistics.mean(axis=0), 1e-2)
+        coefficients[0] += statistics.mean(axis=0)
+        return replace(self._untrained, members=members, mean_coefficients=coefficients)
 
+    def fit_one_member(self, steps: int) -> StatisticsLikelihood:
+        """A quick fit. With no steps it is the normal form at its start."""
+        return self._likelihood([self._first_member(steps)])
 
-def _flexible_is_better(normal: np.ndarray, flexible: np.ndarray) -> bool:
-    """From both forms' log densities of the same held-out rows. The simpler form wins unless it is clearly worse."""
-    gains = np.clip(np.nan_to_num(flexible - normal), -10, 10)
-    return bool(gains.mean() > 0.002 + 1.5 * gains.std() / math.sqrt(len(gains)))
+    def fit_ensemble(self, steps: int) -> StatisticsLikelihood:
+        """A member of the better form for each fold, with the tilt that the simulations support."""
+        first = self._first_member(steps)
+        others = self._train_members([(fold, "mixture" in first.weights) for fold in range(1, _FOLDS)], steps)
+        members = [first, *(other.member for other in others)]
+        return self._likelihood(with_tilts(members, self._whitened, self._warped, self._valid, self._observed, self._rng))

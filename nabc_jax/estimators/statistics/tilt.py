@@ -1,52 +1,57 @@
-"""A correction of how a density of statistics depends on the parameters, as it is saved with an emulator."""
+"""An exponential tilt of a density of statistics, which corrects how it depends on the parameters."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
+import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
-from ...numerics.regression import terms_of
+from ...numerics.arrays import array_namespace
+from ...numerics.regression import polynomial_terms
+from ..parameters import Parameters
 
-
-@dataclass(frozen=True)
-class Trend:
-    """The mean of the warped statistics as a straight part and a bend, in units of their noise."""
-
-    origin: np.ndarray
-    whitening: np.ndarray
-    straight: np.ndarray
-    bend: np.ndarray
-    reach: float  # the bend levels off at this length, so that it cannot run away where no simulation lies
-
-    def parts(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The linear and the quadratic part of the mean, each (points, statistics)."""
-        line, bend = (terms_of(points, len(part), xp) @ part for part in (self.straight, self.bend))
-        return line, bend / (1 + (xp.sum(bend * bend, axis=1, keepdims=True) / self.reach**2) ** 2) ** 0.25
-
-    def terms(self, points: Any, warped: Any, xp: Any = np) -> Any:
-        """Four columns. One weighted sum of them is a normal log likelihood, and another that of
-        sufficient statistics.
-        """
-        seen, (line, bend) = (warped - self.origin[None]) @ self.whitening, self.parts(points, xp)
-        pairs = (seen - 0.5 * line, line), (seen - line, bend), (line, bend), (bend, bend)
-        return xp.stack([xp.sum(a * b, axis=1) for a, b in pairs], axis=1)
+Statistics = Float[np.ndarray, "#points statistics"]
+ByPoint = Float[np.ndarray, " points"]
 
 
-@dataclass(frozen=True)
-class Tilt:
-    """A correction of a log density: `tilting.py` says why."""
+class Trend(eqx.Module):
+    """The mean of the warped statistics as a linear and a quadratic part, in units of their noise."""
+
+    origin: Float[np.ndarray, " statistics"]
+    whitening: Float[np.ndarray, "statistics statistics"]
+    linear: Float[np.ndarray, "linear_terms statistics"]
+    quadratic: Float[np.ndarray, "terms statistics"]
+    reach: float  # the quadratic part levels off at this length, so that it cannot run away where no simulation lies
+
+    def parts(self, whitened: Parameters) -> tuple[Statistics, Statistics]:
+        """The two parts of the mean at these parameters."""
+        linear = polynomial_terms(whitened) @ self.linear
+        quadratic = polynomial_terms(whitened, len(self.quadratic)) @ self.quadratic
+        squared_length = (quadratic * quadratic).sum(axis=1, keepdims=True)
+        return linear, quadratic / (1 + (squared_length / self.reach**2) ** 2) ** 0.25
+
+    def terms(self, whitened: Parameters, warped: Statistics) -> Float[np.ndarray, "points 4"]:
+        """Terms of which one weighted sum is a normal log likelihood, and another that of sufficient statistics."""
+        values = (warped - self.origin[None]) @ self.whitening
+        linear, quadratic = self.parts(whitened)
+        products = (values - 0.5 * linear) * linear, (values - linear) * quadratic, linear * quadratic, quadratic**2
+        return array_namespace(linear).stack([product.sum(axis=1) for product in products], axis=1)
+
+
+class Tilt(eqx.Module):
+    """The terms that are added to a member's log density. `tilting.py` fits them."""
 
     share: float  # of the network's log density, that is added to it
     trend: Trend
-    blend: np.ndarray  # of the trend's terms
-    quadratic: np.ndarray
-    bilinear: np.ndarray
+    blend: Float[np.ndarray, " 4"]  # of the trend's terms
+    quadratic: Float[np.ndarray, " terms"]  # of the parameters alone
+    bilinear: Float[np.ndarray, "statistics parameters"]
     offset: float = 0.0
-    ceiling: float = math.inf  # on the correction at the observed statistics
+    ceiling: float = math.inf  # on the change at the observed statistics
 
-    def change(self, logs: Any, points: Any, warped: Any, xp: Any = np) -> Any:
-        """What it adds to the network's `logs`, with no ceiling."""
-        paired = xp.sum((warped - self.trend.origin[None]) @ self.bilinear * points, axis=1)
-        alone = terms_of(points, len(self.quadratic), xp) @ self.quadratic
-        return self.share * logs + self.trend.terms(points, warped, xp) @ self.blend + paired + alone + self.offset
+    def change(self, log_probs: ByPoint, whitened: Parameters, warped: Statistics) -> ByPoint:
+        """What the tilt adds to the network's log densities, with no ceiling."""
+        bilinear = ((warped - self.trend.origin[None]) @ self.bilinear * whitened).sum(axis=1)
+        quadratic = polynomial_terms(whitened, len(self.quadratic)) @ self.quadratic
+        of_trend = self.trend.terms(whitened, warped) @ self.blend
+        return self.share * log_probs + of_trend + bilinear + quadratic + self.offset

@@ -1,4 +1,4 @@
-"""A last correction of how the likelihood depends on the parameters.
+"""Fit the tilt: a last correction of how the likelihood of statistics depends on the parameters.
 
 A network spends its effort on the whole law of the statistics, of which a posterior needs only that dependence. Where
 the law is skewed in many dimensions, its small errors add up. So its log density is blended with terms that suit normal
@@ -9,126 +9,148 @@ The blend is kept only if it does that better on simulations that it did not see
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
-from ...numerics.regression import terms_of
-from ..contrastive import Choices, left_out_fits
-from ..densities.threads import in_parallel
+from ...numerics.regression import polynomial_terms, quadratic_count
+from ..contrastive import Choices, cross_fitted_coefficients
+from ..parameters import Parameters
+from ..training.evaluation import in_parallel
 from .likelihood import Member
-from .tilt import Tilt, Trend
+from .tilt import Statistics, Tilt, Trend
 
-_OTHERS, _MOST_ROWS = 9, 2500  # for each simulation; of each fold
+Marks = Bool[np.ndarray, " points"]
+
+_OTHER_ATOMS = 9  # for each simulation
+_MOST_IN_A_FOLD = 2500  # simulations
+_MOST_FOR_THE_TREND = 20_000
 _CLOSENESS = 0.8  # the power of the regression's density by which atoms are drawn
 _MOST_TERMS = 300  # beyond which a Newton step costs more than the networks
-_LEAST_GAIN = 0.005  # in log chance for each data set, which is about a shift of 0.1 sd
-# If the true row usually has more of a chance, its other atoms lie too far off to say anything of the posterior.
-_EASY = 0.4
-_WORST = 6.0  # by which another atom may lead in log density. A few wild simulations must not flatten the likelihood.
-_HEADROOM = 3.0  # in log density, above the corrections that the posterior's simulations get
+_POINTS_FOR_A_TERM = 10
+_LEAST_GAIN = 0.005  # in log probability for each data set, which is about a shift of 0.1 sd
+_EASY = 0.4  # if the true atom is usually likelier, the others lie too far off to say anything of the posterior
+_MOST_LEAD = 6.0  # of another atom, in log density. A few outlying simulations must not flatten the likelihood.
+_LARGEST_TERM = 200.0  # which keeps the products finite in float32
+_HEADROOM = 3.0  # in log density, above the changes that the posterior's simulations get
+_LEVELLING_POINTS = 4096
 
 
-def _whitening(deviations: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _whitening(deviations: Statistics, used: np.ndarray) -> Float[np.ndarray, "statistics statistics"]:
     covariance = deviations.T @ deviations / len(deviations) * np.outer(used, used) + np.diag(1 - used + 1e-200)
     sds = np.sqrt(np.diag(covariance))
     factor = np.linalg.cholesky(covariance / np.outer(sds, sds) + 1e-6 * np.eye(len(sds)))
     return np.linalg.inv(factor).T * (used / sds)[:, None]
 
 
-def _trend(points: np.ndarray, warped: np.ndarray, used: np.ndarray) -> Trend:
-    """The bend is 0 where the rows are too few to show one."""
-    p, origin = points.shape[1], warped.mean(axis=0)
-    count = (p + 1) * (p + 2) // 2
-    terms = terms_of(points, count if len(points) > 3 * (count + len(used)) else p + 1)
-    straight, whole = (np.linalg.lstsq(x, warped - origin, rcond=1e-9)[0] for x in (terms[:, : p + 1], terms))
+def _fit_trend(whitened: Parameters, warped: Statistics, used: np.ndarray) -> Trend:
+    """The trend of these simulations. Its quadratic part is 0 where they are too few to show one."""
+    origin = warped.mean(axis=0)
+    count = quadratic_count(whitened.shape[1])
+    terms = polynomial_terms(whitened, count if len(whitened) > 3 * (count + len(used)) else 0)
+    linear = np.linalg.lstsq(polynomial_terms(whitened), warped - origin, rcond=1e-9)[0]
+    whole = np.linalg.lstsq(terms, warped - origin, rcond=1e-9)[0]
     whitening = _whitening(warped - origin - terms @ whole, used)
-    bend = (whole - np.pad(straight, ((0, len(whole) - p - 1), (0, 0)))) @ whitening
-    reach = 4 * float(np.quantile(np.linalg.norm(terms @ bend, axis=1), 0.99)) + 1e-6
-    return Trend(origin, whitening, straight @ whitening, bend, reach)
+    quadratic = (whole - np.pad(linear, ((0, len(whole) - len(linear)), (0, 0)))) @ whitening
+    reach = 4 * float(np.quantile(np.linalg.norm(terms @ quadratic, axis=1), 0.99)) + 1e-6
+    return Trend(origin, whitening, linear @ whitening, quadratic, reach)
 
 
-def _logs(member: Member, points: np.ndarray, warped: np.ndarray) -> np.ndarray:
-    """The network's log densities."""
-    return member.logs(member.examples(points, warped))
+def draw_atoms(
+    trend: Trend, whitened: Parameters, valid: Marks, warped: Statistics, rng: np.random.Generator
+) -> tuple[Int[np.ndarray, "valid atoms"], Float[np.ndarray, "valid atoms"]]:
+    """For each valid simulation, its own position and those of its other atoms; and the log odds of drawing each.
 
-
-def _atoms(
-    trend: Trend, points: np.ndarray, valid: np.ndarray, warped: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each `valid` row, its own place and its other atoms', and the log odds by which each would be drawn as an
-    atom.
-
-    An atom may have failed, or success would count for nothing. A row may be its own second atom: were it barred, the
-    others would lie too far off, and the fit would sharpen the likelihood.
+    An atom may have failed, or success would count for nothing. A simulation may be its own second atom: were it
+    barred, the others would lie too far off, and the fit would sharpen the likelihood.
     """
-    own, means = (warped[valid] - trend.origin) @ trend.whitening, np.add(*trend.parts(points))
-    logs = _CLOSENESS * (own @ means.T - 0.5 * np.sum(means**2, axis=1))
-    logs = (logs - logs.max(axis=1, keepdims=True)).astype(np.float32)
-    edges = np.cumsum(np.exp(logs), axis=1)
-    draws = rng.random((len(edges), _OTHERS), np.float32) * edges[:, -1:]
+    values = (warped[valid] - trend.origin) @ trend.whitening
+    means = np.add(*trend.parts(whitened))
+    log_odds = _CLOSENESS * (values @ means.T - 0.5 * np.sum(means**2, axis=1))
+    log_odds = (log_odds - log_odds.max(axis=1, keepdims=True)).astype(np.float32)
+    edges = np.cumsum(np.exp(log_odds), axis=1)
+    draws = rng.random((len(edges), _OTHER_ATOMS), np.float32) * edges[:, -1:]
     others = [np.searchsorted(*pair) for pair in zip(edges, draws, strict=True)]
-    places = np.column_stack([np.flatnonzero(valid), others])
-    return places, np.take_along_axis(logs, places, 1)
+    atoms = np.column_stack([np.flatnonzero(valid), others])
+    return atoms, np.take_along_axis(log_odds, atoms, 1)
 
 
 def _choices(
-    member: Member, trend: Trend, points: np.ndarray, warped: np.ndarray, odds: np.ndarray, others: np.ndarray
+    member: Member,
+    trend: Trend,
+    atoms: Float[np.ndarray, "sets atoms parameters"],
+    warped: Statistics,
+    log_odds: Float[np.ndarray, "sets atoms"],
+    further_terms: Float[np.ndarray, "sets atoms terms"],
 ) -> Choices:
-    """`points`, `odds` and `others`, which are further terms, are by data set and atom."""
-    flat, repeated = points.reshape(-1, points.shape[2]), np.repeat(warped, _OTHERS + 1, axis=0)
-    terms = np.column_stack([_logs(member, flat, repeated), trend.terms(flat, repeated)]).reshape(*odds.shape, -1)
-    terms = np.clip(np.nan_to_num(terms - terms[:, :1]), -200, 200).astype(np.float32)
-    terms[..., 0] = np.minimum(terms[..., 0], _WORST)
-    return Choices(np.concatenate([terms, others], axis=2), terms[..., 0] - odds)
+    whitened = atoms.reshape(-1, atoms.shape[2])
+    warped = np.repeat(warped, atoms.shape[1], axis=0)
+    terms = np.column_stack([member.residual_log_probs(whitened, warped), trend.terms(whitened, warped)])
+    terms = terms.reshape(*log_odds.shape, -1)
+    terms = np.clip(np.nan_to_num(terms - terms[:, :1]), -_LARGEST_TERM, _LARGEST_TERM).astype(np.float32)
+    terms[..., 0] = np.minimum(terms[..., 0], _MOST_LEAD)
+    return Choices(np.concatenate([terms, further_terms], axis=2), terms[..., 0] - log_odds)
 
 
-def _levelled(member: Member, tilt: Tilt, points: np.ndarray, seen: np.ndarray) -> Member:
-    """The offset leaves the evidence as the network, a true density, has it. The ceiling stops false modes."""
-    logs = _logs(member, points, seen)
-    change = tilt.change(logs, points, seen)
-    offset = float(np.logaddexp.reduce(logs.astype(float)) - np.logaddexp.reduce(logs + change))
-    weights = softmax(0.5 * (logs + np.minimum(change + offset, 0.0)))
+def _with_levelled_tilt(member: Member, tilt: Tilt, whitened: Parameters, observed: Statistics) -> Member:
+    """The member with a tilt that leaves the evidence as the network has it, and whose ceiling stops false modes."""
+    log_probs = member.residual_log_probs(whitened, observed)
+    change = tilt.change(log_probs, whitened, observed)
+    offset = float(np.logaddexp.reduce(log_probs.astype(float)) - np.logaddexp.reduce(log_probs + change))
+    weights = softmax(0.5 * (log_probs + np.minimum(change + offset, 0.0)))
     usual = float(np.quantile(change + offset, 0.98, weights=weights, method="inverted_cdf"))
     return replace(member, tilt=replace(tilt, offset=offset, ceiling=usual + _HEADROOM))
 
 
-def tilted(
+def with_tilts(
     members: list[Member],
-    points: np.ndarray,
-    warped: np.ndarray,
-    valid: np.ndarray,
-    seen: np.ndarray,
+    whitened: Parameters,
+    warped: Statistics,
+    valid: Marks,
+    observed: Statistics,
     rng: np.random.Generator,
 ) -> list[Member]:
-    """The members with their corrections, if those help. Neither member k nor its correction saw the rows of fold k."""
-    (rows, p), d, used = points.shape, warped.shape[1], members[0].fixed["used"][0]
-    count = (p + 1) * (p + 2) // 2
+    """The members with their tilts, if those help. Neither member k nor its tilt saw the simulations of fold k."""
+    count, parameters = whitened.shape
+    used = members[0].fixed["used"][0]
     # Terms for each pair of a parameter and a statistic, or of two parameters, come in only if they are not too many.
-    count, paired = (count, d) if p * d + count <= min(_MOST_TERMS, valid.sum() / 10) else (p + 1, 0)
+    polynomial = quadratic_count(parameters)
+    paired = warped.shape[1]
+    if parameters * paired + polynomial > min(_MOST_TERMS, valid.sum() / _POINTS_FOR_A_TERM):
+        polynomial = parameters + 1
+        paired = 0
     whitening = _whitening(warped[valid] - warped[valid].mean(axis=0), used)[:, :paired]
-    fold_of, sizes = np.arange(rows) % len(members), [1, 4, p, count - 1 - p, paired * p]
-    held_out = [np.flatnonzero(fold_of == k)[:_MOST_ROWS] for k in range(len(members))]
-    if not all(valid[held].any() for held in held_out):
+    block_sizes = [1, 4, parameters, polynomial - 1 - parameters, paired * parameters]
+    fold_of = np.arange(count) % len(members)
+    folds = [np.flatnonzero(fold_of == k)[:_MOST_IN_A_FOLD] for k in range(len(members))]
+    if not all(valid[fold].any() for fold in folds):
+        return members
+    generators = rng.spawn(len(members))
+
+    def prepare(k: int) -> tuple[Trend, Choices]:
+        fold = folds[k]
+        others = np.flatnonzero(valid & (fold_of != k))[-_MOST_FOR_THE_TREND:]
+        trend = _fit_trend(whitened[others], warped[others], used)
+        places, log_odds = draw_atoms(trend, whitened[fold], valid[fold], warped[fold], generators[k])
+        atoms = whitened[fold][places]
+        values = warped[fold][valid[fold]]
+        standardized = ((values - trend.origin) @ whitening).astype(np.float32)
+        of_parameters = polynomial_terms(atoms.reshape(-1, parameters).astype(np.float32), polynomial)[:, 1:]
+        bilinear = standardized[:, None, :, None] * atoms[:, :, None].astype(np.float32)
+        further = np.concatenate([x.reshape(*log_odds.shape, -1) for x in (of_parameters, bilinear)], axis=2)
+        return trend, _choices(members[k], trend, atoms, values, log_odds, further)
+
+    trends, choices = zip(*in_parallel(prepare, range(len(members))), strict=True)
+    untilted = np.zeros(sum(block_sizes))
+    if np.median(np.concatenate([fold.probabilities(untilted)[:, 0] for fold in choices])) > _EASY:
+        return members
+    fits = cross_fitted_coefficients(list(choices), np.repeat(np.arange(len(block_sizes)), block_sizes), _LEAST_GAIN)
+    if fits is None:
         return members
 
-    def prepared(job: tuple[int, np.random.Generator]) -> tuple[Trend, Choices]:
-        held, rest = held_out[job[0]], np.flatnonzero(valid & (fold_of != job[0]))[-8 * _MOST_ROWS :]
-        trend, own = _trend(points[rest], warped[rest], used), warped[held][valid[held]]
-        places, odds = _atoms(trend, points[held], valid[held], warped[held], job[1])
-        atoms = points[held][places]
-        single, standard = atoms.astype(np.float32), ((own - trend.origin) @ whitening).astype(np.float32)
-        others = terms_of(single.reshape(-1, p), count)[:, 1:], standard[:, None, :, None] * single[:, :, None]
-        others = np.concatenate([x.reshape(*odds.shape, -1) for x in others], axis=2)
-        return trend, _choices(members[job[0]], trend, atoms, own, odds, others)
+    def tilted(k: int) -> Member:
+        share, blend, quadratic, bilinear = np.split(fits[k], [1, 5, 4 + polynomial])
+        bilinear = whitening @ bilinear.reshape(paired, parameters)
+        tilt = Tilt(float(share[0]), trends[k], blend, np.r_[0.0, quadratic], bilinear)
+        return _with_levelled_tilt(members[k], tilt, whitened[:_LEVELLING_POINTS], observed)
 
-    trends, folds = zip(*in_parallel(prepared, list(enumerate(rng.spawn(len(members))))), strict=True)
-    if np.median(np.concatenate([fold.chances(np.zeros(sum(sizes)))[1][:, 0] for fold in folds])) > _EASY:
-        return members
-    if (vectors := left_out_fits(list(folds), np.repeat(np.arange(len(sizes)), sizes), _LEAST_GAIN)) is None:
-        return members
-
-    def corrected(k: int) -> Member:
-        share, blend, quadratic, bilinear = np.split(vectors[k], [1, 5, 4 + count])
-        tilt = Tilt(float(share[0]), trends[k], blend, np.r_[0.0, quadratic], whitening @ bilinear.reshape(paired, p))
-        return _levelled(members[k], tilt, points[:4096], seen)
-
-    return in_parallel(corrected, range(len(members)))
+    return in_parallel(tilted, range(len(members)))
