@@ -1,5 +1,6 @@
 """What is recorded of a result, a function or a command. The same code describes the release and today's package."""
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -167,3 +168,20 @@ def later_instances():
     """The same, of classes that came with format 2."""
     table = nabc.Table({"mu": np.zeros(2)}, np.zeros(2))
     return {"Table": table, "Statistics": nabc.Statistics(), "Learned": nabc.Learned("series")}
+
+
+def emulated_if_possible(emulator, near, far):
+    """As `emulated`, without what an emulator refuses: `mean` with no statistics, and `log_likelihood` with groups."""
+    places = [{name: np.asarray(x) for name, x in theta.items()} for theta in (near, far)]
+    found = {"labels": list(emulator.labels), "observed": np.asarray(emulator.observed).tolist()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nabc.NabcWarning)
+        for method in ("covers", "log_likelihood", "mean"):
+            with contextlib.suppress(nabc.InputError):
+                found[method] = [np.asarray(getattr(emulator, method)(theta)).tolist() for theta in places]
+    return found
+
+
+def instances_of_format_3():
+    """The same, of classes that came with format 3."""
+    return {"PerGroup": nabc.PerGroup(None)}

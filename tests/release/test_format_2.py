@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from problems import assert_follows
 from release import cases_2 as cases
-from release import records
+from release import cases_2_series, records
 from release.cases_2 import FILES, GRID, stored
 
 import nabc_jax as nabc
@@ -65,6 +65,25 @@ def test_a_checkpoint_of_indirect_resumes_to_the_right_posterior(cut, tmp_path):
     sd = np.sqrt(np.average((GRID - mean) ** 2, weights=mass))
     assert result.samples["mu"].mean() == pytest.approx(mean, abs=0.5 * sd)
     assert result.samples["mu"].std() == pytest.approx(sd, rel=0.3)
+
+
+def test_a_checkpoint_opens_though_its_learnt_features_have_moved_in_their_last_digits(tmp_path):
+    """The simulator stops the run at its first new calls. Data that really differ are still refused."""
+    path = shutil.copy(cases_2_series.PATH, tmp_path)
+    calls = []
+
+    def simulate(rng, theta):
+        calls.append(theta["mu"])
+        if len(calls) > 23:
+            raise RuntimeError("no more calls are allowed")
+        return cases_2_series.levels(rng, theta)
+
+    with pytest.raises(nabc.InputError, match="another problem.*observed data"):
+        cases_2_series.indirect(simulate, cases_2_series.OBSERVED + 1e-3 * np.eye(40)[7], checkpoint=path)
+    calls.clear()
+    with pytest.raises(nabc.SimulatorError, match="no more calls") as raised:
+        cases_2_series.indirect(simulate, checkpoint=path)
+    assert 0 <= raised.value.result.simulations - cases_2_series.HELD <= 24
 
 
 @pytest.mark.slow

@@ -3,12 +3,12 @@
 from importlib import import_module
 
 import pytest
-from release import cases, cases_2, records
+from release import cases, cases_2, cases_3, records
 from release.records import arguments, breaks
 
 import nabc_jax as nabc
 
-RELEASES = {"d8960fc": cases.stored("names"), "eb4df63": cases_2.stored("names")}
+RELEASES = {"d8960fc": cases.stored("names"), "eb4df63": cases_2.stored("names"), "a8084aa": cases_3.stored("names")}
 MODULES = sorted({(at, name.split(":")[0]) for at, names in RELEASES.items() for name in names if ":" in name})
 COMMANDS = [(at, name) for at, names in RELEASES.items() for name in names if name.split()[0] == "nabc"]
 
@@ -40,7 +40,7 @@ def test_objects_keep_their_attributes(release):
     objects = records.instances(cases.problem("one", False), nabc.load(cases.FILES / "rate_rejection.nc"))
     gone = [
         (kind, name)
-        for kind, made in (objects | records.later_instances()).items()
+        for kind, made in (objects | records.later_instances() | records.instances_of_format_3()).items()
         for name in RELEASES[release].get(f"instance {kind}", ())
         if not hasattr(made, name)
     ]
