@@ -13,7 +13,21 @@ from .device import device_backend
 from .host import HostBackend
 from .stored import TableBackend
 
-__all__ = ["Backend", "Batch", "Status", "backend_for"]
+__all__ = ["Backend", "Batch", "Status", "backend_for", "require_place"]
+
+
+def require_place(executor: object, workers: int | None) -> int | None:
+    """Check the two arguments that say where simulations run, whatever the simulator. Returns `workers` as an int."""
+    if workers is not None:
+        workers = whole_number("workers", workers)
+        if executor is not None:
+            raise InputError("Give either workers or an executor, not both.")
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}. It is where a "
+            "HostSimulator runs."
+        )
+    return workers
 
 
 def backend_for(
@@ -25,10 +39,7 @@ def backend_for(
     fused: bool = False,
 ) -> Backend:
     """The backend for this simulator. `fused` says that all proposals come from the prior, drawn where they run."""
-    if workers is not None:
-        workers = whole_number("workers", workers)
-        if executor is not None:
-            raise InputError("Give either workers or an executor, not both.")
+    workers = require_place(executor, workers)
     if isinstance(target, JointTarget) and isinstance(target.simulator, Stored):
         return TableBackend(target, target.simulator.table)
     if not target.simulator.traced:
