@@ -96,6 +96,8 @@ class Indirect(Method[Learning]):
 
     def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 2 held the final emulator, and no index."""
+        if version > 2:
+            return stored
         starts = np.cumsum([0, *map(length, stored["rows"])])
         rows = [
             part | {"index": start + np.arange(length(part))}

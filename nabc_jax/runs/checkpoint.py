@@ -1,64 +1,84 @@
-"""A run's whole state in one file: an .npz archive of arrays with a JSON manifest. Nothing is pickled."""
+"""A run's whole state in one archive, with the `identity` of the run and the `fingerprint` of its problem."""
 
-import json
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from functools import cached_property
+from typing import Generic
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError
-from ..simulation import Backend
+from ..problem.problem import Problem
+from ..problem.simulators.table import Stored
+from ..problem.targets.target import Target
+from ..simulation import Backend, backend_for
 from ..simulation.host import HostBackend
 from ..simulation.journal import Journal
-from ..storage.atomic import atomic_path, require_writable
+from ..storage.archive import CHECKPOINT, CHECKPOINT_VERSION, Header, read_archive, read_header, write_archive
+from ..storage.atomic import PathLike, require_writable
 from ..storage.lock import InUse, locked
 from ..storage.records import from_plain, to_plain
-from ..storage.tree import pack, unpack
-from .fingerprint import UNKNOWN, difference, fingerprint
-from .method import Method, S, State
+from .fingerprint import UNKNOWN, Fingerprint, Probe, fingerprint, probes, problem_difference, simulator_difference
+from .method import Method, S
 
-FORMAT = "nabc_jax checkpoint"
-VERSION = 3
+_FIRST_GAP = 0.1  # seconds between the first two writes
+_GAP_GROWTH = 1.3
 _LONGEST_GAP = 25.0  # seconds between writes, so that a killed run loses under 30
+_GAP_PER_WRITE = 20  # times as long as a write took, so that writing takes at most about a twentieth of the time
 _WATCH = 1.0  # seconds between looks at whether a write is due, while no state comes
 
-
-def _manifest(path: str | PathLike[str]) -> dict[str, Any]:
-    with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        head = json.loads(archive["manifest"].tobytes())
-    if head["format"] != FORMAT:
-        raise ValueError(head["format"])
-    return head
+Identity = dict[str, PyTree]
+"""What names a run: its sampler, its key and its settings."""
 
 
-def stored_identity(path: str | PathLike[str]) -> dict[str, Any] | None:
-    """The sampler, key and settings of the run whose checkpoint this is, if it is one."""
-    with suppress(Exception):
-        return unpack(dict(_manifest(path)["tree"]["dict"])["identity"], [])
+def stored_version(path: PathLike) -> int | None:
+    """The format of the checkpoint at this path, or None if there is none."""
+    header = read_header(path)
+    return header.version if header is not None and header.format == CHECKPOINT else None
+
+
+def _stored_entry(path: PathLike, entry: str) -> PyTree | None:
+    if stored_version(path) is not None:
+        with suppress(Exception):  # NumPy and zipfile raise many kinds for a damaged file
+            return read_archive(path, entry)
     return None
 
 
-def stored_sampler(path: str | PathLike[str]) -> str | None:
-    """The name of that sampler."""
+def stored_identity(path: PathLike) -> Identity | None:
+    """The sampler, key and settings of the run whose checkpoint is at this path, or None if there is none."""
+    return _stored_entry(path, "identity")
+
+
+def stored_sampler(path: PathLike) -> str | None:
+    """The name of the sampler whose checkpoint is at this path, or None if there is none."""
     return (stored_identity(path) or {}).get("sampler")
 
 
-def stored_version(path: str | PathLike[str]) -> int | None:
-    """The format of this checkpoint, if it is one."""
-    with suppress(Exception):
-        return _manifest(path)["version"]
-    return None
+def is_checkpoint_of(path: PathLike, problem: Problem, target: Target) -> bool:
+    """Whether the file is a checkpoint of this target of the problem, as far as can be told with no simulation.
+
+    The data, the prior, the summaries, the tests' settings, any `Table`, and the form in which simulations are kept
+    must all agree. The sampler, its key and its settings are not compared. A missing, damaged or newer file is none.
+    """
+    version = stored_version(path)
+    if version is None or version > CHECKPOINT_VERSION:
+        return False
+    stored = _stored_entry(path, "fingerprint")
+    if stored is None or problem_difference(stored, version, problem, target):
+        return False
+    if not isinstance(target.simulator, Stored):
+        return True
+    table = backend_for(target)
+    return simulator_difference(stored, version, probes(table), table) is None
 
 
 @contextmanager
-def claimed(path: str | PathLike[str] | None) -> Iterator[None]:
+def claimed(path: PathLike | None) -> Iterator[None]:
     """Keep any other run from this checkpoint, if there is one. Under `jax.distributed`, process 0 does for all."""
     with ExitStack() as stack:
         if path is not None and jax.process_index() == 0:
@@ -71,66 +91,77 @@ def claimed(path: str | PathLike[str] | None) -> Iterator[None]:
         yield
 
 
-class Checkpoint:
-    """Writes after the first batch, then at growing gaps of up to 25 s, and whenever the run ends.
+class Checkpoint(Generic[S]):
+    """The file of one run. Call `verify`, then `read`, and then write states as they come.
 
-    Beside the state it keeps the `Journal` of a host simulator's calls.
+    It writes after the first batch, then at growing gaps of up to 25 s, and whenever the run ends. Beside the state it
+    keeps the `Journal` of a host simulator's calls.
     """
 
-    def __init__(self, path: str | PathLike[str], backend: Backend, method: Method[Any], seed: list[int]) -> None:
+    def __init__(self, path: PathLike, problem: Problem, backend: Backend, method: Method[S], seed: list[int]) -> None:
         self.path = require_writable(path)
-        self.backend, self.method, self.fingerprint = backend, method, fingerprint(backend)
-        self._seed, self._acceptance = seed, backend.target.acceptance
+        self.problem = problem
+        self.backend = backend
+        self.method = method
         self.trouble: str | None = None  # why the last write failed, if it did
         self.doubt: str | None = None  # why the file may be another simulator's
-        self._due, self._gap = 0.0, 0.1
-        self._journal, self._writing = Journal(), threading.RLock()
-        self._latest: Any = None
-        self._written: tuple[Any, int] = None, 0  # the state, and the journal's count of changes
+        self._seed = seed
+        self._stored_state: PyTree | None = None  # from `verify` until `read`
+        self._fingerprint: Fingerprint | None = None  # from `read` on
+        self._journal = Journal()
+        self._writing = threading.RLock()
+        self._due = 0.0
+        self._gap = _FIRST_GAP
+        self._latest: S | None = None
+        self._written: S | None = None
+        self._written_changes = 0  # the journal's count of them, at the last write
 
     @property
-    def identity(self) -> dict[str, Any]:
-        """What names the run."""
-        return (
-            {"sampler": self.method.name, "key": self._seed} | self.method.settings | {"acceptance": self._acceptance}
-        )
+    def identity(self) -> Identity:
+        """The sampler, key and settings of this run."""
+        acceptance = self.backend.target.acceptance
+        return {"sampler": self.method.name, "key": self._seed} | self.method.settings | {"acceptance": acceptance}
 
-    def _other_setting(self, stored: dict[str, Any]) -> str | None:
+    @cached_property
+    def _probes(self) -> list[Probe | None]:
+        return probes(self.backend)
+
+    def _other_setting(self, stored: Identity) -> str | None:
         self.method.settings |= {name: stored[name] for name in self.method.defaults if name in stored}
         for name, value in self.identity.items():
-            if stored.get(name) != value and not (name in self.method.growing and stored.get(name, value) < value):
+            has_grown = name in self.method.growing and stored.get(name, value) < value
+            if stored.get(name) != value and not has_grown:
                 return f"{name} ({stored.get(name)}, not {value})"
         return None
 
-    def read(self, fresh: S) -> S:
-        """The stored state, or `fresh` if there is no file. Refuses any file but this run's."""
-        state = self._latest = from_plain(type(fresh), self._read()) if self.path.exists() else fresh
-        self._written = state, 0
-        if isinstance(self.backend, HostBackend):
-            self.backend.journal = self._journal
-        if jax.process_count() > 1:
-            from jax.experimental.multihost_utils import process_allgather
-
-            if np.ptp(process_allgather(np.int32(state.simulations % 2**31))):
-                raise InputError(f"The processes see different files at {self.path}: put it on a shared disk.")
-        return state
-
-    def _read(self) -> dict[str, Any]:
+    def _contents(self) -> tuple[int, PyTree]:
+        """The file's format and its tree."""
+        not_whole = f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so give another path."
+        version = stored_version(self.path)
+        if version is None:
+            raise InputError(not_whole)
+        if version > CHECKPOINT_VERSION:
+            raise InputError(f"{self.path} has checkpoint format {version}: it needs a newer nabc_jax.")
         try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                head = json.loads(archive["manifest"].tobytes())
-                if head["format"] != FORMAT:
-                    raise ValueError(head["format"])
-                newer = head["version"] > VERSION
-                stored = {} if newer else unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])])
+            return version, read_archive(self.path)
         except Exception as error:
-            raise InputError(
-                f"{self.path} is not a whole nabc_jax checkpoint; it was left as it is, so give another path."
-            ) from error
-        if newer:
-            raise InputError(f"{self.path} has checkpoint format {head['version']}: it needs a newer nabc_jax.")
-        changed = self._other_setting(stored["identity"])
-        changed = changed or difference(self.backend, stored["fingerprint"], self.fingerprint)
+            raise InputError(not_whole) from error
+
+    def verify(self) -> None:
+        """Open the file, if there is one, and refuse it unless it is this run's. The simulator is tried last."""
+        if not self.path.exists():
+            return
+        version, stored = self._contents()
+        changed = (
+            problem_difference(stored["fingerprint"], version, self.problem, self.backend.target)
+            if self._same_method(stored["identity"])
+            else None
+        )
+        changed = (
+            changed
+            or self._other_setting(stored["identity"])
+            or simulator_difference(stored["fingerprint"], version, self._probes, self.backend)
+        )
         if changed == UNKNOWN:
             self.doubt = (
                 "The simulator does not repeat itself, so it could not be compared with the one that made the "
@@ -142,7 +173,27 @@ class Checkpoint:
                 "it was left as it is, so give another path."
             )
         self._journal.restore(stored.get("calls", []))
-        return stored["state"] if head["version"] == VERSION else self.method.upgraded(head["version"], stored["state"])
+        is_current = version == CHECKPOINT_VERSION
+        self._stored_state = stored["state"] if is_current else self.method.upgraded(version, stored["state"])
+
+    def _same_method(self, stored: Identity) -> bool:
+        """Whether the sampler and its acceptance rule are the same. If not, they are why a fingerprint differs."""
+        return all(stored.get(name) == self.identity[name] for name in ("sampler", "acceptance"))
+
+    def read(self, fresh: S) -> S:
+        """The state that `verify` found, or `fresh` if there was no file."""
+        self._fingerprint = fingerprint(self.problem, self.backend.target, self._probes)
+        state = fresh if self._stored_state is None else from_plain(type(fresh), self._stored_state)
+        self._stored_state = None
+        self._latest = self._written = state
+        if isinstance(self.backend, HostBackend):
+            self.backend.journal = self._journal
+        if jax.process_count() > 1:
+            from jax.experimental.multihost_utils import process_allgather
+
+            if np.ptp(process_allgather(np.int32(state.simulations % 2**31))):
+                raise InputError(f"The processes see different files at {self.path}: put it on a shared disk.")
+        return state
 
     @contextmanager
     def kept_up(self) -> Iterator[None]:
@@ -153,14 +204,15 @@ class Checkpoint:
             while not ended.wait(_WATCH):
                 self._write_if_due()
 
-        (thread := threading.Thread(target=watch, daemon=True)).start()
+        thread = threading.Thread(target=watch, daemon=True)
+        thread.start()
         try:
             yield
         finally:
             ended.set()
             thread.join()
 
-    def write_if_due(self, state: State) -> None:
+    def write_if_due(self, state: S) -> None:
         """Take the run's new state, and write it unless the last write was recent."""
         with self._writing:
             self._latest = state
@@ -168,28 +220,30 @@ class Checkpoint:
             self._write_if_due()
 
     def _write_if_due(self) -> None:
-        """Writing takes at most about a twentieth of the time."""
         with self._writing:
-            if (start := time.monotonic()) >= self._due and self._is_new(self._latest):
+            start = time.monotonic()
+            if start >= self._due and self._latest is not None and self._is_new(self._latest):
                 self.write(self._latest)
-                self._gap = min(1.3 * self._gap, _LONGEST_GAP)
-                self._due = start + max(self._gap, 20 * (time.monotonic() - start))
+                self._gap = min(_GAP_GROWTH * self._gap, _LONGEST_GAP)
+                self._due = start + max(self._gap, _GAP_PER_WRITE * (time.monotonic() - start))
 
-    def _is_new(self, state: State) -> bool:
-        changed = state is not self._written[0] or self._journal.changes != self._written[1]
+    def _is_new(self, state: S) -> bool:
+        changed = state is not self._written or self._journal.changes != self._written_changes
         return changed and bool(state.simulations or self._journal)
 
-    def write(self, state: State) -> None:
+    def write(self, state: S) -> None:
         """Replace the file atomically. Under `jax.distributed`, process 0 writes for all."""
         if not self._is_new(state) or jax.process_index() != 0:
             return
-        changes, parts = self._journal.changes, {"state": to_plain(state), "calls": self._journal.stored()}
-        tree, arrays = pack({"identity": self.identity, "fingerprint": self.fingerprint} | parts)
-        head = json.dumps({"format": FORMAT, "version": VERSION, "arrays": len(arrays), "tree": tree})
-        members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
+        changes = self._journal.changes
+        tree = {
+            "identity": self.identity,
+            "fingerprint": self._fingerprint,
+            "state": to_plain(state),
+            "calls": self._journal.stored(),
+        }
         try:
-            with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-                np.savez(file, manifest=np.frombuffer(head.encode(), np.uint8), **members)
+            write_archive(self.path, Header(CHECKPOINT, CHECKPOINT_VERSION), tree)
         except (OSError, InputError) as error:  # the run goes on, and tries again
             cause = (getattr(error, "strerror", None) or str(error).rpartition(": ")[2]).rstrip(".").lower()
             if self.trouble is None:
@@ -199,4 +253,6 @@ class Checkpoint:
                 "simulations. The result is whole: save it to another disk."
             )
         else:
-            self._written, self.trouble = (state, changes), None
+            self._written = state
+            self._written_changes = changes
+            self.trouble = None

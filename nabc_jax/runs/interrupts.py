@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Self
 
 _DELAY = 0.02  # in seconds, for the finaliser to end
 _ECHO = 1.0  # seconds within which a second SIGTERM repeats the first, as a job's processes often get two
@@ -25,13 +25,16 @@ def kept_interrupts() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before, timers = sys.unraisablehook, []
+    before = sys.unraisablehook
+    timers: list[threading.Timer] = []
 
-    def hook(unraisable: Any) -> None:
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
         if not issubclass(unraisable.exc_type, KeyboardInterrupt):
             return before(unraisable)
-        delay, number = (_ECHO, signal.SIGTERM) if unraisable.exc_type is _Terminated else (0.0, signal.SIGINT)
-        timers.append(threading.Timer(delay + _DELAY, _thread.interrupt_main, (number,)))
+        terminated = unraisable.exc_type is _Terminated
+        delay = _ECHO + _DELAY if terminated else _DELAY  # or the signal would be taken for an echo
+        number = signal.SIGTERM if terminated else signal.SIGINT
+        timers.append(threading.Timer(delay, _thread.interrupt_main, (number,)))
         timers[-1].start()
 
     sys.unraisablehook = hook
@@ -44,36 +47,39 @@ def kept_interrupts() -> Iterator[None]:
 
 
 class Sigterm:
-    """Within this context SIGTERM raises `KeyboardInterrupt`, unless the program has a use of its own for it.
+    """A context in which SIGTERM raises `KeyboardInterrupt`, unless the program has a use of its own for it.
 
-    If the first comes after `hold`, it waits for the context's end, and then ends the process as it would have.
+    After `hold` it raises nothing, so that the run returns its result. `came_late` says that the first one came then.
     """
 
-    def __enter__(self) -> "Sigterm":
-        self._held, self._waiting, self._raised = False, False, -math.inf
+    def __init__(self) -> None:
+        self.came_late = False
+        self._held = False
+        self._raised_at = -math.inf
+        self._ours = False
+        self._process = os.getpid()
+
+    def __enter__(self) -> Self:
         main = threading.current_thread() is threading.main_thread()
         self._ours = main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
         if self._ours:
-            self._process = os.getpid()
             signal.signal(signal.SIGTERM, self._handle)
         return self
 
-    def _handle(self, *_: Any) -> None:
+    def _handle(self, *_: object) -> None:
         if os.getpid() != self._process:  # a child that the simulator forked, and now wants to end
-            self._waiting = True
-            return self.__exit__()
-        if self._held:
-            self._waiting = self._raised == -math.inf
-        elif time.monotonic() > self._raised + _ECHO:
-            self._raised = time.monotonic()
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+        elif self._held:
+            self.came_late = self._raised_at == -math.inf
+        elif time.monotonic() > self._raised_at + _ECHO:
+            self._raised_at = time.monotonic()
             raise _Terminated
 
     def hold(self) -> None:
-        """The run has ended, and must not be stopped while it saves."""
+        """Let no SIGTERM stop the run from here on: it has ended, and has only to save its state and return."""
         self._held = True
 
     def __exit__(self, *_: object) -> None:
         if self._ours:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        if self._waiting:
-            signal.raise_signal(signal.SIGTERM)

@@ -1,9 +1,12 @@
 """The progress bar, on standard error."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bar
 
 
 def _watched() -> bool:
@@ -11,11 +14,11 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Shows acceptance and the time left in the present stage. `wanted=None` shows it to a terminal or notebook."""
+    """A bar of the acceptance and the time left in a stage. `wanted=None` shows it to a terminal or notebook."""
 
     def __init__(self, wanted: bool | None) -> None:
         self._wanted = (_watched() if wanted is None else wanted) and jax.process_index() == 0
-        self._bar: Any = None
+        self._bar: Bar | None = None
         self._label = ""
 
     def __enter__(self) -> None:
@@ -38,7 +41,7 @@ class Progress:
             self._bar.stop()
 
     def show(self, label: str, done: float, goal: float, acceptance: float, simulations: int) -> None:
-        """A new label starts a new estimate of the time left."""
+        """Update the bar. A new label starts a new estimate of the time left."""
         if self._bar is None:
             return
         rate = f"acceptance {100 * acceptance:.3g}%, " if acceptance >= 0 else ""

@@ -1,4 +1,4 @@
-"""A tree of plain values in one .npz file: its arrays, and a JSON manifest that names its format. Nothing is pickled."""
+"""A tree of plain values in one .npz file: its arrays and a JSON manifest that names its format. Nothing is pickled."""
 
 import json
 from pathlib import Path

@@ -23,7 +23,8 @@ from experiments.validation import signalled_runs
 from nabc_jax.host import process
 from nabc_jax.host.callers import caller_for
 from nabc_jax.host.calls import Call, Status
-from nabc_jax.runs import checkpoint
+from nabc_jax.runs import checkpoint, run
+from nabc_jax.simulation.host import HostBackend
 
 pytestmark = pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
 
@@ -69,6 +70,27 @@ def test_sigterm_within_a_finaliser_is_not_lost():
     seen = []
     problem = logging(seen, lambda: Unlucky() if len(seen) == 50 else len(seen) == 51 and time.sleep(3))
     assert nabc.rejection(0, problem, draws=5000).stop_reason == "interrupted" and len(seen) == 51
+
+
+@pytest.mark.parametrize(
+    ("owner", "step"), [(checkpoint.Checkpoint, "write"), (run, "result_of"), (HostBackend, "close")]
+)
+def test_a_sigterm_that_comes_as_a_run_ends_costs_no_result(owner, step, tmp_path, monkeypatch):
+    whole = nabc.rejection(0, on_host(), draws=50)
+    unchanged = getattr(owner, step)
+
+    def signalled(*arguments):
+        assert signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL  # which would end the tests
+        signal.raise_signal(signal.SIGTERM)
+        return unchanged(*arguments)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "_write_if_due", lambda _: None)  # so the only write is the last
+    monkeypatch.setattr(owner, step, signalled)
+    with pytest.warns(nabc.NabcWarning, match="SIGTERM"):
+        result = nabc.rejection(0, on_host(), draws=50, checkpoint=tmp_path / "run.npz")
+    assert result.stop_reason == "completed" and "SIGTERM" in result.warnings[-1]
+    np.testing.assert_array_equal(result.samples["scale"], whole.samples["scale"])
+    assert (tmp_path / "run.npz").exists() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
 def test_a_programs_own_use_of_sigterm_is_left_alone():

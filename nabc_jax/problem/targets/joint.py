@@ -12,6 +12,7 @@ import numpy as np
 from ...data.gaps import GapReader, gap_reader
 from ...data.named import columns_of, kind_of
 from ...data.observed import Reader, data_length, missing_codes
+from ...data.types import UserData
 from ...errors import InputError, PrecisionError
 from ...numerics.precision import default_float
 from ...summaries.protocol import Rule, Summary
@@ -89,6 +90,7 @@ class JointTarget(Target):
     """A proposal's values are a row of statistics for each call. Any that the observed data leave NaN are left out."""
 
     smooth = True
+    replaced_data: UserData = None  # what `observe` put in the place of the problem's
 
     def __init__(
         self,
@@ -205,6 +207,7 @@ class JointTarget(Target):
         """Take other data of the same shape and gaps as the observed. Nothing is compiled again."""
         vector = np.asarray(self.measure(data), float)
         for target in (self, *self._variants.values()):
+            target.replaced_data = data
             target.observed, target.rules = vector, {self.name: replace(target.rules[self.name], observed=vector)}
 
     def measure(self, data: Any) -> Any:

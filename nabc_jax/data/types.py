@@ -1,0 +1,29 @@
+"""Names for the objects that users hand in, whose types the package cannot know, and for the arrays made of them."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Array
+
+UserData: TypeAlias = Any
+"""Data as a user gives them, or as their simulator or extractor returns them.
+
+An array, a number, a pandas, polars or xarray object, or any dict, list or tuple of those. None of the three libraries
+is imported, so their types cannot be named.
+"""
+
+UserColumn: TypeAlias = Any
+"""One array, column or variable of `UserData`, or a pandas index. It may hold numbers, text or dates."""
+
+UserLaw: TypeAlias = Any
+"""An entry of a user's prior before it is checked: a numpyro or SciPy distribution, a function, or a mistake."""
+
+UserFunction: TypeAlias = Callable[..., Any]
+"""A user's simulator or extractor, whose arguments are found by inspection."""
+
+AnyArray: TypeAlias = Array | np.ndarray
+"""An array of JAX, perhaps traced, or of NumPy: the same code serves a JAX simulator and a host one."""
+
+Path: TypeAlias = tuple[Hashable, ...]
+"""The keys, column names and positions that lead to one part of some data."""
