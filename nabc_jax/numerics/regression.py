@@ -21,9 +21,6 @@ def polynomial_terms(points: Float[AnyArray, "points variables"], count: int = 0
     return xp.concatenate(parts, axis=1)
 
 
-terms_of = polynomial_terms
-
-
 def ridge_fit(
     terms: Float[np.ndarray, "points terms"], values: Float[np.ndarray, "points *outcomes"], ridge: float
 ) -> Float[np.ndarray, "terms *outcomes"]:

@@ -20,7 +20,8 @@ from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
 from .groups import Groups, PerGroup, with_covariates
 from .priors.prior import Entry, Prior
-from .simulators.likelihood import Learnt, Likelihood
+from .simulators.likelihood import Likelihood
+from .simulators.pretrained import Pretrained, prior_for
 from .simulators.simulator import Simulator, simulator_of
 from .simulators.table import Stored, Table, matched, paired_table
 from .targets.joint import JointTarget
@@ -76,8 +77,8 @@ class Problem:
     ) -> None:
         if not callable(simulate) and not isinstance(simulate, Table | Likelihood):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
-        if isinstance(simulate, Table) and isinstance(simulate.data, dict):
-            observed = matched(observed, simulate.data)
+        if isinstance(simulate, Table):
+            observed = matched(observed, simulate)
         self._declared = summaries is not None
         summaries = {"data": _by_default(as_arrays(observed))} if summaries is None else summaries
         summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
@@ -112,7 +113,7 @@ class Problem:
 
     def _simulator(self, given: Any, wants_size: bool = False) -> Simulator:
         if isinstance(given, Likelihood):
-            return Learnt(given)
+            return Pretrained(given)
         simulator = (
             Stored(paired_table(given, self._given)) if isinstance(given, Table) else simulator_of(given, wants_size)
         )
@@ -121,7 +122,7 @@ class Problem:
         return simulator
 
     def _prior(self) -> Prior:
-        return self.simulate.prior_for(self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
+        return prior_for(self.simulate, self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
 
     def row_target(self, wanted: bool = False) -> RowTarget | None:
         """The problem with each simulation kept whole, if that suits it. `wanted` is for uses that need rows."""

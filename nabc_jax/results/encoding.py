@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from ..storage.records import from_plain, to_plain
 from . import laws
 from .emulator import Emulator
-from .older_files import upgraded
+from .older_files import emulator_of_older_format
 
 if TYPE_CHECKING:
     from .result import Result
@@ -32,7 +32,10 @@ def encode(result: "Result") -> dict[str, Any]:
 def decode(tree: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `encode`: the fields of a result, with those of each test's record."""
     fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)}
-    fields["emulator"], fields["tests"] = from_plain(Emulator, upgraded(tree.get("emulator"))), {}
+    emulator = tree.get("emulator")
+    is_older = emulator is not None and "likelihood" not in emulator
+    fields["emulator"] = from_plain(Emulator, emulator_of_older_format(tree) if is_older else emulator)
+    fields["tests"] = {}
     for name, test in tree["tests"].items():
         own: dict[str, Any] = {key: test[key] for key in _TEST}
         own["calibration"] = laws.from_plain(test["calibration"])

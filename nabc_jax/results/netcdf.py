@@ -25,7 +25,7 @@ from .export import is_csv
 from .text import printable
 
 FORMAT = "nabc_jax result"
-VERSION = 3
+VERSION = 4
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

@@ -10,9 +10,13 @@ import numpy as np
 
 from ..equivalence.calibration import Calibration
 from ..errors import InputError
-from ..estimators.interface import table_of
+from ..estimators.parameters import flatten_parameters
 from ..numerics.arguments import require
 from ..numerics.density import find_mode, marginal_mode, most_likely, weighted_quantile
+from ..problem.simulators.likelihood import Likelihood, stored_likelihood
+from ..problem.simulators.table import Table
+from ..problem.simulators.table_files import FORMAT as TABLE_FORMAT
+from ..storage.archive import read_header
 from .angles import nearest, unwrapped
 from .derived import at_each_draw
 from .emulator import Emulator
@@ -84,6 +88,11 @@ class Result:
             return None
         return float(sum(calibration.kl for calibration in calibrations))
 
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The `Likelihood` that `indirect` learnt, which holds near this posterior; None after any other method."""
+        return None if self.emulator is None else self.emulator.likelihood
+
     @cached_property
     def map(self) -> Arrays:
         """The posterior mode, in the shape of each parameter. NaN if there are no draws.
@@ -131,17 +140,13 @@ class Result:
 
     @cached_property
     def log_likelihood(self) -> np.ndarray | None:
-        """By (draws, observed rows), the log likelihood of each row given those before it; None unless rows were
-        learnt.
-        """
+        """By (draws, observed rows), the log likelihood of each row given those before it, if rows were learnt."""
         if self.emulator is None or not self.emulator.by_rows:
             return None
-        groups, count = self.info.get("groups", {"own": (), "rows": ()}), len(self.emulator.data_sets.lengths)
+        groups = self.info.get("groups", {"own": (), "rows": ()})
+        count = len(self.emulator.data_sets.lengths)
         theta = {name: x if name in groups["own"] else np.repeat(x, count, axis=0) for name, x in self.samples.items()}
-        table = table_of(self.emulator.shapes, theta)
-        logs = np.concatenate(
-            [self.emulator.row_logs(table[at : at + 250 * count]) for at in range(0, len(table), 250 * count)]
-        )
+        logs = self.emulator.row_log_probs(flatten_parameters(self.emulator.shapes, theta))
         order = np.argsort(np.concatenate([np.zeros(0, int), *groups["rows"]]))
         return logs[:, order] if len(order) == logs.shape[1] else logs
 
@@ -237,16 +242,17 @@ class Result:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Restore the `Result`, or the `Likelihood`, that `save` wrote. Nothing in the file is run or imported.
+    """Restore the `Result`, `Likelihood` or `Table` that `save` wrote. Nothing in the file is run or imported.
 
     Args:
         path: The file to read.
     """
-    from ..problem.simulators.likelihood import stored_likelihood
     from . import encoding, netcdf
 
     if (likelihood := stored_likelihood(path)) is not None:
         return likelihood
+    if (header := read_header(path)) is not None and header.format == TABLE_FORMAT:
+        return Table.load(path)
     content = netcdf.read(path)
     try:
         fields = encoding.decode(content)

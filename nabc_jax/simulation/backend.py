@@ -2,12 +2,15 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..data.types import UserData
 from ..host.calls import Status
 from ..numerics.rows import Rows, in_chunks
 from ..problem.priors.prior import Theta
@@ -15,6 +18,9 @@ from ..problem.targets.target import Target, Values
 from . import streams
 
 MAX_EXAMPLES = 200
+
+Recorder = Callable[[UserData], PyTree | None]
+"""From what a simulator returned to a tree of arrays, or to None if it cannot be kept."""
 
 
 class Batch(NamedTuple):
@@ -29,6 +35,7 @@ class Batch(NamedTuple):
     status: np.ndarray
     calls: np.ndarray  # of the simulator, for each
     error: BaseException | None = None
+    outputs: list[PyTree | None] | None = None  # what the simulator returned for each, if the backend records that
 
     def whole(self) -> "Batch":
         """This batch, or its error raised."""
@@ -87,6 +94,7 @@ class Backend(ABC):
 
     def __init__(self, target: Target) -> None:
         self.target = target
+        self.recorder: Recorder | None = None  # with one, `simulate` also keeps what it makes of each output
         self._affordable = 0.0
 
     @property

@@ -18,7 +18,7 @@ from ..numerics.unstable import with_quick_draws
 from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target, Values
 from . import streams
-from .backend import Backend, Batch, Scored, status_of
+from .backend import Backend, Batch, Recorder, Scored, status_of
 
 _CACHE_ELEMENTS = 2**17  # a block's largest array stays within a CPU core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**25
@@ -82,11 +82,19 @@ class DeviceBackend(Backend):
             target.compiled["simulator"] = with_quick_draws(target.data, target.prior.example)
         self._simulate_block = jax.jit(jax.vmap(self._one, (None, 0, 0)))
         self._scoring = self._program(lambda data, seen: target.score(target.values(data), seen), blocks)
+        self._recordings: dict[Recorder, Callable[..., Any]] = {}
         self._value_blocks = min(blocks, max(_LANE_ELEMENTS // (block * target.footprint), 1))
 
     @cached_property
     def _valuing(self) -> Callable[..., Any]:
         return self._program(lambda data, _: {"values": self.target.values(data)}, self._value_blocks)
+
+    def _recording(self, recorder: Recorder) -> Callable[..., Any]:
+        if recorder not in self._recordings:
+            self._recordings[recorder] = self._program(
+                lambda data, _: {"values": self.target.values(data), "output": recorder(data)}, self._value_blocks
+            )
+        return self._recordings[recorder]
 
     def _program(self, keep: Callable[[Any, Any], Rows], most: int) -> Callable[..., Any]:
         """The step that keeps, of each simulation in up to `most` blocks, what `keep(data, references)` gives."""
@@ -147,10 +155,12 @@ class DeviceBackend(Backend):
             raise SimulatorError(_stopped(error)) from error
 
     def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch:
-        rows = self._rows(partial(self._valuing, stream, references=None), self._value_blocks, index, theta)
-        return Batch(
-            index, rows["theta"], rows["values"], status_of(rows["values"]), np.full(len(index), self.target.calls)
-        )
+        program = self._valuing if self.recorder is None else self._recording(self.recorder)
+        rows = self._rows(partial(program, stream, references=None), self._value_blocks, index, theta)
+        calls = np.full(len(index), self.target.calls)
+        leaves, structure = jax.tree.flatten(rows.get("output"))
+        outputs = [structure.unflatten(parts) for parts in zip(*leaves, strict=True)] or None
+        return Batch(index, rows["theta"], rows["values"], status_of(rows["values"]), calls, outputs=outputs)
 
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
         return Scored(self._rows(partial(self._scoring, stream, references=references), self.blocks, index, theta))

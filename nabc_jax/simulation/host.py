@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError, Interrupted, SimulatorError
 from ..host.batched import Batched, merged
@@ -22,6 +23,8 @@ from .journal import Journal
 
 _DOUBLINGS = 10  # of a simulation whose output is too short, before it counts as failed
 _LARGEST_SIZE = 2**24
+_MEASURED = "(measured)"  # with the next, the keys of a call whose output is recorded
+_OUTPUT = "(output)"
 _CALLS_PER_WORKER = 16  # in a batch at least, so that one slow call does not leave the others idle
 
 
@@ -35,6 +38,7 @@ class _Proposal:
         self.shortfalls: list[int] = []  # the values given by each try that gave too few
         self.status: Status | None = None
         self.values: Values | None = None
+        self.output: PyTree | None = None  # of its last call, if that is recorded
 
     def next_calls(self, target: Target) -> list[Call]:
         """Output that was too short is made again at twice the size, or else joined by as many calls again.
@@ -115,6 +119,13 @@ class HostBackend(Backend):
         with jax.enable_x64(True):
             return self.target.measure(data)
 
+    def _kept(self, data: Any) -> PyTree:
+        """What is measured of one call, with its output beside that if outputs are recorded."""
+        measured = self._measured(data)
+        if self.recorder is None or isinstance(measured, Status):
+            return measured
+        return {_MEASURED: measured, _OUTPUT: self.recorder(data)}
+
     def _same(self, first: Any, second: Any) -> bool:
         """Whether two outputs of the simulator agree, to the rounding that another count of threads may bring."""
 
@@ -180,9 +191,12 @@ class HostBackend(Backend):
                 try:
                     if isinstance(outcome, Failure):
                         raise outcome.error()
-                    proposal.parts[part] = outcome if known else self._measured(outcome)
+                    kept = outcome if known else self._kept(outcome)
                     if self.journal is not None and not known:
-                        self.journal.add(calls[position], proposal.parts[part])
+                        self.journal.add(calls[position], kept)
+                    is_recorded = isinstance(kept, dict) and _OUTPUT in kept
+                    proposal.parts[part] = kept[_MEASURED] if is_recorded else kept
+                    proposal.output = kept[_OUTPUT] if is_recorded else None
                     proposal.awaited -= 1
                     if not proposal.awaited:
                         proposal.settle(self.target, self._batched is None)
@@ -227,7 +241,8 @@ class HostBackend(Backend):
         status = np.maximum(status_of(values), np.array([x.status for x in done], np.int8))
         calls = np.array([x.calls for x in done], int)
         index, made = take((index, theta), np.array(rows, int))
-        return Batch(index, made, values, status, calls, error)
+        outputs = None if self.recorder is None else [x.output for x in done]
+        return Batch(index, made, values, status, calls, error, outputs)
 
     def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
         batch, target = self._simulate(stream, index, theta), self.target

@@ -1,110 +1,155 @@
 """A learnt likelihood as a numpyro distribution."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
-from ...data.covariates import columns_in
-from ...data.layout import Layout
+from ...data.types import UserData
 from ...errors import InputError
-from ...estimators.interface import Shapes
-from ...estimators.rows.likelihood import RowLikelihood
-from ...results.emulator import in_present_precision, traced_table
+from ...estimators.rows.columns import Column
+from ...estimators.rows.likelihood import Encoded, RowLikelihood
+from ...estimators.statistics.likelihood import StatisticsLikelihood
+from ...numerics.arrays import to_jax
+from .conversion import DataFormat
+
+_ON_LATTICE = 1e-3  # in steps
 
 
-class _Static:
-    """Keeps a likelihood whole, and out of the leaves of a distribution's pytree."""
+@dataclass(frozen=True, eq=False)
+class _Law:
+    """What all the distributions of one likelihood share. It stays out of their leaves, which a `scan` would stack."""
 
-    def __init__(self, likelihood: Any, event: tuple[int, ...], each_row: bool) -> None:
-        self.likelihood, self.event, self.each_row = likelihood, event, each_row
+    likelihood: RowLikelihood | StatisticsLikelihood
+    event_shape: tuple[int, ...]
+    event_holds_rows: bool  # or else each row is an event of its own
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Law) and self.likelihood is other.likelihood and self.event_shape == other.event_shape
+
+    def __hash__(self) -> int:
+        return hash((id(self.likelihood), self.event_shape))
+
+
+class _Lattice(constraints.Constraint):
+    """The values that discrete columns can have. Several columns lie along the last axis."""
+
+    is_discrete = True  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
+
+    def __init__(self, columns: list[Column]) -> None:
+        self.columns = columns
+
+    def _nearest(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x, float)
+        columns = to_jax(self.columns)
+        if len(columns) == 1:
+            return jnp.asarray(columns[0].nearest_possible(x))  # pyright: ignore[reportArgumentType]
+        return jnp.stack([column.nearest_possible(x[..., k]) for k, column in enumerate(columns)], axis=-1)  # pyright: ignore[reportArgumentType]
+
+    def __call__(self, x: ArrayLike) -> Bool[Array, "*shape"]:
+        return jnp.abs(self._nearest(x) - x) <= _ON_LATTICE * min(column.step for column in self.columns)
+
+    def feasible_like(self, prototype: ArrayLike) -> Array:
+        return self._nearest(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], tuple[tuple[str], dict[str, object]]]:
+        return (self.columns,), (("columns",), {})
 
 
 class LearntDistribution(dist.Distribution):
-    """`table` holds the parameters along its last axis, and `covariates` theirs. Batch axes of both broadcast."""
+    """The law of data at some parameters. Both arrays have the whole batch shape, so that transformations keep it."""
 
     arg_constraints = {}
-    pytree_data_fields, pytree_aux_fields = ("table", "covariates"), ("static",)
+    pytree_data_fields = ("parameters", "covariates")
+    pytree_aux_fields = ("law",)
 
-    def __init__(self, static: _Static, table: Any, covariates: Any, batch: tuple[int, ...]) -> None:
-        self.static, self.table, self.covariates = static, table, covariates
-        super().__init__(batch, static.event)
+    def __init__(
+        self, law: _Law, parameters: Float[Array, "*batch parameters"], covariates: Float[Array, "*batch rows covariates"]
+    ) -> None:
+        self.law = law
+        batch = jnp.broadcast_shapes(parameters.shape[:-1], covariates.shape[:-2])
+        self.parameters = jnp.broadcast_to(parameters, (*batch, parameters.shape[-1]))
+        self.covariates = jnp.broadcast_to(covariates, (*batch, *covariates.shape[-2:]))
+        super().__init__(batch, law.event_shape)
 
     @property
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return (
-            constraints.independent(constraints.real, len(self.static.event)) if self.static.event else constraints.real
-        )
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.parameters.shape[:-1]
 
-    def _flat(self, batch: tuple[int, ...]) -> tuple[Any, Any, Any, Any]:
-        """The likelihood; and for each element of the batch its point, the penalty there, and its covariates."""
-        own, count = in_present_precision(self.static.likelihood), math.prod(batch)
-        table = jnp.broadcast_to(self.table, (*batch, self.table.shape[-1])).reshape(count, -1)
-        last = self.covariates.shape[-1:] if self.static.each_row else self.covariates.shape[-2:]
-        covariates = jnp.broadcast_to(self.covariates, (*batch, *last)).reshape(count, math.prod(last[:-1]), last[-1])
-        return own, *own.region.placed(table, jnp), covariates
+    @property
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
+        likelihood = self.law.likelihood
+        columns = likelihood.model.columns if isinstance(likelihood, RowLikelihood) else []
+        is_discrete = columns and all(column.step and not column.marker for column in columns)
+        support = _Lattice(columns) if is_discrete else constraints.real
+        return constraints.independent(support, len(self.event_shape)) if self.event_shape else support
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        value, static = jnp.asarray(value, float), self.static
-        split = value.ndim - len(static.event)
-        if split < 0 or (
-            static.event and value.shape[-1] != static.event[-1] and len(static.event) > 1 - static.each_row
-        ):
-            raise InputError(f"The value must end in the shape {static.event}, and has {value.shape}.")
+    def _flat(self, batch: tuple[int, ...]) -> tuple[Float[Array, "sets parameters"], Float[Array, "sets rows covariates"]]:
+        """The parameters and the covariates of each element of a batch."""
+        count = math.prod(batch)
+        parameters = jnp.broadcast_to(self.parameters, (*batch, self.parameters.shape[-1]))
+        covariates = jnp.broadcast_to(self.covariates, (*batch, *self.covariates.shape[-2:]))
+        return parameters.reshape(count, parameters.shape[-1]), covariates.reshape(count, *covariates.shape[-2:])
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        value = jnp.asarray(value, float)
+        event = self.event_shape
+        split = value.ndim - len(event)
+        fixed_axes = len(event) - self.law.event_holds_rows  # a series may have any number of rows
+        if split < 0 or (fixed_axes and value.shape[-1] != event[-1]):
+            raise InputError(f"The value must end in the shape {event}, and has {value.shape}.")
         batch = np.broadcast_shapes(self.batch_shape, value.shape[:split])
-        (own, points, penalty, covariates), count = self._flat(batch), math.prod(batch)
-        value = jnp.broadcast_to(value, (*batch, *value.shape[split:]))
-        if not isinstance(own, RowLikelihood):
-            return (own.traced_density(points, value.reshape(count, -1)) - penalty).reshape(batch)
-        rows = value.reshape(count, -1, own.model.columns[-1].source + 1)
-        covariates = covariates if covariates.shape[2] else jnp.zeros((1, 1, 0))
-        data = own.model.encoded(rows, jnp.full(count, rows.shape[1]), covariates, None, jnp)
-        logs = own.model.traced_row_logs(points, data).sum(axis=2).mean(axis=0)
-        return (logs - penalty).reshape(batch)
+        parameters, covariates = self._flat(batch)
+        value = jnp.broadcast_to(value, (*batch, *value.shape[split:])).reshape(len(parameters), -1)
+        likelihood = to_jax(self.law.likelihood)
+        if isinstance(likelihood, StatisticsLikelihood):
+            likelihood = likelihood.without_tilts()
+            encoded: PyTree = likelihood.encode_statistics(value)  # pyright: ignore[reportArgumentType]
+        else:
+            rows = value.reshape(len(value), -1, likelihood.model.data_columns)
+            covariates = covariates if covariates.shape[2] else jnp.zeros((1, 1, 0))
+            encoded = Encoded(likelihood.model.encode(rows, jnp.full(len(rows), rows.shape[1]), covariates), None)
+        return jnp.reshape(likelihood.log_prob(parameters, encoded, np.arange(len(value))), batch)  # pyright: ignore[reportArgumentType]
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         batch = (*sample_shape, *self.batch_shape)
-        own, points, _, covariates = self._flat(batch)
-        if not isinstance(own, RowLikelihood):
-            return jax.vmap(own.drawn)(jax.random.split(key, len(points)), points).reshape(*batch, -1)
-        rows = jnp.zeros((len(points), covariates.shape[1], own.model.columns[-1].source + 1))
-        return own.model.drawn(key, points, rows, covariates, None, 0).reshape(*batch, *self.static.event)
+        parameters, covariates = self._flat(batch)
+        likelihood = to_jax(self.law.likelihood)
+        whitened = jnp.asarray(likelihood.region.project(parameters)[0])  # pyright: ignore[reportArgumentType]
+        if isinstance(likelihood, StatisticsLikelihood):
+            values = jax.vmap(likelihood.sample)(jax.random.split(key, len(whitened)), whitened)
+        else:
+            values = likelihood.sample(key, whitened, covariates)
+        return values.reshape((*batch, *self.event_shape))
 
 
-def distribution_of(
-    shapes: Shapes,
-    likelihood: Any,
-    layout: Layout | None,
-    longest: int,
-    theta: Mapping[str, Any],
-    covariates: Any,
+def learnt_distribution(
+    likelihood: RowLikelihood | StatisticsLikelihood,
+    data_format: DataFormat,
+    parameters: Float[Array, "*batch parameters"],
+    covariates: UserData,
     size: int | None,
+    longest: int,
 ) -> LearntDistribution:
-    """See `Likelihood.distribution`."""
-    table, batch = traced_table(shapes, theta)
-    table = table.reshape(*batch, -1)
-    if layout is None:
-        return LearntDistribution(_Static(likelihood, (len(likelihood.used),), True), table, np.zeros(0), batch)
-    if likelihood.model.context.by_length or layout.kind == "statistics":
+    """The distribution that `Likelihood.distribution` describes."""
+    layout = data_format.layout
+    if isinstance(likelihood, StatisticsLikelihood) or layout is None:
+        event = likelihood.steps.shape  # pyright: ignore[reportAttributeAccessIssue]
+        return LearntDistribution(_Law(likelihood, event, False), parameters, jnp.zeros((1, 0)))
+    model = likelihood.model
+    if model.context.by_length or layout.kind == "statistics":
         raise InputError(
-            "A distribution needs rows of a fixed number, and this likelihood has others. nabc.indirect can "
-            "fit with it."
+            "A distribution needs rows of a fixed number, and this likelihood has others. nabc.indirect can fit with it."
         )
-    count = len(next(iter(columns_in(covariates).values()))) if covariates is not None else size
-    matrix, channels = (
-        layout.coding.matrix(covariates, count or longest, jnp),
-        (len(layout.columns),) * (len(layout.columns) > 1),
-    )
-    context = likelihood.model.context
-    if context.kind == "independent" and not context.places.shape[1] and np.isnan(likelihood.model.given).all():
-        static = _Static(likelihood, channels, True)
-        return LearntDistribution(
-            static, table, matrix if count else np.zeros(0), jnp.broadcast_shapes(batch, (count,) if count else ())
-        )
+    matrix = jnp.asarray(data_format.covariate_matrix(covariates, size or longest), float)
+    channels = (len(layout.columns),) if len(layout.columns) > 1 else ()
+    if model.context.is_independent and not model.context.places.shape[1] and not len(model.given):
+        has_rows = covariates is not None or size
+        return LearntDistribution(_Law(likelihood, channels, False), parameters, matrix[:, None] if has_rows else matrix[:1])
     rows = (len(matrix) // layout.width, layout.width) if layout.width else (len(matrix),)
-    return LearntDistribution(_Static(likelihood, (*rows, *channels), False), table, matrix, batch)
+    return LearntDistribution(_Law(likelihood, (*rows, *channels), len(rows) == 1 and not channels), parameters, matrix)

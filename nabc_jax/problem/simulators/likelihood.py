@@ -1,32 +1,45 @@
-"""A likelihood that was learnt once over the whole prior, in the place of a simulator."""
+"""A learnt likelihood as a user holds it: a pytree with `log_prob` and `sample`, which can stand in for a simulator."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ...data.layout import Layout
-from ...errors import InputError
-from ...estimators.interface import Shapes
+from ...data.types import UserData
+from ...errors import InputError, NabcWarning
+from ...estimators.combined import Correction, Parts
+from ...estimators.older_formats import with_present_names
+from ...estimators.parameters import Shapes, broadcast_parameters
+from ...estimators.region import LEANING
 from ...estimators.rows.likelihood import RowLikelihood
+from ...estimators.statistics.features import FeatureMap
 from ...estimators.statistics.likelihood import StatisticsLikelihood
-from ...storage.atomic import PathLike, atomic_path
+from ...numerics.arrays import array_namespace, to_jax
+from ...storage.archive import Header, read_archive, read_header, write_archive
+from ...storage.atomic import PathLike
 from ...storage.records import from_plain, to_plain
-from ...storage.tree import pack, unpack
-from ..priors.prior import Prior
-from .simulator import Measure, Simulator
-from .simulator import Shapes as Probed
+from .conversion import DataFormat
+from .distribution import learnt_distribution
 
-FORMAT, VERSION = "nabc_jax likelihood", 1
+FORMAT = "nabc_jax likelihood"
+VERSION = 2
+
+_OWN_DENSITY = "A likelihood with a density of your own cannot be saved, since a file holds no code."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Likelihood:
-    """What `learn` gives. As a problem's `simulate`, it lets `indirect` fit new data with no simulator.
+    """A learnt likelihood: what `learn` gives, and `Result.likelihood`. It is a JAX pytree.
+
+    As a problem's `simulate`, it lets `indirect` fit new data with no simulator. If the problem's summaries apply a
+    function of yours, it is the likelihood of what that function gives, and `log_prob` takes those values.
 
     Attributes:
         shapes: Those of its parameters, by name.
@@ -39,22 +52,70 @@ class Likelihood:
     simulations: int
     length: float
     error: float
-    bounds: np.ndarray  # the least and greatest of each entry of the parameters, among the simulations
-    labels: list[str]  # of the statistics
+    bounds: Float[np.ndarray, "2 parameters"]  # the least and greatest of each, among the simulations
+    labels: list[str]  # of the statistics, or of the features that they are learnt from
     statistics: StatisticsLikelihood | None = None
     rows: RowLikelihood | None = None
     layout: Layout | None = None  # of the rows
-    covariate_bounds: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    covariate_bounds: Float[np.ndarray, "2 covariates"] = field(default_factory=lambda: np.zeros((2, 0)))
     longest: int = 0  # the most rows that a simulation had
+    shortest: int = 0
+    share: float = 0.0  # of the statistics, beside the rows
+    correction: Correction | None = None
+    features: FeatureMap | None = None  # from the data to what `labels` names, unless a user's function does that
+    template: PyTree = None  # an empty batch of data sets, which shows their form
+    is_local: bool = False  # whether it was learnt near one posterior, and not over the whole prior
 
-    def error_for(self, rows: float) -> float:
-        """Its error for a data set of so many rows.
+    def log_prob(self, theta: Mapping[str, ArrayLike], data: UserData, covariates: UserData = None) -> Array:
+        """The log likelihood of one data set. It is pure JAX, with gradients in `theta` and in numeric covariates.
 
-        Errors add up over rows, so it grows as the root of their number.
+        Outside the region of its simulations it keeps the value at the edge, less a penalty that grows steeply.
+
+        Args:
+            theta: The parameters by name. Leading axes broadcast, and give as many values.
+            data: One data set, like the observed. NaN marks a missing value.
+            covariates: Those of each row, if it was learnt with any.
         """
-        return self.error * max(rows / self.length, 1.0) ** 0.5
+        parameters, batch = broadcast_parameters(self.shapes, theta)
+        data_set = self.data_format.data_set(data, covariates)
+        parts = self.parts_for([data_set.rows.shape[1]]) if self.is_local else Parts(self.rows, self.statistics)
+        likelihood = parts.assemble()
+        if array_namespace(likelihood, data_set) is not np:  # otherwise the data are encoded in float64
+            likelihood, data_set = to_jax((likelihood, data_set))
+        encoded = to_jax(likelihood.encode(data_set))
+        return jnp.reshape(to_jax(likelihood).log_prob(parameters, encoded), batch)  # pyright: ignore[reportArgumentType]
 
-    def distribution(self, theta: Mapping[str, Any], covariates: Any = None, *, size: int | None = None) -> Any:
+    def sample(self, key: PRNGKeyArray, theta: Mapping[str, ArrayLike], covariates: UserData = None) -> PyTree:
+        """One data set, as arrays like the observed. It is pure JAX.
+
+        It has a row for each row of the covariates, or else as many as the simulations had. Where that number varied,
+        it is drawn too, and NaN fills the rest.
+
+        Args:
+            key: A JAX key.
+            theta: The parameters by name. Leading axes broadcast, and give as many data sets.
+            covariates: Those of each row, if it was learnt with any.
+        """
+        parameters, batch = broadcast_parameters(self.shapes, theta)
+        base = to_jax(self.parts.base)
+        whitened = jnp.asarray(base.region.project(parameters)[0])  # pyright: ignore[reportArgumentType]
+        if isinstance(base, StatisticsLikelihood):
+            self.data_format.require_drawable(base)
+            statistics = jax.vmap(base.sample)(jax.random.split(key, len(whitened)), whitened)
+            values = jnp.where(base.steps[None] == 1, jnp.round(statistics), statistics)
+        else:
+            design = jnp.asarray(self.data_format.covariate_matrix(covariates, self.longest), float)[None]
+            length_key, row_key = jax.random.split(key)
+            lengths = jnp.full(len(whitened), design.shape[1])
+            if base.model.context.by_length:
+                lengths = base.sample_lengths(length_key, whitened, design)
+            values = base.sample(row_key, whitened, design, lengths)
+            values = jnp.where(jnp.arange(design.shape[1])[None, :, None] < lengths[:, None, None], values, jnp.nan)
+        return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), self.data_format.in_observed_form(values))
+
+    def distribution(
+        self, theta: Mapping[str, ArrayLike], covariates: UserData = None, *, size: int | None = None
+    ) -> dist.Distribution:
         """The law of data at these parameters, as a numpyro distribution with `log_prob` and `sample`.
 
         Independent rows lie along the last batch axis, so a parameter may differ by row, and a mixture may be made of
@@ -66,82 +127,103 @@ class Likelihood:
             covariates: Those of each row, if it was learnt with any.
             size: The rows to draw, if the covariates do not say.
         """
-        from .distribution import distribution_of
+        parameters, batch = broadcast_parameters(self.shapes, theta)
+        parameters = parameters.reshape(*batch, -1)
+        return learnt_distribution(self.parts.base, self.data_format, parameters, covariates, size, self.longest)
 
-        return distribution_of(
-            self.shapes, self.rows or self.statistics, self.layout, self.longest, theta, covariates, size
-        )
+    def covers(self, draws: Mapping[str, ArrayLike]) -> bool:
+        """Whether a posterior keeps to the region in which the likelihood holds. If not, it warns.
 
-    def prior_for(self, entries: Any) -> Prior:
-        """The last prior is kept, with its programs, so that fitting further data sets compiles nothing."""
-        last = vars(self).get("_prior")
-        if (
-            last is None
-            or list(last[0]) != list(entries)
-            or any(last[0][name] is not entries[name] for name in entries)
-        ):
-            last = vars(self)["_prior"] = dict(entries), Prior(entries), {}
-        return last[1]
+        Args:
+            draws: The parameters by name, with equally weighted draws along the leading axes.
+        """
+        parameters = np.asarray(broadcast_parameters(self.shapes, draws)[0], float)
+        share = self.parts.base.region.edge_share(parameters)
+        if share > LEANING:
+            message = (
+                f"{share:.0%} of these draws lie at the edge of the region in which the emulator was trained, or "
+                "beyond it, so they are not the posterior. Run indirect again under this prior."
+            )
+            warnings.warn(message, NabcWarning, stacklevel=2)
+        return share <= LEANING
 
-    def programs_for(self, prior: Prior, others: dict[Any, Any]) -> dict[Any, Any]:
-        """What was compiled for that prior; or the `others`, if this is another."""
-        last = vars(self).get("_prior")
-        return last[2] if last and last[1] is prior else others
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_prior"}
+    def error_for(self, rows: float) -> float:
+        """The error for a data set of so many rows. Errors add up over rows, so it grows as the root of their number."""
+        return self.error * math.sqrt(max(rows / self.length, 1.0))
 
     def save(self, path: PathLike) -> None:
         """Write an .npz archive of plain arrays, whole or not at all. `nabc.load` restores it."""
-        if self.statistics and self.statistics.members[0].external is not None:
-            raise InputError("A likelihood with a density of your own cannot be saved, since a file holds no code.")
-        tree, arrays = pack(to_plain(replace(self)))
-        head = json.dumps({"format": FORMAT, "version": VERSION, "arrays": len(arrays), "tree": tree})
-        members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
+        if jax.tree.structure(self.storable()) != jax.tree.structure(self):
+            raise InputError(_OWN_DENSITY)
         try:
-            with atomic_path(path) as temporary, temporary.open("wb") as file:
-                np.savez(file, manifest=np.frombuffer(head.encode(), np.uint8), **members)
+            write_archive(path, Header(FORMAT, VERSION), to_plain(self))
         except OSError as error:
             raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
+    @property
+    def parts(self) -> Parts:
+        """All that was learnt."""
+        return Parts(self.rows, self.statistics, self.share, self.correction)
+
+    @property
+    def data_format(self) -> DataFormat:
+        """How a user's data become the arrays that it weighs."""
+        return DataFormat(self.layout, self.features, self.template, len(self.labels))
+
+    def parts_for(self, lengths: list[int]) -> Parts:
+        """The parts that hold for data sets of these lengths. A blend and a correction were measured at one size."""
+        if self.rows is None:
+            return self.parts
+        is_measured = self.shortest <= min(lengths) and max(lengths) <= self.longest
+        can_blend = not self.share or (self.features is not None and lengths == [self.features.rows])
+        return self.parts if is_measured and can_blend else Parts(self.rows)
+
+    def storable(self) -> "Likelihood":
+        """The likelihood without a researcher's own density, which a file could hold only as code."""
+        return replace(self, rows=self.rows and self.rows.storable(), statistics=self.statistics and self.statistics.storable())
+
     def __repr__(self) -> str:
         what = f"{self.layout.kind} rows" if self.layout else f"{len(self.labels)} statistic(s)"
-        return (
-            f"<Likelihood of {what} given {', '.join(self.shapes)}, from {self.simulations:,} simulations; error "
-            f"{self.error:.2f} sd>"
-        )
+        source = f"from {self.simulations:,} simulations" + (" near one posterior" if self.is_local else "")
+        return f"<Likelihood of {what} given {', '.join(self.shapes)}, {source}; error {self.error:.2f} sd>"
+
+
+_ARRAY_FIELDS = ("bounds", "statistics", "rows", "covariate_bounds", "correction", "features", "template")
+
+
+@dataclass(frozen=True)
+class _StaticFields:
+    """The fields of a `Likelihood` that are part of its tree's structure. They hold lists, and JAX needs a hash."""
+
+    values: dict[str, object]
+
+    def __hash__(self) -> int:
+        return hash(repr(self.values))
+
+
+def _flatten(likelihood: Likelihood) -> tuple[list[PyTree], _StaticFields]:
+    static = {x.name: getattr(likelihood, x.name) for x in fields(likelihood) if x.name not in _ARRAY_FIELDS}
+    return [getattr(likelihood, name) for name in _ARRAY_FIELDS], _StaticFields(static)
+
+
+def _unflatten(static: _StaticFields, children: list[PyTree]) -> Likelihood:
+    return Likelihood(**static.values, **dict(zip(_ARRAY_FIELDS, children, strict=True)))  # pyright: ignore[reportArgumentType]
+
+
+jax.tree_util.register_pytree_node(Likelihood, _flatten, _unflatten)
 
 
 def stored_likelihood(path: PathLike) -> Likelihood | None:
-    """That in the file, or None if it is no archive of one."""
-    head = {}
+    """The likelihood in a file, or None if the file is no archive of one."""
+    header = read_header(path)
+    if header is None or header.format != FORMAT:
+        return None
+    if header.version > VERSION:
+        raise InputError(f"{path} has format {header.version}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax.")
     try:
-        with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if (head := json.loads(archive["manifest"].tobytes()))["format"] != FORMAT:
-                return None
-            if head["version"] <= VERSION:
-                return from_plain(Likelihood, unpack(head["tree"], [archive[str(i)] for i in range(head["arrays"])]))
+        tree = read_archive(path)
+        if header.version == 1:
+            tree |= with_present_names({name: tree[name] for name in ("rows", "statistics")})
+        return from_plain(Likelihood, tree)
     except Exception as error:
-        if head.get("format") != FORMAT:
-            return None
         raise InputError(f"{path} is truncated or damaged.") from error
-    raise InputError(f"{path} has format {head['version']}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax.")
-
-
-class Learnt(Simulator):
-    """A `Likelihood`, which needs no simulation."""
-
-    traced, source, extracting, sized = False, "likelihood", "on the data", False
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
-
-    def once(self, seed: int, theta: dict[str, np.ndarray], size: int | None) -> Any:
-        raise InputError("A Likelihood stands in for its simulator in nabc.indirect and nabc.predict alone.")
-
-    @contextmanager
-    def probing(self, prior: Prior, measure: Measure) -> Iterator[Callable[[int | None], Probed]]:
-        for name, shape in self.likelihood.shapes.items():
-            if name not in prior.example or prior.example[name].shape != tuple(shape):
-                raise InputError(f"The likelihood needs the parameter {name!r} in the prior, of shape {tuple(shape)}.")
-        yield lambda _: Probed(None, 1, lambda: None)

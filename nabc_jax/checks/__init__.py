@@ -1,0 +1,1 @@
+"""The checks of a fit by `indirect`, and the estimates of its error. `catalogue.py` lists the checks."""

@@ -1,0 +1,180 @@
+"""The stated error of each posterior mean and sd: what chance between fits, and bias, leave of a learnt likelihood.
+
+It rests on linear response: a small term added to the log likelihood moves a posterior mean by its covariance with
+that parameter, and an sd by half its covariance with the parameter's square.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...estimators.combined import Parts
+from ...estimators.parameters import Parameters
+from ...problem.priors.prior import Theta
+from ...results.result import labelled_columns
+from .calibration import Calibration
+from .scores import ScoreErrors
+
+ByEntry = Float[np.ndarray, " entries"]
+
+SHARED_ERROR = 2.0
+"""Members of a likelihood of rows share their simulations and encoding, and so errors that their spread does not show.
+
+Over the scoreboard, the real error is this many times that of the members' mean.
+"""
+
+_LARGEST_TERM = 10.0  # in log likelihood, past which the response is far from linear
+_LEAST_SD_OF_INTEGER = 0.1  # a whole number may be certain
+_LEAST_ROWS_SHARE = 0.05  # by which the gap between two likelihoods is scaled
+
+
+class Errors(NamedTuple):
+    """For each entry of the parameters, errors as shares of its posterior sd."""
+
+    labels: list[str]
+    mean: ByEntry
+    sd: ByEntry
+    bias: ByEntry  # that each mean had before any correction
+    bias_error: ByEntry  # the standard error of that
+    is_group_level: Bool[np.ndarray, " entries"]
+
+    def as_info(self) -> dict[str, object]:
+        """The errors, as a result's `info` holds them."""
+        by_label = {part: dict(zip(self.labels, getattr(self, part).tolist(), strict=True)) for part in ("mean", "sd")}
+        return {"error": by_label, "includes_bias": True}
+
+
+class PosteriorDraws(NamedTuple):
+    """Equally weighted draws, as the errors need them. One data set is the case of one group."""
+
+    theta: Theta  # of the parameters that vary; a group-level one has the groups along its second axis
+    groups: dict[str, list[str]] | None  # their `labels`, and the names of the parameters that are their `own`
+    parameters: Float[np.ndarray, "draws groups parameters"]  # that the likelihood takes
+    member_log_probs: Float[np.ndarray, "draws groups members"]
+
+
+class Evidence(NamedTuple):
+    """What is known of a likelihood's error, besides its members' spread."""
+
+    parts: Parts
+    training_size: int
+    calibration: Calibration | None = None
+    scores: ScoreErrors | None = None
+    measured_error: float = 0.0  # of a `Likelihood`, when it was learnt
+    of_statistics: Float[np.ndarray, " draws"] | None = None  # the log likelihood of the statistics in a blend
+
+
+class _Response:
+    """The linear response of one parameter's entries to terms that are added to each group's log likelihood."""
+
+    def __init__(self, draws: np.ndarray, is_group_level: bool) -> None:
+        draws = draws.astype(float).reshape(len(draws), draws.shape[1] if is_group_level else 1, -1)
+        least_sd = np.where(np.all(draws % 1 == 0, axis=0), _LEAST_SD_OF_INTEGER, 1e-150)
+        self.varies = np.ptp(draws, axis=0) > 0
+        self._standardized = self.varies * (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), least_sd)
+        self._is_group_level = is_group_level
+
+    def __call__(self, terms: Float[np.ndarray, "draws groups terms"]) -> Float[np.ndarray, "2 #groups entries terms"]:
+        """How far each term moves the means, and then the sds."""
+        terms = terms - terms.mean(axis=0)
+        terms = terms if self._is_group_level else terms.sum(axis=1, keepdims=True)
+        z = self._standardized
+        return np.stack([np.einsum("nge,ngt->get", x, terms) / len(z) for x in (z, z * z / 2)])
+
+
+def _clipped(terms: np.ndarray) -> np.ndarray:
+    return np.clip(terms - np.median(terms, axis=0), -_LARGEST_TERM, _LARGEST_TERM)
+
+
+def _member_deviations(draws: PosteriorDraws) -> Float[np.ndarray, "draws groups members"]:
+    return _clipped(draws.member_log_probs - draws.member_log_probs.mean(axis=2, keepdims=True))
+
+
+def _member_factor(parts: Parts, members: int) -> float:
+    """From the members' sd to the error of their mean. Those that each left out a fold scale as in a jackknife."""
+    return (SHARED_ERROR if parts.rows else members - 1) / math.sqrt(members)
+
+
+def _variances_of_rows(
+    variances: Float[np.ndarray, "2 #groups entries"], response: _Response, draws: PosteriorDraws, evidence: Evidence
+) -> Float[np.ndarray, "2 #groups entries"]:
+    """The members' variances, with what a likelihood of rows adds to them."""
+    _, groups, members = draws.member_log_probs.shape
+    # So few members can agree by chance, but not on every group, or on all the held-out data sets too.
+    typical = variances.mean(axis=(1, 2), keepdims=True)
+    if evidence.calibration is not None and groups == 1:
+        typical = SHARED_ERROR**2 * evidence.calibration.disagreement / members * np.array([1, 1 / 4])[:, None, None]
+    variances = (variances + typical) / 2
+    parts = evidence.parts
+    if parts.statistics is not None and evidence.of_statistics is not None:
+        # If two likelihoods err independently and are best weighted so, their gap gives the error that is left.
+        blended = draws.member_log_probs.mean(axis=2)[:, 0] / (parts.correction.power if parts.correction else 1.0)
+        gap = _clipped((evidence.of_statistics - blended) / max(1 - parts.share, _LEAST_ROWS_SHARE))
+        variances[0] += parts.share * (1 - parts.share) * response(gap[:, None, None])[0, ..., 0] ** 2
+        variances[0] += (parts.share * _error_of_reduction(parts)) ** 2
+    return variances
+
+
+def _error_of_reduction(parts: Parts) -> float:
+    """The error of learnt statistics, which all the members share."""
+    return parts.statistics.reducer.standard_error if parts.statistics and parts.statistics.reducer else 0.0
+
+
+def _variances_of_statistics(variances: np.ndarray, draws: PosteriorDraws, evidence: Evidence) -> np.ndarray:
+    """The members' variances, of which a mean's is at least that of a regression on the simulations."""
+    assert evidence.parts.statistics is not None
+    surplus = max(evidence.parts.statistics.used.sum() - draws.parameters.shape[2], 0)
+    of_means = np.maximum(variances[0], (1 + surplus) / evidence.training_size)
+    return np.stack([of_means + _error_of_reduction(evidence.parts) ** 2, variances[1]])
+
+
+def _calibration_terms(draws: PosteriorDraws, evidence: Evidence) -> Float[np.ndarray, "draws groups terms"]:
+    assert evidence.calibration is not None
+    power = evidence.parts.correction.power if evidence.parts.correction else 1.0
+    centred: Parameters = draws.parameters - draws.parameters.mean(axis=0)
+    log_probs = draws.member_log_probs.mean(axis=2, keepdims=True) / power
+    return np.concatenate([log_probs, centred / evidence.calibration.units], axis=2)
+
+
+def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str, tuple[int, ...]]) -> Errors:
+    """The errors of every parameter. `shapes` are those of the parameters that the likelihood takes."""
+    _, groups, members = draws.member_log_probs.shape
+    deviations = _member_deviations(draws)
+    calibration = evidence.calibration
+    terms = None if calibration is None else _calibration_terms(draws, evidence)
+    ends = dict(zip(shapes, np.cumsum([math.prod(shape) for shape in shapes.values()]), strict=True))
+    found = {}
+    for name, values in draws.theta.items():
+        is_group_level = draws.groups is not None and name in draws.groups["own"]
+        response = _Response(values, is_group_level)
+        variances = _member_factor(evidence.parts, members) ** 2 * response(deviations).var(axis=-1, ddof=1)
+        if evidence.parts.rows:
+            variances = _variances_of_rows(variances, response, draws, evidence)
+        else:
+            variances = _variances_of_statistics(variances, draws, evidence)
+        if evidence.scores is not None and name in shapes:
+            mean_bias = evidence.scores.mean_bias[ends[name] - math.prod(shapes[name]) : ends[name]]
+            variances[0] += evidence.scores.bias**2 + mean_bias**2 * (1 if is_group_level else groups)
+        measured = evidence.measured_error**2 * np.array([1, 1 / 4])[:, None, None]
+        variances = np.maximum(variances, (variances + measured) / 2) if name in shapes else variances
+        bias = np.zeros_like(variances)
+        if calibration is not None and terms is not None:
+            shifts = response(terms)
+            noise = np.einsum("...i,ij,...j->...", shifts, calibration.covariance, shifts)
+            bias = np.stack([-shifts[0] @ calibration.coefficients, np.sqrt(noise[0])])
+            # What is left is the posterior variance of the coefficients: of the pull, and then of the power.
+            variances = variances + calibration.shrinkage[[-1, 0], None, None] * noise
+        columns = [*(np.sqrt(variances) * response.varies), *bias, np.full(bias.shape[1:], is_group_level)]
+        found[name] = np.stack(columns).reshape(len(columns), *values.shape[1:])
+    by_label = labelled_columns(found, draws.groups)
+    mean, sd, bias, bias_error, is_group_level = np.transpose(list(by_label.values()))
+    return Errors(list(by_label), mean, sd, bias, bias_error, is_group_level > 0)
+
+
+def error_of_log_evidence(draws: PosteriorDraws, parts: Parts) -> float:
+    """The error that the members' spread gives the log evidence."""
+    log_probs = draws.member_log_probs.sum(axis=1)
+    by_member = np.logaddexp.reduce(log_probs - log_probs.mean(axis=1, keepdims=True), axis=0)
+    return float(_member_factor(parts, len(by_member)) * by_member.std(ddof=1))

@@ -1,0 +1,82 @@
+"""The check `emulator`: is the learnt likelihood good enough?"""
+
+import numpy as np
+
+from ..estimators.region import LEANING
+from ..results.verdict import Verdict, listed
+from .accuracy.calibration import Calibration
+from .accuracy.errors import Errors
+from .fitted import Fitted
+
+_NOT_YET = "The emulator is not good enough yet:"
+_MOST_BIAS = 0.7  # sds by which a mean may have been off. A correction that must do more is not to be trusted.
+_POWERS = 0.5, 2.0  # likewise for the power of the likelihood
+_MOST_ERROR_OF_MEAN = 0.8  # the stated error past which the check fails, as a share of the sd
+_MOST_ERROR_OF_SD = 0.5
+_SURE = 2.5  # standard errors
+_MANY_ENTRIES = 50  # past which the worst few of the groups' own errors are not held against a fit
+_WORST_FEW = 0.02
+_OF_THE_MODEL = ("fit", "rows", "residuals", "groups")  # verdicts that rest on the learnt likelihood
+
+
+def typical_errors(errors: Errors) -> Errors:
+    """The errors without the worst few of many groups', which chance alone makes, and which each group states."""
+    if len(errors.labels) <= _MANY_ENTRIES:
+        return errors
+
+    def capped(x: np.ndarray) -> np.ndarray:
+        return np.where(errors.is_group_level, np.minimum(x, np.quantile(x, 1 - _WORST_FEW)), x)
+
+    return errors._replace(mean=capped(errors.mean), sd=capped(errors.sd))
+
+
+def biases(errors: Errors, calibration: Calibration) -> list[str]:
+    """What held-out simulations show to be far off."""
+    faults = []
+    excess = np.abs(errors.bias) - _SURE * errors.bias_error
+    if excess.max() > _MOST_BIAS:
+        worst = int(np.argmax(excess))
+        size = abs(errors.bias[worst])
+        faults.append(f"fresh simulations suggest that {errors.labels[worst]!r} is off by about {size:.1f} sd")
+    power = 1 + calibration.coefficients[0]
+    margin = _SURE * np.sqrt(calibration.covariance[0, 0])
+    if power + margin < _POWERS[0] or power - margin > _POWERS[1]:
+        faults.append(f"fresh simulations show that it is far too {'sure' if power < 1 else 'unsure'}")
+    return faults
+
+
+def instabilities(errors: Errors) -> list[str]:
+    """The mean, or else the sd, on which fits would disagree most, if they would do so by too much."""
+    if errors.mean.max() > _MOST_ERROR_OF_MEAN:
+        return [f"{errors.labels[np.argmax(errors.mean)]!r} moves by {errors.mean.max():.1f} sd between fits"]
+    if errors.sd.max() > _MOST_ERROR_OF_SD:
+        return [f"the sd of {errors.labels[np.argmax(errors.sd)]!r} moves by {errors.sd.max():.0%} between fits"]
+    return []
+
+
+def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str]) -> list[Verdict]:
+    """The other checks' verdicts, headed by this one. A likelihood that is clearly wrong cannot judge the model."""
+
+    def failure(message: str) -> Verdict:
+        return Verdict("emulator", False, f"{_NOT_YET} {message}.", fit.more_simulations)
+
+    failed = {verdict.name for verdict in verdicts if not verdict.passed}
+    of_the_fit_alone = [verdict for verdict in verdicts if verdict.name not in _OF_THE_MODEL]
+    errors = typical_errors(fit.errors)
+    if fit.held_out is not None and fit.calibration is None:
+        return [failure("too few fresh simulations succeeded to check it"), *of_the_fit_alone]
+    if fit.calibration is not None:
+        faults = [*biases(errors, fit.calibration), *faults]
+    if faults and "fit" in failed:  # it may only have failed to find the right parameters
+        return [failure(f"{listed(faults)}, and none is like the data"), *of_the_fit_alone]
+    if not failed & {"fit", "rows"}:  # with data that it never saw the like of, no emulator could be steady
+        faults = [*faults, *instabilities(errors)]
+        if fit.parts.base.region.edge_share(fit.parameters) > LEANING:
+            faults.append("the posterior leans on the edge of the simulations")
+    if faults:
+        return [failure(listed(faults)), *verdicts]
+    size = f"its error is up to {errors.mean.max():.2f} sd in a posterior mean, and {errors.sd.max():.0%} in an sd."
+    message = f"As it was measured on unseen simulations, {size}"
+    if fit.calibration is not None:
+        message = f"It was tried on {fit.calibration.simulations:,} fresh simulations. With any bias that they show, {size}"
+    return [Verdict("emulator", True, message), *verdicts]

@@ -1,0 +1,70 @@
+"""What a check may look at, and what it gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from ..data.data_sets import DataSets
+from ..estimators.combined import Parts
+from ..estimators.interface import LearntLikelihood, Simulations
+from ..estimators.parameters import Parameters, Shapes
+from ..posterior.diagnostics import Diagnostics
+from ..problem.simulators.likelihood import Likelihood
+from ..problem.targets.joint import JointTarget
+from ..results.result import labelled_columns
+from ..results.verdict import Verdict
+from .accuracy.calibration import Calibration
+from .accuracy.errors import Errors, PosteriorDraws
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """A finished fit. One data set is the case of one group."""
+
+    target: JointTarget
+    shapes: Shapes  # of the parameters that the likelihood takes
+    parts: Parts  # of the learnt likelihood
+    observed: DataSets
+    draws: PosteriorDraws
+    sampling: Diagnostics
+    errors: Errors
+    calibration: Calibration | None
+    held_out: Simulations | None  # near the posterior, and never trained on; None if the source has no simulations
+    with_statistics: Callable[[], Simulations | None]  # the same, with all that `target.labels` names worked out
+    simulations: Callable[[], Simulations]  # all that there are
+    posterior_under: Callable[[LearntLikelihood], Parameters]  # rough draws under another likelihood
+    is_robust: bool
+    independence_was_tested: bool
+    outlier_probabilities: Float[np.ndarray, " statistics"] | None  # in a robust fit of statistics
+    is_stored: bool  # whether the source is a `Table`
+    pretrained: Likelihood | None  # if the source is one
+    prior_draws: Callable[[], Parameters]
+    more_simulations: str  # how the user gets them from this source
+    rng: np.random.Generator
+
+    @property
+    def parameters(self) -> Parameters:
+        """The posterior draws, which go to the observed data sets in turn."""
+        return self.draws.parameters.reshape(-1, self.draws.parameters.shape[2])
+
+    @property
+    def parameter_labels(self) -> list[str]:
+        """The labels of the columns of `parameters`."""
+        return entry_labels(self.shapes)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a check found. One that does not apply to a fit gives nothing."""
+
+    verdicts: list[Verdict] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # of the learnt likelihood, for the check `emulator` to name
+    info: dict[str, PyTree] = field(default_factory=dict)  # for the result
+    outliers: np.ndarray | None = None
+
+
+def entry_labels(shapes: Shapes) -> list[str]:
+    """The label of each entry of these parameters."""
+    return list(labelled_columns({name: np.zeros((1, *shape)) for name, shape in shapes.items()}))

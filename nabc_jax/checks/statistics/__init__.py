@@ -1,0 +1,1 @@
+"""Checks of the model against the observed statistics."""
