@@ -1,138 +1,153 @@
-"""A prior over many groups, in free coordinates: one vector for the shared parameters, and one for each group's own."""
+"""Priors over many groups, as the sampler of groups needs them."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints, transforms
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...host.groups import GROUP
-from ..groups import Groups
-from .bare import bare_support
-from .coordinates import Coordinates
+from ...posterior.groups.hierarchy import GroupLevel, Hierarchy, PriorPoint, Shared
+from .coordinates import Coordinates, support_transform
 from .prior import Prior, Theta
 
-_DRAWS = 64  # that show roughly where a group's law lies
-_NOTHING = "(nothing)"  # a fixed parameter, since a prior must have an entry
+if TYPE_CHECKING:
+    from ..groups import Groups
 
-
-def _transform(law: Any) -> Any:
-    """An interval stands as it is: on a logit scale, a posterior near its end would bend, and grow a long tail."""
-    interval = isinstance(bare_support(law), constraints.interval)
-    return transforms.IdentityTransform() if interval else transforms.biject_to(law.support)
-
-
-class Point(NamedTuple):
-    """What the prior says of some chains' coordinates. All have the chains along their first axis."""
-
-    theta: Theta  # of one simulation, by (chains, groups)
-    log_shared: Any
-    log_own: Any  # by (chains, groups)
-    centre: Any  # of a normal law close to that of a group's coordinates
-    spread: Any
-
-
-class Hierarchy(ABC):
-    """`seen` and `hidden` are the positions of the shared coordinates that the simulator gets, and of the others."""
-
-    seen = hidden = np.zeros(0, int)
-
-    @abstractmethod
-    def at(self, shared: np.ndarray, own: np.ndarray) -> Point:
-        """`shared` is by (chains, coordinates), and `own` by (chains, groups, coordinates)."""
-
-    @abstractmethod
-    def free(self, theta: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The shared and the own coordinates of some simulations' parameters, a row for each."""
+_MOMENT_DRAWS = 64  # that show roughly where a group's prior lies
+_PLACEHOLDER = "(nothing)"  # a fixed parameter for when none is shared, since a prior must have an entry
+_LARGEST = 1e15  # of a coordinate, so that its square is finite in float32
+_LEAST_SD = 1e-12  # for a coordinate in which all the draws agree
+_CURVATURE_RATIO = 4.0  # to that which the draws' sd implies. Beyond it either way, a law is too far from normal.
 
 
 class Separate(Hierarchy):
-    """Data sets that share nothing, each under the same prior. `draws` are some of its own."""
+    """Data sets that share nothing, each under the same prior. `draws` come from that prior."""
 
     def __init__(self, coordinates: Coordinates, draws: Theta, rng: np.random.Generator) -> None:
         self.coordinates = coordinates
-        free = coordinates.to_free(draws, rng)
-        self._moments = free.mean(axis=0), free.std(axis=0) + 1e-12
+        positions = coordinates.to_free(draws, rng)
+        self._mean = positions.mean(axis=0)
+        self._sd = positions.std(axis=0) + _LEAST_SD
 
-    def at(self, shared: np.ndarray, own: np.ndarray) -> Point:
-        found = self.coordinates.from_free(own.reshape(-1, own.shape[2]))
-        theta, log_own = jax.tree.map(lambda x: x.reshape(*own.shape[:2], *x.shape[1:]), found)
-        return Point(theta, np.zeros(len(own)), log_own, *(np.tile(x, (len(own), 1)) for x in self._moments))
+    def at(self, shared: Shared, group_level: GroupLevel) -> PriorPoint:
+        chains, groups, size = group_level.shape
+        theta, log_density = self.coordinates.from_free(group_level.reshape(chains * groups, size))
+        return PriorPoint(
+            theta={name: values.reshape(chains, groups, *values.shape[1:]) for name, values in theta.items()},
+            log_shared=np.zeros(chains),
+            log_group_level=log_density.reshape(chains, groups),
+            mean=np.tile(self._mean, (chains, 1)),
+            sd=np.tile(self._sd, (chains, 1)),
+        )
 
-    def free(self, theta: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((len(own := self.coordinates.to_free(theta, rng)), 0)), own
+    def unconstrain(
+        self, theta: Theta, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "draws shared"], Float[np.ndarray, "draws group_level"]]:
+        group_level = self.coordinates.to_free(theta, rng)
+        return np.zeros((len(group_level), 0)), group_level
 
 
 class Pooled(Hierarchy):
-    """The prior of a problem with groups. A group's coordinates do not depend on the population's parameters."""
+    """The prior of a problem with groups, in the centred form: a group's coordinates are not standardised."""
 
-    def __init__(self, groups: Groups) -> None:
-        self.prior, self.own = groups.prior, groups.own
-        entries = {name: self.prior.entries[name] for name in groups.shared}
-        self.shared = Coordinates(Prior(entries or {_NOTHING: dist.Delta(0.0)}))
-        names = np.repeat(list(self.shared.sizes), list(self.shared.sizes.values()))
-        self.seen, self.hidden = (np.flatnonzero(np.isin(names, groups.population) == x) for x in (False, True))
-        self._shapes = {name: x.shape for name, x in jax.eval_shape(self._parts, self.prior.example).items()}
-        self._at, self._own_free = jax.jit(jax.vmap(self._chain)), jax.jit(jax.vmap(self._free))
+    def __init__(self, groups: "Groups") -> None:
+        self.prior = groups.prior
+        self._group_level_names = groups.own
+        shared_entries = {name: self.prior.entries[name] for name in groups.shared}
+        self._shared = Coordinates(Prior(shared_entries or {_PLACEHOLDER: dist.Delta(0.0)}))
+        names = [name for name, size in self._shared.sizes.items() for _ in range(size)]
+        self.in_likelihood = np.flatnonzero([name not in groups.population for name in names])
+        self.population = np.flatnonzero([name in groups.population for name in names])
+        self._shapes = {name: part.shape for name, part in jax.eval_shape(self._parts, self.prior.example).items()}
+        self._at_chains = jax.jit(jax.vmap(self._at_chain))
+        self._unconstrain_groups = jax.jit(jax.vmap(self._unconstrain_group))
 
-    def _parts(self, theta: Theta) -> Theta:
-        moving = (name for name in self.own if name in self.prior.varying)
-        return {name: _transform(self.prior.law(name, theta)).inv(theta[name]) for name in moving}
+    def at(self, shared: Shared, group_level: GroupLevel) -> PriorPoint:
+        chains, groups, _ = group_level.shape
+        theta, *others = jax.device_get(self._at_chains(shared, group_level))
+        theta = self.assign(theta, np.broadcast_to(np.arange(groups), (chains, groups)))
+        return PriorPoint(self.prior.in_order(theta), *(np.asarray(values, float) for values in others))
 
-    def _free(self, theta: Theta) -> Any:
-        parts = self._parts(theta)
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(parts[name]) for name in self.own if name in parts)])
+    def unconstrain(
+        self, theta: Theta, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "draws shared"], Float[np.ndarray, "draws group_level"]]:
+        group_level = np.asarray(self._unconstrain_groups(theta), float)
+        group_level = np.clip(np.nan_to_num(group_level), -_LARGEST, _LARGEST)
+        if not self._shared.dimension:
+            return np.zeros((len(group_level), 0)), group_level
+        return self._shared.to_free({name: theta[name] for name in self._shared.prior.entries}, rng), group_level
 
-    def _group(self, shared: Theta, free: Any = None, key: Any = None) -> tuple[Theta, Any]:
-        """One group's parameters at these coordinates, with their log density; or else drawn with the key."""
-        theta, total, start = dict(shared), 0.0, 0
-        for place, name in enumerate(self.own):
-            law = self.prior.law(name, dict.fromkeys(self.prior.entries) | theta)
-            if free is None or name not in self._shapes:
-                theta[name] = jnp.asarray(
-                    law.sample(jax.random.key(0) if key is None else jax.random.fold_in(key, place))
-                )
+    def assign(self, theta: Theta, group: Int[np.ndarray, "*draws"]) -> Theta:
+        return theta | {GROUP: group.astype(self.prior.example[GROUP].dtype)}
+
+    # The methods below are traced.
+
+    def _law(self, name: str, earlier: Theta) -> dist.Distribution:
+        """The law of a group-level parameter. It reads only some of those before it, so the others may be absent."""
+        return self.prior.law(name, dict.fromkeys(self.prior.entries) | earlier)
+
+    def _parts(self, theta: Theta) -> dict[str, Array]:
+        """The coordinates of each group-level parameter that varies."""
+        varying = [name for name in self._group_level_names if name in self.prior.varying]
+        return {name: jnp.asarray(support_transform(self._law(name, theta)).inv(theta[name])) for name in varying}
+
+    def _unconstrain_group(self, theta: Theta) -> Float[Array, " group_level"]:
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part) for part in self._parts(theta).values())])
+
+    def _draw_group(self, shared: Theta, key: PRNGKeyArray) -> Float[Array, " group_level"]:
+        """Draw one group's coordinates, given the shared parameters."""
+        theta = dict(shared)
+        for place, name in enumerate(self._group_level_names):
+            theta[name] = jnp.asarray(self._law(name, theta).sample(jax.random.fold_in(key, place)))
+        return self._unconstrain_group(theta)
+
+    def _at_group(self, shared: Theta, position: Float[Array, " group_level"]) -> tuple[Theta, Float[Array, ""]]:
+        """One group's parameters at its coordinates, and the log density of those: -inf outside the support."""
+        theta = dict(shared)
+        log_density = jnp.zeros(())
+        start = 0
+        for name in self._group_level_names:
+            law = self._law(name, theta)
+            if name not in self._shapes:  # a point mass
+                theta[name] = jnp.asarray(law.sample(jax.random.key(0)))
                 continue
-            part, transform = (
-                free[start : start + math.prod(self._shapes[name])].reshape(self._shapes[name]),
-                _transform(law),
-            )
-            theta[name], start = transform(part), start + part.size
-            total += jnp.sum(law.log_prob(theta[name])) + jnp.sum(transform.log_abs_det_jacobian(part, theta[name]))
+            part = position[start : start + math.prod(self._shapes[name])].reshape(self._shapes[name])
+            start += part.size
+            transform = support_transform(law)
+            theta[name] = transform(part)
+            log_jacobian = jnp.sum(transform.log_abs_det_jacobian(part, theta[name]))
+            log_density += jnp.sum(law.log_prob(theta[name])) + log_jacobian
             if law.support is not None:
-                total = jnp.where(jnp.all(law.support(theta[name])), total, -jnp.inf)
-        return theta, jnp.where(jnp.isfinite(total), total, -jnp.inf)
+                log_density = jnp.where(jnp.all(law.support(theta[name])), log_density, -jnp.inf)
+        return theta, jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
 
-    def _chain(self, shared_free: Any, own: Any) -> Point:
-        shared, log_shared = self.shared.theta_of(shared_free)
-        shared.pop(_NOTHING, None)
-        at = jax.vmap(lambda free: self._group(shared, free))
-        draws = jax.vmap(lambda key: self._free(self._group(shared, key=key)[0] | {GROUP: 0}))(
-            jax.random.split(jax.random.key(0), _DRAWS)
-        )
-        # A parabola through three points of the log density makes the draws' moments exact, if the law is normal.
-        draws = jnp.clip(jnp.nan_to_num(draws), -1e15, 1e15)
-        centre, spread = draws.mean(axis=0), draws.std(axis=0) + 1e-12
-        steps = jnp.concatenate([jnp.diag(spread), -jnp.diag(spread), jnp.zeros((1, len(spread)))])
-        theta, logs = at(jnp.concatenate([own, centre[None] + steps]))
-        log_own, up, down, middle = jnp.split(logs, len(own) + len(spread) * np.arange(3))
-        curvature = 2 * middle - up - down
-        normal = (curvature > 0.25) & (curvature < 4)
-        centre += jnp.where(normal, spread * (up - down) / (2 * curvature), 0.0)
-        theta = {name: x[: len(own)] for name, x in theta.items()}
-        return Point(theta, log_shared, log_own, centre, jnp.where(normal, spread / jnp.sqrt(curvature), spread))
+    def _at_chain(
+        self, shared_position: Float[Array, " shared"], group_level: Float[Array, "groups group_level"]
+    ) -> tuple[Theta, Array, Array, Array, Array]:
+        """The fields of a `PriorPoint`, for one chain.
 
-    def at(self, shared: np.ndarray, own: np.ndarray) -> Point:
-        theta, *others = jax.device_get(self._at(shared, own))
-        theta[GROUP] = np.broadcast_to(np.arange(own.shape[1], dtype=self.prior.example[GROUP].dtype), own.shape[:2])
-        return Point(self.prior.in_order(theta), *(np.asarray(x, float) for x in others))
+        The normal approximation starts from the moments of some draws, with fixed keys so that it is a function of the
+        shared coordinates. A parabola through three values of the log density makes them exact if the law is normal.
+        """
+        groups, size = group_level.shape
+        shared, log_shared = self._shared.theta_of(shared_position)
+        shared.pop(_PLACEHOLDER, None)
+        keys = jax.random.split(jax.random.key(0), _MOMENT_DRAWS)
+        draws = jax.vmap(self._draw_group, (None, 0))(shared, keys)
+        draws = jnp.clip(jnp.nan_to_num(draws), -_LARGEST, _LARGEST)
+        mean = draws.mean(axis=0)
+        sd = draws.std(axis=0) + _LEAST_SD
 
-    def free(self, theta: Theta, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        own = np.clip(np.nan_to_num(np.asarray(self._own_free(theta), float)), -1e15, 1e15)
-        if not self.shared.dimension:
-            return np.zeros((len(own), 0)), own
-        return self.shared.to_free({name: theta[name] for name in self.shared.prior.entries}, rng), own
+        # The groups and the parabolas' points go through one call, so that the prior is compiled only once.
+        probes = mean + jnp.concatenate([jnp.diag(sd), -jnp.diag(sd), jnp.zeros((1, size))])
+        theta, log_densities = jax.vmap(self._at_group, (None, 0))(shared, jnp.concatenate([group_level, probes]))
+        log_group_level, above, below, middle = jnp.split(log_densities, groups + size * np.arange(3))
+        curvature = 2 * middle - above - below
+        is_normal = (curvature > 1 / _CURVATURE_RATIO) & (curvature < _CURVATURE_RATIO)
+        mean += jnp.where(is_normal, sd * (above - below) / (2 * curvature), 0.0)
+        sd = jnp.where(is_normal, sd / jnp.sqrt(curvature), sd)
+        return {name: values[:groups] for name, values in theta.items()}, log_shared, log_group_level, mean, sd

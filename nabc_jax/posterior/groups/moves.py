@@ -1,0 +1,190 @@
+"""Metropolis-Hastings moves for many groups at once.
+
+Given the shared coordinates the groups are independent, so one pass over the data moves them all. A quadratic for each
+group's log likelihood gives a normal approximation of its conditional posterior. Proposals come from that; and when the
+shared coordinates move, each group keeps its standardised residual under it. This is a partially non-centred
+parametrisation (Papaspiliopoulos et al., 2007): centred where the data are strong, and non-centred where they are weak,
+so a funnel needs no rewriting. The moves are exact whatever the quadratics are.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..density import metropolis_accepts, select
+from .density import GroupDensity, GroupState
+from .hierarchy import GroupLevel, PriorPoint, Shared
+from .quadratics import Quadratics
+
+JITTER = 1e-9  # relative, on the diagonal of a precision that may be singular but for rounding
+_FREEDOM = 6.0  # of the Student t laws of independence proposals, whose tails cover a skewed posterior
+_WALK_SCALE = 2.4  # over the root of the dimension: the best step for a normal target (Gelman et al., 1996)
+_LOG_STEP_RANGE = 2.5  # a random walk's steps are shortened at random by up to this, on the log scale
+_POPULATION_STEP = 0.7  # below 1, since the population's conditional law is narrower than its marginal one
+_TARGET_ACCEPTANCE = 0.3  # of the joint random walk, between the best rates for one dimension and for many
+_STEP_LIMITS = (0.02, 1.5)  # of its step size, which few chains tune noisily
+_SD_LIMITS = (1e-15, 1e15)  # of a group's prior, within which its precision is finite
+_SHARED_RIDGE = 0.02  # relative, on the variances of the shared coordinates, which come from few states
+_LEAST_VARIANCE = 1e-20  # for a shared coordinate in which all those states agree
+_LARGEST_RESIDUAL = 30.0  # in sds, so that one lost chain does not set a covariance
+_RESIDUAL_WEIGHT = 0.8  # of the residuals' own covariance in their proposal
+_IDENTITY_WEIGHT = 0.3  # of the identity there. The two sum to over 1, since too narrow costs more than too wide.
+
+
+class _Normal(NamedTuple):
+    """Normal laws, by their means and the Cholesky factors of their covariances."""
+
+    mean: Float[np.ndarray, "*laws dimension"]
+    factor: Float[np.ndarray, "*laws dimension dimension"]
+
+
+class _Conditional(NamedTuple):
+    """The normal approximation of each group's posterior, given each chain's shared coordinates."""
+
+    mean: GroupLevel
+    precision_factor: Float[np.ndarray, "chains groups group_level group_level"]
+
+    def residuals(self, group_level: GroupLevel) -> GroupLevel:
+        return np.einsum("cgij,cgi->cgj", self.precision_factor, group_level - self.mean)
+
+    def coordinates(self, residuals: GroupLevel) -> GroupLevel:
+        return self.mean + np.linalg.solve(self.precision_factor.mT, residuals[..., None])[..., 0]
+
+    @property
+    def log_determinant(self) -> Float[np.ndarray, " chains"]:
+        """Of the map from all the groups' coordinates to their residuals."""
+        return np.log(np.diagonal(self.precision_factor, axis1=2, axis2=3)).sum(axis=(1, 2))
+
+
+class Moved(NamedTuple):
+    """The outcome of a move, and the state that it proposed, from which the warm-up learns too."""
+
+    state: GroupState
+    proposed: GroupState
+
+
+def _log_student_t(standardized: Float[np.ndarray, "*points dimension"]) -> Float[np.ndarray, "*points"]:
+    return -0.5 * (_FREEDOM + standardized.shape[-1]) * np.log1p(np.sum(standardized**2, axis=-1) / _FREEDOM)
+
+
+def _fit_shared(states: Float[np.ndarray, "states shared"]) -> _Normal:
+    mean = states.mean(axis=0)
+    covariance = (states - mean).T @ (states - mean) / len(states)
+    ridge = np.diag(_SHARED_RIDGE * np.diag(covariance) + _LEAST_VARIANCE)
+    return _Normal(mean, np.linalg.cholesky(covariance + ridge))
+
+
+class GroupMoves:
+    """The three moves, and their proposals. Only the warm-up may set `quadratics`, or call the methods that tune."""
+
+    def __init__(self, density: GroupDensity, start: GroupState, rng: np.random.Generator) -> None:
+        _, groups, size = start.group_level.shape
+        self.density = density
+        self.rng = rng
+        self.quadratics = Quadratics.flat(groups, size + len(density.hierarchy.in_likelihood))
+        self._shared_law = _fit_shared(start.shared)
+        self._residual_laws = _Normal(np.zeros((groups, size)), np.tile(np.eye(size), (groups, 1, 1)))
+        self._joint_step = 1.0
+        self._joint_acceptance = _TARGET_ACCEPTANCE
+
+    def move_groups(self, state: GroupState, independent_share: float) -> Moved:
+        """Move every group's coordinates, each with its own accept step. Costs one evaluation."""
+        conditional = self._conditional(state.shared, state.prior)
+        mean, factor = self._residual_laws
+        offsets = conditional.residuals(state.group_level) - mean
+        standardized = np.einsum("gij,cgj->cgi", np.linalg.inv(factor), offsets)
+        standardized, log_hastings = self._propose(standardized, independent_share, 1.0)
+        residuals = mean + np.einsum("gij,cgj->cgi", factor, standardized)
+        proposed = self.density.evaluate(state.shared, conditional.coordinates(residuals), state)
+
+        log_ratio = self.density.group_log_densities(proposed) - self.density.group_log_densities(state)
+        accepted = metropolis_accepts(log_ratio + log_hastings, self.rng)
+        prior = state.prior._replace(
+            theta=select(accepted, proposed.prior.theta, state.prior.theta),
+            log_group_level=select(accepted, proposed.prior.log_group_level, state.prior.log_group_level),
+        )
+        moved = state._replace(
+            group_level=select(accepted, proposed.group_level, state.group_level),
+            prior=prior,
+            parameters=select(accepted, proposed.parameters, state.parameters),
+            member_log_likelihoods=select(accepted, proposed.member_log_likelihoods, state.member_log_likelihoods),
+        )
+        return Moved(moved, proposed)
+
+    def move_population(self, state: GroupState) -> GroupState:
+        """Take a random-walk step in the population's coordinates, with the groups fixed. Needs no likelihood."""
+        population = self.density.hierarchy.population
+        steps, _ = self._propose(np.zeros((len(state.shared), len(population))), 0.0, _POPULATION_STEP)
+        sds = np.linalg.norm(self._shared_law.factor, axis=1)
+        shared = state.shared.copy()
+        shared[:, population] += steps * sds[population]
+        proposed = self.density.evaluate(shared, state.group_level, state)
+        log_ratio = self.density.log_density(proposed) - self.density.log_density(state)
+        return select(metropolis_accepts(log_ratio, self.rng), proposed, state)
+
+    def move_jointly(self, state: GroupState, independent_share: float) -> Moved:
+        """Move the shared coordinates, and the groups along with them at fixed residuals. Costs one evaluation."""
+        mean, factor = self._shared_law
+        standardized = np.linalg.solve(factor, (state.shared - mean).T).T
+        standardized, log_hastings = self._propose(standardized, independent_share, self._joint_step)
+        shared = mean + standardized @ factor.T
+        before = self._conditional(state.shared, state.prior)
+        after = self._conditional(shared, self.density.hierarchy.at(shared, state.group_level))
+        proposed = self.density.evaluate(shared, after.coordinates(before.residuals(state.group_level)), state)
+
+        log_ratio = self.density.log_density(proposed) - self.density.log_density(state)
+        log_jacobian = before.log_determinant - after.log_determinant
+        accepted = metropolis_accepts(log_ratio + log_jacobian + log_hastings, self.rng)
+        walked = log_hastings == 0
+        self._joint_acceptance = float(accepted[walked].mean()) if walked.any() else _TARGET_ACCEPTANCE
+        return Moved(select(accepted, proposed, state), proposed)
+
+    def tune_step(self) -> None:
+        """Adapt the joint random walk's step size to its last acceptance rate."""
+        step = self._joint_step * np.exp(self._joint_acceptance - _TARGET_ACCEPTANCE)
+        self._joint_step = float(np.clip(step, *_STEP_LIMITS))
+
+    def tune_shared(self, states: Float[np.ndarray, "states shared"]) -> None:
+        """Fit the proposal of the shared coordinates to some of their past values."""
+        self._shared_law = _fit_shared(states)
+
+    def tune_residuals(self, states: Sequence[GroupState]) -> None:
+        """Fit each group's proposal to its past residuals, which are not standard if it is skewed or bounded."""
+        residuals = np.concatenate(
+            [self._conditional(state.shared, state.prior).residuals(state.group_level) for state in states]
+        )
+        median = np.median(residuals, axis=0)
+        centred = np.clip(np.nan_to_num(residuals - median), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        covariance = _RESIDUAL_WEIGHT * np.einsum("ngi,ngj->gij", centred, centred) / len(centred)
+        covariance += _IDENTITY_WEIGHT * np.eye(centred.shape[2])
+        self._residual_laws = _Normal(np.nan_to_num(median), np.linalg.cholesky(covariance))
+
+    def _conditional(self, shared: Shared, prior: PriorPoint) -> _Conditional:
+        """Multiply the tempered quadratics, at these shared coordinates, by the prior's normal approximation."""
+        centre, gradient, curvature = self.quadratics
+        size = prior.mean.shape[1]  # the quadratics' coordinates are the group-level ones, and then the shared ones
+        beta = self.density.inverse_temperature
+        prior_precision = np.clip(np.nan_to_num(prior.sd, nan=1.0), *_SD_LIMITS)[:, None] ** -2.0
+        shared_offsets = shared[:, None, self.density.hierarchy.in_likelihood] - centre[:, size:]
+
+        score = beta * (gradient[:, :size] - np.einsum("gij,cgj->cgi", curvature[:, :size, size:], shared_offsets))
+        score += prior_precision * (np.nan_to_num(prior.mean)[:, None] - centre[:, :size])
+        precision = beta * curvature[:, :size, :size] * (1 + JITTER * np.eye(size))
+        precision = precision + prior_precision[..., None] * np.eye(size)
+        mean = centre[:, :size] + np.linalg.solve(precision, score[..., None])[..., 0]
+        return _Conditional(mean, np.linalg.cholesky(precision))
+
+    def _propose(
+        self, standardized: Float[np.ndarray, "*points dimension"], independent_share: float, step: float
+    ) -> tuple[Float[np.ndarray, "*points dimension"], Float[np.ndarray, "*points"]]:
+        """Draw from a Student t law, or else step at random. Also returns the log of Hastings' correction."""
+        *points, dimension = standardized.shape
+        shape = (*points, 1)
+        independent = self.rng.random(shape) < independent_share
+        noise = self.rng.standard_normal(standardized.shape)
+        lengths = step * _WALK_SCALE / np.sqrt(dimension) * np.exp(-_LOG_STEP_RANGE * self.rng.random(shape) ** 2)
+        student_t = noise * np.sqrt(_FREEDOM / self.rng.chisquare(_FREEDOM, shape))
+        proposed = np.where(independent, student_t, standardized + lengths * noise)
+        return proposed, independent[..., 0] * (_log_student_t(standardized) - _log_student_t(proposed))
