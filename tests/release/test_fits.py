@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from release import cases, cases_2, records
+from release import cases, cases_2, cases_3, records
 
 import nabc_jax as nabc
 
@@ -29,7 +29,11 @@ def test_the_demo_gives_the_same_draws(tmp_path):
 
 @pytest.mark.parametrize("name", cases.COMMANDS)
 def test_a_command_prints_the_same_keys_and_gives_the_same_draws(name, tmp_path):
-    keys = {*FITS[f"keys {name}"], *cases_2.stored("keys")[f"earlier {name}"]}
+    keys = {
+        *FITS[f"keys {name}"],
+        *cases_2.stored("keys")[f"earlier {name}"],
+        *cases_3.stored("keys")[f"format 1 {name}"],
+    }
     assert keys - records.json_keys(cases.command(name, tmp_path)) == set()
     if name in FITS:
         assert_same_draws(nabc.load(tmp_path / f"{name}.nc"), FITS[name])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from problems import assert_follows
 from release import cases_2 as cases
-from release import cases_2_series, records
+from release import cases_2_series, cases_3, records
 from release.cases_2 import FILES, GRID, stored
 
 import nabc_jax as nabc
@@ -97,4 +97,5 @@ def test_a_checkpoint_of_smc_with_statistics_resumes_to_the_same_draws(cut, tmp_
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in cases.COMMANDS])
 def test_a_command_prints_the_same_keys(name, tmp_path):
-    assert set(stored("keys")[name]) - records.json_keys(cases.command(name, tmp_path)) == set()
+    wanted = {*stored("keys")[name], *cases_3.stored("keys")[f"format 2 {name}"]}
+    assert wanted - records.json_keys(cases.command(name, tmp_path)) == set()

@@ -89,9 +89,8 @@ def assert_nothing_repeated(seen, held):
 
 TO_THE_END = [
     "indirect_rows_round",
-    "indirect_series_check",
     "indirect_groups_round",
-    "indirect_statistics_round",
+    "indirect_statistics_check",
     "indirect_table_done",
 ]
 
@@ -117,7 +116,9 @@ def test_a_checkpoint_of_learn_resumes_to_the_right_likelihood(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cut", ["indirect_robust_round", "indirect_statistics_check", "learn_rows_check"])
+@pytest.mark.parametrize(
+    "cut", ["indirect_series_check", "indirect_robust_round", "indirect_statistics_round", "learn_rows_check"]
+)
 def test_a_checkpoint_opens_and_its_simulations_are_counted(cut, tmp_path):
     """The simulator soon raises, so that no time goes on a fit that another test has made."""
     with pytest.raises(nabc.SimulatorError, match="no more calls") as raised:
