@@ -139,7 +139,7 @@ def _extracted(problem: Problem, target: Target, summary: Summary) -> np.ndarray
 
 
 def _extractor_outputs(problem: Problem, target: Target) -> list[np.ndarray | None]:
-    """For each summary, what its extractor gives. A summary with none takes the data, which have their own digest."""
+    """The output of each summary's extractor. A summary with none takes the data, which have their own digest."""
     return [
         np.zeros(0) if summary.extract is None else _extracted(problem, target, summary)
         for summary in problem.summaries.values()

@@ -47,5 +47,5 @@ class Progress:
         rate = f"acceptance {100 * acceptance:.3g}%, " if acceptance >= 0 else ""
         figures = f"{min(done, goal):,.0f}/{goal:,.0f}, {rate}{simulations:,} simulated"
         update = self._bar.update if label == self._label else self._bar.reset
-        update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)
+        update(self._task, description=label, total=goal, completed=min(done, goal), figures=figures)  # pyright: ignore[reportArgumentType]
         self._label = label

@@ -4,7 +4,9 @@ import warnings
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from os import PathLike
-from typing import Any, NoReturn
+from typing import NoReturn
+
+from jaxtyping import ArrayLike
 
 from ..arguments import whole_number
 from ..errors import InputError, NabcWarning, SimulatorError
@@ -46,12 +48,12 @@ class Run:
 
     def __init__(
         self,
-        key: Any,
+        key: ArrayLike,
         problem: Problem,
         acceptance: str = "test",
         max_simulations: int | None = None,
         checkpoint: Path | None = None,
-        executor: Any = None,
+        executor: object = None,
         progress: bool | None = None,
         batch_size: int | None = None,
         workers: int | None = None,
