@@ -6,19 +6,22 @@ simulations would hide it.
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
 from ..errors import InputError
 from ..summaries.protocol import Summary
 from .named import entries_of, is_polars, is_text, kind_of, numbers_in, rebuilt
 from .observed import Reader
-from .pairing import Path
+from .types import Path, UserColumn, UserData
+
+Gaps = dict[Path, tuple[Bool[np.ndarray, "..."], UserColumn]]
+"""For each observed part that has gaps: their places, and the part."""
 
 
-def parts_of(data: Any, path: Path = ()) -> dict[Path, Any]:
+def parts_of(data: UserData, path: Path = ()) -> dict[Path, UserColumn]:
     """Each array, column or variable of some data, by the steps that lead to it."""
     if isinstance(data, Mapping) or kind_of(data) == "DataFrame":
         steps = entries_of(data).items()
@@ -29,15 +32,16 @@ def parts_of(data: Any, path: Path = ()) -> dict[Path, Any]:
     return {at: x for step, part in steps for at, x in parts_of(part, (*path, step)).items()}
 
 
-def gaps_in(part: Any) -> np.ndarray:
-    """Where one array or column has no value."""
+def gaps_in(part: UserColumn) -> Bool[np.ndarray, "..."]:
+    """The places at which one array or column has no value."""
     if kind_of(part) == "Series" and not is_polars(part):
         return part.isna().to_numpy()
     numbers = None if is_text(part) else numbers_in(part)
     return np.zeros(np.shape(part), bool) if numbers is None else np.isnan(numbers)
 
 
-def _masked(part: Any, gaps: np.ndarray, observed: Any) -> Any:
+def _masked(part: UserColumn, gaps: Bool[np.ndarray, "..."], observed: UserColumn) -> UserColumn:
+    """A simulated part with the gaps of the observed one."""
     if np.shape(part) != gaps.shape:
         raise InputError(
             f"The data have gaps, so simulations must have their shape, {gaps.shape}, not {np.shape(part)}."
@@ -48,43 +52,46 @@ def _masked(part: Any, gaps: np.ndarray, observed: Any) -> Any:
     return part.where(~gaps) if kind_of(part) else part.__array_namespace__().where(gaps, np.nan, part)
 
 
-def _complete(gaps: np.ndarray) -> np.ndarray:
+def _complete(gaps: Bool[np.ndarray, "rows ..."]) -> Int[np.ndarray, " complete"]:
+    """The numbers of the rows that have no gap."""
     return np.flatnonzero(~gaps.reshape(len(gaps), -1).any(axis=1))
 
 
-def _rows(part: Any, rows: np.ndarray) -> Any:
+def _rows(part: UserData, rows: Int[np.ndarray, " rows"]) -> UserData:
     return part.take(rows) if kind_of(part) in ("Series", "DataFrame") and not is_polars(part) else part[rows]
 
 
 class GapReader(Reader):
-    """Gives simulated data NaN where the observed have it or, if `close_up`, takes those rows out of both.
+    """A reader that gives simulations NaN where the observed data have it or, if `close_up`, drops those rows of both.
 
-    The parts at the paths in `own` are left as they are.
+    The parts at the paths in `own`, where the simulator makes NaN itself, are left as they are.
     """
 
     def __init__(
-        self, summary: Summary, observed: Any, traced: bool, close_up: bool = False, own: Collection[Path] = ()
+        self, summary: Summary, observed: UserData, traced: bool, close_up: bool = False, own: Collection[Path] = ()
     ) -> None:
-        self.close_up, self._own, self._found = close_up, own, {}
+        self.close_up = close_up
+        self._left_alone = own
+        self._found: dict[bool, Gaps] = {}  # for data with names, and without
         super().__init__(summary, observed, traced, names_first=True)
 
-    def paired(self, data: Any) -> Any:
+    def paired(self, data: UserData) -> UserData:
         """The data as the extractor would see them, if there were no gaps."""
         return super().prepared(data)
 
     @property
-    def gaps(self) -> dict[Path, tuple[np.ndarray, Any]]:
-        """For each observed part that has gaps: their places, and the part."""
+    def gaps(self) -> Gaps:
+        """The gaps of the observed data, in the form that the extractor sees."""
         if self._by_name not in self._found:
             found = ((path, gaps_in(x), x) for path, x in parts_of(self.paired(self._observed)).items())
             self._found[self._by_name] = {path: (gaps, x) for path, gaps, x in found if gaps.any()}
         return self._found[self._by_name]
 
-    def prepared(self, data: Any) -> Any:
-        gaps = {path: found for path, found in self.gaps.items() if path not in self._own}
+    def prepared(self, data: UserData) -> UserData:
+        gaps = {path: found for path, found in self.gaps.items() if path not in self._left_alone}
         return self._mended(self.paired(data), gaps, ()) if gaps else self.paired(data)
 
-    def _mended(self, data: Any, gaps: dict[Path, tuple[np.ndarray, Any]], path: Path) -> Any:
+    def _mended(self, data: UserData, gaps: Gaps, path: Path) -> UserData:
         within = [found[0] for at, found in gaps.items() if at[: len(path)] == path]
         if not within:
             return data
@@ -103,8 +110,8 @@ def _flat(reader: Reader) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(reader.values))])
 
 
-def gap_reader(summary: Summary, observed: Any, traced: bool, own: Collection[Path] = ()) -> GapReader:
-    """A function such as np.mean, which a NaN would spoil, gets the data without their incomplete rows."""
+def gap_reader(summary: Summary, observed: UserData, traced: bool, own: Collection[Path] = ()) -> GapReader:
+    """The reader that suits a summary. One that NaN would spoil, such as np.mean, gets the complete rows alone."""
     reader = GapReader(summary, observed, traced, own=own)
     if np.isnan(masked := _flat(reader)).any():
         with suppress(Exception):  # the function needs the data whole

@@ -2,90 +2,108 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from types import ModuleType
+from typing import cast, overload
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from ..errors import InputError
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from .covariates import Coding
 from .named import columns_of, kind_of
+from .types import AnyArray, UserData
 
 MOST_COLUMNS = 12  # each has a network of its own
 # Values in a data set. With more, a budget of simulations would not fit in memory, so features are kept.
 _MOST_KEPT = 10_000
 _FEWEST_ROWS = 60  # fewer values than these each count as a statistic of their own
+_UNNAMED = "value"  # how the name of a column starts if the user gave it none
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`kind` is "independent", "series", "grid" or "vector"; or "statistics", for one row that sums a data set up."""
+    """The form of a data set as a table of rows. Files store these fields."""
 
-    kind: str
+    kind: str  # "independent", "series", "grid" or "vector"; or "statistics", for one row that sums a data set up
     declared: bool  # whether the user named that kind
     width: int  # of a grid
     columns: list[str]
     coding: Coding  # of the covariates
 
     def columns_in(self, other: "Layout") -> list[int]:
-        """Where each of these columns is among another's. Columns go by position only where one side has no names."""
-        unnamed = (
-            any(all(name.startswith("value") for name in x.columns) for x in (self, other)) or len(self.columns) == 1
-        )
+        """The place of each column among another layout's. Columns go by position only where one side has no names."""
+        by_position = _are_unnamed(self.columns) or _are_unnamed(other.columns) or len(self.columns) == 1
         if other.width != self.width:
             raise InputError(f"The likelihood was learnt for grids of width {self.width}, not {other.width}.")
         if set(self.columns) <= set(other.columns):
             return [other.columns.index(name) for name in self.columns]
-        if not unnamed or len(self.columns) != len(other.columns):
+        if not by_position or len(self.columns) != len(other.columns):
             raise InputError(
                 f"The likelihood was learnt for the columns {self.columns}, and the data have {other.columns}."
             )
         return list(range(len(self.columns)))
 
 
-def row_entry(
-    observed: Any, summaries: Mapping[str, Summary], declared: bool, needed: bool, wanted: bool, grouped: bool
-) -> tuple[str, str] | None:
-    """The name of the summary whose values are to be kept as rows, and their kind; or None if statistics alone are
-    kept.
+def _are_unnamed(columns: list[str]) -> bool:
+    return all(name.startswith(_UNNAMED) for name in columns)
 
-    Rows are `needed` where the problem has covariates or groups, and `wanted` where they would serve a use better.
+
+def _is_narrow_table(leaves: list[np.ndarray]) -> bool:
+    """Whether the arrays are columns of one length, few enough for each to have a network."""
+    if not all(leaf.ndim in (1, 2) and len(leaf) == len(leaves[0]) for leaf in leaves):
+        return False
+    return sum(leaf.size for leaf in leaves) <= MOST_COLUMNS * len(leaves[0])
+
+
+def _is_grid(leaves: list[np.ndarray]) -> bool:
+    """Whether the arrays are matrices of one shape, too large either way to be a table of columns."""
+    return all(leaf.ndim == 2 and leaf.shape == leaves[0].shape and min(leaf.shape) > MOST_COLUMNS for leaf in leaves)
+
+
+def row_entry(
+    observed: PyTree, summaries: Mapping[str, Summary], declared: bool, needed: bool, wanted: bool, grouped: bool
+) -> tuple[str, str] | None:
+    """Choose the summary whose values are to be kept as rows.
+
+    Args:
+        observed: The data, as arrays.
+        summaries: The problem's, by name.
+        declared: Whether the user gave the summaries, which are else the default ones.
+        needed: Whether the problem cannot do without rows, as with covariates or groups.
+        wanted: Whether rows would serve the present use better than statistics.
+        grouped: Whether the problem has groups.
+
+    Returns:
+        The summary's name and the kind of its rows; or None if statistics alone are kept.
     """
-    (first, *others), leaves = summaries, jax.tree.leaves(observed)
-    cells, learned = (
-        sum(leaf.size for leaf in leaves),
-        [name for name, summary in summaries.items() if isinstance(summary, Learned)],
-    )
+    first, *others = summaries
+    leaves = jax.tree.leaves(observed)
+    learned = [name for name, summary in summaries.items() if isinstance(summary, Learned)]
     if grouped and (others or not summaries[first].joint):
         raise InputError("With groups, summaries must be one nabc.Learned or one nabc.Statistics.")
-    if cells > _MOST_KEPT and not (needed or wanted):
+    if sum(leaf.size for leaf in leaves) > _MOST_KEPT and not (needed or wanted):
         return None
     if not declared:
-        columns = all(
-            leaf.ndim in (1, 2) and len(leaf) == len(leaves[0]) for leaf in leaves
-        ) and cells <= MOST_COLUMNS * len(leaves[0])
-        if (
-            learned
-            and not needed
-            and all(
-                leaf.ndim == 2 and leaf.shape == leaves[0].shape and min(leaf.shape) > MOST_COLUMNS for leaf in leaves
-            )
-        ):
+        if learned and not needed and _is_grid(leaves):
             return first, "grid"
-        if columns and (needed or (wanted and len(leaves[0]) > _FEWEST_ROWS)):
+        if _is_narrow_table(leaves) and (needed or (wanted and len(leaves[0]) > _FEWEST_ROWS)):
             return first, "series"
-    if len(learned) == 1 and not (
-        others and summaries[learned[0]].extract
-    ):  # then the rows hold all that the others do
+    # Beside other summaries, rows must be the whole data, so that they hold all that the others do.
+    if len(learned) == 1 and not (others and summaries[learned[0]].extract):
         kind = cast(Learned, summaries[learned[0]]).form
         return learned[0], "statistics" if grouped and kind == "vector" else kind
     return (first, "statistics") if grouped else None
 
 
-def table_of_rows(values: Any, kind: str, xp: Any = np) -> Any:
-    """A data set's values, by (rows, columns)."""
+@overload
+def table_of_rows(values: PyTree, kind: str) -> Float[np.ndarray, "rows columns"]: ...
+@overload
+def table_of_rows(values: PyTree, kind: str, xp: ModuleType) -> Float[AnyArray, "rows columns"]: ...
+def table_of_rows(values: PyTree, kind: str, xp: ModuleType = np) -> Float[AnyArray, "rows columns"]:
+    """A data set's values as one table."""
     leaves = [xp.asarray(leaf).astype(float) for leaf in jax.tree.leaves(values)]
     if kind in ("vector", "statistics"):
         flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
@@ -103,8 +121,8 @@ def table_of_rows(values: Any, kind: str, xp: Any = np) -> Any:
     return xp.concatenate([leaf if leaf.ndim == 2 else leaf[:, None] for leaf in leaves], axis=1)
 
 
-def column_names(observed: Any, values: Any, kind: str, whole: bool) -> list[str]:
-    """`whole` says that the values are the data themselves, and not what a function made of them."""
+def column_names(observed: UserData, values: PyTree, kind: str, whole: bool) -> list[str]:
+    """The names of the table's columns. `whole` says that the values are the data, and not a function of them."""
     count = table_of_rows(values, kind).shape[1]
     if whole and kind_of(observed) == "DataFrame" and len(columns_of(observed)) == count:
         return [str(name) for name in columns_of(observed)]
@@ -112,16 +130,14 @@ def column_names(observed: Any, values: Any, kind: str, whole: bool) -> list[str
         return [str(observed.name)]
     names = []
     for path, leaf in jax.tree_util.tree_leaves_with_path(values):
-        stem, width = (
-            jax.tree_util.keystr(path, simple=True, separator=".") or "value",
-            table_of_rows(leaf, kind).shape[1],
-        )
+        stem = jax.tree_util.keystr(path, simple=True, separator=".") or _UNNAMED
+        width = table_of_rows(leaf, kind).shape[1]
         names += [stem] if width == 1 else [f"{stem}[{k}]" for k in range(width)]
-    return names if len(names) == count else ["value"]
+    return names if len(names) == count else [_UNNAMED]
 
 
-def row_labels(observed: Any, count: int) -> list[str] | None:
-    """Those of a pandas index that is more than a row count."""
+def row_labels(observed: UserData, count: int) -> list[str] | None:
+    """The rows' labels, from a pandas index that is more than a row count; or else None."""
     index = observed.index if hasattr(observed, "iloc") else ()
     if len(index) != count or list(index) == list(range(count)):
         return None

@@ -1,12 +1,12 @@
 """pandas, polars and xarray data: what they are, and the numbers in them. None of these libraries is imported."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from .types import UserColumn, UserData
 
 _KINDS = ("DataFrame", "Series", "Dataset", "DataArray")
 
@@ -18,18 +18,18 @@ def _origin(kind: type) -> tuple[str, str]:
     return next((pair for pair in bases if pair[0] in ("pandas", "polars", "xarray") and pair[1] in _KINDS), ("", ""))
 
 
-def kind_of(data: Any) -> str:
-    """ "DataFrame" or "Series", of pandas or polars; "Dataset" or "DataArray"; else ""."""
+def kind_of(data: UserData) -> str:
+    """The kind of container: "DataFrame" or "Series", of pandas or polars; "Dataset" or "DataArray"; or else ""."""
     return _origin(type(data))[1]
 
 
-def is_polars(data: Any) -> bool:
-    """Such data have no labels for their rows."""
+def is_polars(data: UserData) -> bool:
+    """Whether the data are of polars, and so have no labels for their rows."""
     return _origin(type(data))[0] == "polars"
 
 
-def numbers_in(column: Any) -> np.ndarray | None:
-    """None for text and dates. A library's own missing values become NaN."""
+def numbers_in(column: UserColumn) -> np.ndarray | None:
+    """A column's numbers, or None for text and dates. A library's own missing values become NaN."""
     array = np.asarray(column)
     if array.dtype.kind != "O":
         return array if array.dtype.kind in "biuf" else None
@@ -42,7 +42,7 @@ def numbers_in(column: Any) -> np.ndarray | None:
         return None
 
 
-def entries_of(table: Any) -> dict[Any, Any]:
+def entries_of(table: UserData) -> dict[Hashable, UserData]:
     """All the columns of a DataFrame, variables of a Dataset or entries of a dict, as they are."""
     if kind_of(table) != "DataFrame":
         return dict(table.items())
@@ -53,17 +53,17 @@ def entries_of(table: Any) -> dict[Any, Any]:
     return dict(table.items())
 
 
-def columns_of(table: Any) -> dict[Any, np.ndarray]:
+def columns_of(table: UserData) -> dict[UserData, np.ndarray]:
     """The numeric columns of a DataFrame, or variables of a Dataset."""
     return {name: x for name, column in entries_of(table).items() if (x := numbers_in(column)) is not None}
 
 
-def rebuilt(like: Any, parts: list[Any]) -> Any:
+def rebuilt(like: UserData, parts: list[UserData]) -> UserData:
     """A list, tuple or named tuple of the same type, with these parts."""
     return type(like)(*parts) if hasattr(like, "_fields") else type(like)(parts)
 
 
-def without_names(data: Any) -> Any:
+def without_names(data: UserData) -> UserData:
     """The numbers alone: a matrix of a DataFrame, a dict of a Dataset, and of a dict what is not text or dates."""
     if (kind := kind_of(data)) in ("DataFrame", "Dataset"):
         if not (columns := columns_of(data)):
@@ -79,8 +79,8 @@ def without_names(data: Any) -> Any:
     return {name: part for name, part in parts.items() if not is_text(part)} or parts
 
 
-def is_text(part: Any) -> bool:
-    """Whether this is text or a date, or a column of them."""
+def is_text(part: UserData) -> bool:
+    """Whether one part of some data is text or a date, or a column of them."""
     if kind_of(part) in ("Series", "DataArray"):
         return numbers_in(part) is None
     if isinstance(part, list | tuple | np.ndarray):
@@ -88,7 +88,7 @@ def is_text(part: Any) -> bool:
     return isinstance(part, str | np.datetime64) or (not kind_of(part) and hasattr(part, "year"))
 
 
-def has_names(data: Any) -> bool:
+def has_names(data: UserData) -> bool:
     """Whether the data are, or as a dict, list or tuple hold, an object of one of these libraries."""
     if isinstance(data, Mapping) and not kind_of(data):
         return any(map(has_names, data.values()))

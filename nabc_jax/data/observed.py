@@ -4,19 +4,30 @@ import numbers
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from ..errors import InputError, PrecisionError, describe
 from ..numerics.precision import is_traced
 from ..summaries.protocol import Summary
 from .named import has_names, without_names
-from .pairing import Pairing, Path, without
+from .pairing import KnownEntries, Pairing, without
+from .types import Path, UserColumn, UserData
 
+FLOAT32_LARGEST = 1e17  # sums of the squares of larger values overflow in float32, and those of their inverses vanish
+# float32's step may be at most this share of the standard error of a mean, and rounding may move the values by at most
+# this share of their spread. Either is then far below what a test can detect.
+_STEP_PER_ERROR = 0.05
+_SHIFT_PER_SPREAD = 0.01
+
+_FLOAT32_MAX = 1e38  # values are clipped to it before a cast, which would else warn
+_FEWEST_FOR_RANGE = 4  # other values, to tell what is far from them
+_FAR = 2  # times the range of the other values, beyond which one is far from them
+# Numbers that surveys and instruments often write for a missing value.
 _CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999, 9_999_999], np.float32)
 
 
@@ -24,7 +35,8 @@ class OneArrayError(InputError):
     """An extractor indexed one array as if it had named columns."""
 
 
-def _is_numbers(node: Any) -> bool:
+def _is_numbers(node: UserData) -> bool:
+    """Whether a list or a tuple holds only numbers, or lists of them, and so is one array."""
     if type(node) not in (list, tuple):
         return False
     return all(
@@ -33,7 +45,7 @@ def _is_numbers(node: Any) -> bool:
     )
 
 
-def _as_array(leaf: Any) -> np.ndarray:
+def _as_array(leaf: UserColumn) -> np.ndarray:
     if np.ma.isMaskedArray(leaf):
         return np.ma.filled(leaf.astype(float), np.nan)
     try:
@@ -46,42 +58,45 @@ def _as_array(leaf: Any) -> np.ndarray:
     return array
 
 
-def as_arrays(data: Any) -> Any:
+def as_arrays(data: UserData) -> PyTree:
     """A tree of NumPy arrays, copied. Lists of numbers, and pandas and xarray objects, become arrays."""
     if isinstance(data, np.ndarray):
         return _as_array(data)
     return jax.tree.map(_as_array, without_names(data), is_leaf=_is_numbers)
 
 
-def data_length(observed: Any) -> int:
+def data_length(observed: UserData) -> int:
     """The length of the longest array in the data, or 1 if they are all scalars."""
     return max((len(leaf) for leaf in jax.tree.leaves(as_arrays(observed)) if leaf.ndim), default=1)
 
 
 class Reader:
-    """Takes one summary's values from data, observed or simulated, which it first gives the form that suits it.
+    """A reader of one summary's values, which first gives data, observed or simulated, the form that suits it.
 
     Of labelled data, an extractor sees the numbers alone if it can work with those, and else the names too.
     `names_first` tries the two the other way round.
     """
 
-    def __init__(self, summary: Summary, observed: Any, traced: bool, names_first: bool = False) -> None:
-        self.summary, self._observed, self._traced = summary, observed, traced
+    def __init__(self, summary: Summary, observed: UserData, traced: bool, names_first: bool = False) -> None:
+        self.summary = summary
+        self._observed = observed
+        self._traced = traced
         self._exact = summary.joint and not summary.learned and summary.extract is None
         self._dispensable: list[list[Path]] = []
-        self._known: dict[Path, Any] = {}
+        self._known: KnownEntries = {}
         forms = (names_first, not names_first) if has_names(observed) and summary.extract else (False,)
         errors = {}
-        for self._by_name in forms:
+        for by_name in forms:
+            self._by_name = by_name
             try:
                 self._given = self._extracted(self.prepared, observed)
                 self.values = _floats(self._given)
                 return
             except InputError as error:
-                errors[self._by_name] = error
-        raise errors[max(errors)]
+                errors[by_name] = error
+        raise errors[max(errors)]  # the error with names, if those were tried
 
-    def prepared(self, data: Any) -> Any:
+    def prepared(self, data: UserData) -> UserData:
         """The data as the extractor sees them."""
         pairing = Pairing(
             self._exact, self._by_name, self._traced, partial=self.summary.extract is not None, known=self._known
@@ -94,12 +109,13 @@ class Reader:
         return jax.tree.map(lambda x: x, data) if is_traced(data) else as_arrays(data)  # both sort a dict's keys
 
     def _require_dispensable(self, lacking: list[Path]) -> None:
-        """A simulation may lack observed entries, such as covariates, if those make no difference to the extractor."""
+        """Refuse a simulation that lacks observed entries, such as covariates, unless the extractor needs none."""
         self._dispensable.append(lacking)
         try:
             with jax.core.eval_context():
-                less, whole = jax.tree.leaves(self.concrete(without(self._observed, lacking))), self.values
-            same = all(np.array_equal(*pair, equal_nan=True) for pair in zip(less, jax.tree.leaves(whole), strict=True))
+                of_the_rest = self.concrete(without(self._observed, lacking))
+            pairs = zip(jax.tree.leaves(of_the_rest), jax.tree.leaves(self.values), strict=True)
+            same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
         except ValueError:
             same = False
         if not same:
@@ -108,14 +124,17 @@ class Reader:
                 f"The simulated data lack {lacking[0][-1]!r}, which the observed have and the function uses."
             )
 
-    def matched(self, values: Any) -> Any:
+    def matched(self, values: UserData) -> UserData:
         """A simulation's statistics, paired with those that the same function gave for the observed data."""
         if self.summary.extract is None or not self.summary.joint or self.summary.learned:
             return values
         return Pairing(exact=True, derived=True)(values, self._given)
 
-    def _extracted(self, prepare: Callable[[Any], Any], data: Any) -> Any:
-        """In float64, except for `Statistics` in JAX: they often close over arrays, which JAX cannot use in both."""
+    def _extracted(self, prepare: Callable[[UserData], UserData], data: UserData) -> UserData:
+        """The summary's values of concrete data, worked out in float64.
+
+        `Statistics` in JAX keep the user's precision: they often close over arrays, which JAX cannot use in both.
+        """
         with nullcontext() if self._traced and self.summary.joint else jax.enable_x64(True):
             data = prepare(data)
             try:
@@ -130,14 +149,14 @@ class Reader:
                     raise OneArrayError(f"{message} The data are one array.") from error
                 raise InputError(message) from error
 
-    def concrete(self, data: Any) -> Any:
+    def concrete(self, data: UserData) -> PyTree:
         """The values of data that are not traced, worked out in float64."""
         return _floats(self._extracted(self.prepared, data))
 
-    def rounded(self) -> Any:
+    def rounded(self) -> PyTree:
         """The values of the observed data once those are rounded to float32."""
 
-        def coarse(data: Any) -> Any:
+        def coarse(data: UserData) -> PyTree:
             data = jax.tree.map(np.asarray, self.prepared(data))
             return jax.tree.map(lambda x: x.astype(np.float32).astype(float) if x.dtype.kind == "f" else x, data)
 
@@ -145,20 +164,31 @@ class Reader:
             return _floats(self._extracted(coarse, self._observed))
 
 
-def _floats(values: Any) -> Any:
+def _floats(values: UserData) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(float), as_arrays(values))
 
 
-def missing_codes(observed: Any) -> Iterator[str]:
+def _codes_in(column: Float[np.ndarray, " rows"]) -> list[float]:
+    """The values of one column that are all nines, and either far from the rest or alone in being negative."""
+    is_code = np.isin(np.minimum(np.abs(column, dtype=float), _FLOAT32_MAX).astype(np.float32), _CODES)
+    if not is_code.any():
+        return []
+    rest = column[~is_code & np.isfinite(column)].astype(float)
+    if len(rest) < _FEWEST_FOR_RANGE:
+        return []
+    codes = column[is_code]
+    margin = _FAR * np.ptp(rest)
+    far = (codes > rest.max() + margin) | (codes < rest.min() - margin) | ((codes < 0) & (rest.min() >= 0))
+    return codes[far].tolist()
+
+
+def missing_codes(observed: UserData) -> Iterator[str]:
     """A warning for each number in the data that looks like a code for "missing": all nines, and far from the rest."""
-    found = Counter()
+    found: Counter[float] = Counter()
     for leaf in jax.tree.leaves(as_arrays(observed)):
-        for column in leaf.reshape(len(leaf), -1).T if leaf.ndim and leaf.size and leaf.dtype.kind != "b" else ():
-            coded = np.isin(np.minimum(np.abs(column, dtype=float), 1e38).astype(np.float32), _CODES)
-            if coded.any() and len(rest := column[~coded & np.isfinite(column)].astype(float)) >= 4:
-                low, high, codes = rest.min(), rest.max(), column[coded]
-                far = (codes > high + 2 * (high - low)) | (codes < low - 2 * (high - low)) | ((codes < 0) & (low >= 0))
-                found.update(codes[far].tolist())
+        if leaf.ndim and leaf.size and leaf.dtype.kind != "b":
+            for column in leaf.reshape(len(leaf), -1).T:
+                found.update(_codes_in(column))
     for code, count in found.items():
         yield (
             f"The data hold {code:g} {'once' if count == 1 else f'{count} times'}, far from the other values. If that "
@@ -166,7 +196,7 @@ def missing_codes(observed: Any) -> Iterator[str]:
         )
 
 
-def require_finite(values: Any, data: Any = None) -> None:
+def require_finite(values: PyTree, data: UserData = None) -> None:
     """Refuse values that are missing, NaN or infinite. They were extracted from `data`, if that is given."""
     if not jax.tree.leaves(values):
         raise InputError("there are no observed values.")
@@ -183,15 +213,15 @@ def require_finite(values: Any, data: Any = None) -> None:
 
 def require_float32(reader: Reader) -> None:
     """Refuse data that float32 simulations could not be compared with, for their scale or their rounding."""
-    summary, values, coarse = reader.summary, reader.values, jax.tree.leaves(reader.rounded())
-    for leaf, other in zip(jax.tree.leaves(values), coarse, strict=True):
+    for leaf, rounded in zip(jax.tree.leaves(reader.values), jax.tree.leaves(reader.rounded()), strict=True):
         if leaf.ndim == 0 or leaf.size == 0 or np.isnan(leaf).any():
             continue
-        size, spread = np.max(np.abs(leaf), axis=0), np.asarray(summary.spread(leaf))
+        size = np.max(np.abs(leaf), axis=0)
+        spread = np.asarray(reader.summary.spread(leaf))
         # Squares of the values, such as a variance parameter, must stay in range too.
-        out_of_range = np.any((size > 1e17) | ((size > 0) & (size < 1e-17)))
-        too_fine = np.finfo(np.float32).eps * size > 0.05 * spread / np.sqrt(len(leaf))
-        moved = other.shape != leaf.shape or ~(np.mean(np.abs(other - leaf), axis=0) <= 0.01 * spread)
+        out_of_range = np.any((size > FLOAT32_LARGEST) | ((size > 0) & (size < 1 / FLOAT32_LARGEST)))
+        too_fine = np.finfo(np.float32).eps * size > _STEP_PER_ERROR * spread / np.sqrt(len(leaf))
+        moved = rounded.shape != leaf.shape or ~(np.mean(np.abs(rounded - leaf), axis=0) <= _SHIFT_PER_SPREAD * spread)
         if out_of_range or np.any((too_fine | moved) & (spread > 0)):
             raise PrecisionError(
                 f"float32 cannot resolve these data (values up to {np.max(size):.3g} with a spread of "

@@ -17,7 +17,10 @@ UserColumn: TypeAlias = Any
 """One array, column or variable of `UserData`, or a pandas index. It may hold numbers, text or dates."""
 
 UserLaw: TypeAlias = Any
-"""An entry of a user's prior before it is checked: a numpyro or SciPy distribution, a function, or a mistake."""
+"""An entry of a user's prior, of a class that only inspection shows: of numpyro or SciPy, a function, or a mistake."""
+
+UserSimulator: TypeAlias = Any
+"""What a user gave a problem as `simulate`, before its kind is known."""
 
 UserFunction: TypeAlias = Callable[..., Any]
 """A user's simulator or extractor, whose arguments are found by inspection."""
