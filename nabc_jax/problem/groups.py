@@ -1,23 +1,33 @@
 """Many subjects, sites or patients: parameters with a value for each, and the simulation of one."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from copy import copy
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Int
+from numpyro.distributions.constraints import Constraint
 
 from ..data.covariates import columns_in, is_category, rows_of
+from ..data.types import AnyArray, UserColumn, UserData, UserFunction, UserSimulator
 from ..errors import InputError
 from ..host import HostSimulator
 from ..host.groups import GROUP, OneGroup
 from .priors.prior import Entry, Prior, Theta
 from .simulators.table import Table
+
+_MISSING_LABELS = ("nan", "<NA>", "NaT", "")  # how NumPy and pandas print a missing value
+_SEEDS = 2**31  # a JAX key takes any seed below this, with x64 or without
+
+_Arguments = tuple[tuple[int, ...], dict[str, UserData]]
+"""What a simulator gets after `theta`: by position, and by keyword."""
 
 
 class PerGroup:
@@ -41,54 +51,59 @@ class PerGroup:
         return f"PerGroup({self.law!r})"
 
 
-class _Watched(dict[str, Any]):
-    """Notes the names that are read from it."""
+class _RecordingParameters(dict[str, Array]):
+    """Parameters that record in `names_read` which of them a prior's function asks for.
 
-    read: set[str]
+    The inputs that its jaxpr uses would not do: a parameter that is read only for its shape is not among them.
+    """
 
-    def __getitem__(self, name: str) -> Any:
-        self.read.add(name)
+    def __init__(self, theta: Theta, names_read: set[str]) -> None:
+        super().__init__(theta)
+        self.names_read = names_read
+
+    def __getitem__(self, name: str) -> Array:
+        self.names_read.add(name)
         return super().__getitem__(name)
 
-    def get(self, name: str, default: Any = None) -> Any:
-        self.read.add(name)
+    def get(self, name: str, default: object = None) -> object:  # pyright: ignore[reportIncompatibleMethodOverride]
+        self.names_read.add(name)
         return super().get(name, default)
 
 
-def _reads(prior: Prior) -> dict[str, set[str]]:
-    """The earlier parameters that each entry reads."""
-    found = {name: set() for name in prior.entries}
+def _parents(prior: Prior) -> dict[str, set[str]]:
+    """The earlier parameters that each entry of a prior reads."""
+    parents: dict[str, set[str]] = {name: set() for name in prior.entries}
 
     def trace(theta: Theta) -> None:
         for name, entry in prior.entries.items():
             if not isinstance(entry, dist.Distribution):
-                watched = _Watched(prior.in_order(theta, name))
-                watched.read = found[name]
-                entry(watched)
+                entry(_RecordingParameters(prior.in_order(theta, name), parents[name]))
 
     jax.eval_shape(trace, prior.example)
-    return found
+    return parents
 
 
 class Categories:
     """A text column inside compiled code, where text cannot go. Compare it with `==` or `!=`, or use its `codes`."""
 
-    def __init__(self, codes: Any, levels: list[str]) -> None:
-        self.codes, self.levels, self.shape = codes, levels, codes.shape
+    def __init__(self, codes: Int[Array, " rows"], levels: list[str]) -> None:
+        self.codes = codes
+        self.levels = levels
+        self.shape = codes.shape
 
-    def __eq__(self, level: object) -> Any:
+    def __eq__(self, level: object) -> Bool[Array, " rows"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         if level not in self.levels:
             raise InputError(f"{level!r} is none of this covariate's categories, {self.levels}.")
         return self.codes == self.levels.index(str(level))
 
-    def __ne__(self, level: object) -> Any:
+    def __ne__(self, level: object) -> Bool[Array, " rows"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~self.__eq__(level)
 
     def __len__(self) -> int:
         return len(self.codes)
 
 
-def arguments_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def arguments_of(function: UserFunction) -> dict[str, inspect.Parameter]:
     """The simulator's arguments after the first two."""
     function = function.fn if isinstance(function, HostSimulator) else function
     with suppress(ValueError, TypeError):
@@ -96,67 +111,120 @@ def arguments_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {}
 
 
-def rewrapped(simulate: Any, change: Callable[[Any], Any]) -> Any:
+def rewrapped(simulate: UserFunction, change: Callable[[UserFunction], UserFunction]) -> UserFunction:
     """A simulator of the same kind, whose function is changed."""
     if not isinstance(simulate, HostSimulator):
         return change(simulate)
-    own = simulate.fn if type(simulate).__call__ is HostSimulator.__call__ else simulate
-    return HostSimulator(change(own), getattr(simulate, "timeout", None), batched=getattr(simulate, "batched", False))
+    function = simulate.fn if type(simulate).__call__ is HostSimulator.__call__ else simulate
+    timeout = getattr(simulate, "timeout", None)
+    return HostSimulator(change(function), timeout, batched=getattr(simulate, "batched", False))
 
 
-def with_covariates(simulate: Any, covariates: Any) -> Any:
+def with_covariates(simulate: UserSimulator, covariates: UserData) -> UserFunction:
     """The simulator with its covariates given, if it takes any.
 
     One in JAX gets NumPy arrays in the place of a frame.
     """
-    if "covariates" not in (arguments := arguments_of(simulate)):
+    arguments = arguments_of(simulate)
+    if "covariates" not in arguments:
         return simulate
     if covariates is None:
         if arguments["covariates"].default is inspect.Parameter.empty:
             raise InputError("The simulator takes covariates, and the problem has none: give it covariates=.")
         return simulate
     if not isinstance(simulate, HostSimulator):
-        covariates = (columns := columns_in(covariates)).get("", columns)
+        columns = columns_in(covariates)
+        covariates = columns.get("", columns)
     return rewrapped(simulate, lambda function: partial(function, covariates=covariates))
 
 
-def _group_rows(labels: Any, count: int) -> dict[Any, np.ndarray]:
+def _group_rows(labels: UserColumn, count: int) -> dict[Hashable, Int[np.ndarray, " rows"]]:
+    """The rows that bear each label, in order of first appearance."""
     column = np.asarray(labels, object)
     if column.ndim != 1 or len(column) != count:
         raise InputError(
             f"groups must hold one label for each of the {count:,} rows of the data, not the shape {column.shape}."
         )
-    rows: dict[Any, list[int]] = {}
-    for at, label in enumerate(column):
-        if label is None or str(label) in ("nan", "<NA>", "NaT", ""):
-            raise InputError(f"Row {at} has no group: fill in its label, or drop the row.")
-        rows.setdefault(label, []).append(at)
-    return {label: np.array(own) for label, own in rows.items()}
+    rows: dict[Hashable, list[int]] = {}
+    for row, label in enumerate(column):
+        if label is None or str(label) in _MISSING_LABELS:
+            raise InputError(f"Row {row} has no group: fill in its label, or drop the row.")
+        rows.setdefault(label, []).append(row)
+    return {label: np.array(numbers) for label, numbers in rows.items()}
+
+
+def _label_text(label: Hashable) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+@dataclass(frozen=True)
+class _Signature:
+    """How the simulator of one group takes that group's covariates and size."""
+
+    takes_covariates: bool
+    size_by_keyword: bool
+    size_by_position: bool  # as a required argument of any other name
+
+    @classmethod
+    def of(cls, simulate: UserFunction, has_covariates: bool) -> "_Signature":
+        arguments = arguments_of(simulate)
+        another_is_required = any(
+            argument.default is argument.empty and argument.kind <= argument.POSITIONAL_OR_KEYWORD
+            for name, argument in arguments.items()
+            if name != "covariates"
+        )
+        return cls(
+            takes_covariates="covariates" in arguments and has_covariates,
+            size_by_keyword="size" in arguments,
+            size_by_position=another_is_required and "size" not in arguments,
+        )
+
+    @property
+    def sets_rows(self) -> bool:
+        """Whether the arguments tell the simulator how many rows to make."""
+        return self.takes_covariates or self.size_by_keyword or self.size_by_position
+
+    def arguments(self, size: int, covariates: UserData) -> _Arguments:
+        """The arguments for a group of this size, with these covariates."""
+        keywords = {}
+        if self.takes_covariates:
+            keywords["covariates"] = covariates
+        if self.size_by_keyword:
+            keywords["size"] = size
+        return ((size,) if self.size_by_position else ()), keywords
 
 
 class Groups:
-    """`prior` is that of one simulation: every parameter, with one group's values, and the place of a group at random.
+    """The groups of a problem's rows, and the prior and the simulator of one of them.
 
-    `own` names the parameters with a value for each group, and `population` the shared ones that their laws read.
+    Attributes:
+        labels: The groups' names, in order of first appearance.
+        rows: The observed rows of each group.
+        prior: The prior of one simulation: every parameter, with one group's values, and a group's number at random.
+        own: The names of the group-level parameters, which have a value for each group.
+        shared: The names of the other parameters.
+        population: The shared parameters that the laws of group-level ones read.
+        padded: Whether a simulation may have more rows than its group, which are then dropped.
     """
 
-    def __init__(self, entries: Mapping[str, Any], labels: Any, count: int) -> None:
-        found = _group_rows(labels, count)
-        self.labels = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in found]
-        self.rows, self.padded = list(found.values()), False
+    def __init__(self, entries: Mapping[str, Entry | PerGroup], labels: UserColumn, count: int) -> None:
+        rows = _group_rows(labels, count)
+        self.labels = [_label_text(label) for label in rows]
+        self.rows = list(rows.values())
+        self.padded = False
         self.own = [name for name, entry in entries.items() if isinstance(entry, PerGroup)]
-        plain = {name: entry.law if name in self.own else entry for name, entry in entries.items()}
-        self.prior = Prior(plain | {GROUP: dist.DiscreteUniform(0, len(self.rows) - 1)})
-        reads = _reads(self.prior)
         self.shared = [name for name in entries if name not in self.own]
+        laws = {name: entry.law if isinstance(entry, PerGroup) else entry for name, entry in entries.items()}
+        self.prior = Prior(laws | {GROUP: dist.DiscreteUniform(0, len(self.rows) - 1)})
+        parents = _parents(self.prior)
         for name in self.shared:
-            if wrong := reads[name] & set(self.own):
+            if wrong := parents[name] & set(self.own):
                 raise InputError(
                     f"The prior of {name!r} reads {wrong.pop()!r}, which differs by group: make it a PerGroup too."
                 )
-        self.population = [name for name in self.shared if any(name in reads[x] for x in self.own)]
-        if whole := [name for name in self.prior.discrete if name != GROUP]:
-            raise InputError(f"With groups, every parameter must be continuous, and {whole[0]!r} is a whole number.")
+        self.population = [name for name in self.shared if any(name in parents[child] for child in self.own)]
+        if discrete := [name for name in self.prior.discrete if name != GROUP]:
+            raise InputError(f"With groups, every parameter must be continuous, and {discrete[0]!r} is a whole number.")
 
     @property
     def seen(self) -> list[str]:
@@ -164,89 +232,97 @@ class Groups:
         return [name for name in self.prior.varying if name != GROUP and name not in self.population]
 
     def whole_prior(self) -> Prior:
-        """That of all the groups together, as a result has it."""
+        """The prior of all the groups together, as a result has it."""
 
-        def for_all(name: str, theta: Theta) -> dist.Distribution:
-            own = {label: theta[label] for label in self.own if label in theta}
-            return _Stacked(lambda own: self.prior.law(name, theta | own), own, len(self.rows))
+        def for_all_groups(name: str, theta: Theta) -> dist.Distribution:
+            group_level = {other: theta[other] for other in self.own if other in theta}
+            return _Stacked(lambda values: self.prior.law(name, theta | values), group_level, len(self.rows))
 
-        return Prior(
-            {x: partial(for_all, x) if x in self.own else y for x, y in self.prior.entries.items() if x != GROUP}
-        )
+        entries = {name: entry for name, entry in self.prior.entries.items() if name != GROUP}
+        return Prior(entries | {name: partial(for_all_groups, name) for name in self.own})
 
     def completed(self, table: Table) -> Table:
         """The table, with placeholders for the parameters that the simulator does not get, which it need not hold."""
-        table, shapes = copy(table), {name: self.prior.example[name].shape for name in (*self.population, GROUP)}
+        shapes = {name: self.prior.example[name].shape for name in (*self.population, GROUP)}
+        table = copy(table)
         table.theta = {name: np.zeros((len(table), *shape)) for name, shape in shapes.items()} | table.theta
         return table
 
-    def simulator(self, simulate: Any, covariates: Any, exact_sizes: bool) -> Any:
-        """Of one group, as a simulator of `prior`'s parameters.
+    def simulator(self, simulate: UserSimulator, covariates: UserData, exact_sizes: bool) -> UserFunction:
+        """The simulator of one group, as a function of `prior`'s parameters.
 
         One in JAX is compiled once, at the largest size, and its surplus rows are dropped, unless `exact_sizes` rules
         that out.
         """
-        arguments, sizes = arguments_of(simulate), [len(which) for which in self.rows]
-        takes = "covariates" in arguments and covariates is not None
-        with_covariates(simulate, covariates)  # which refuses one that lacks them
-        if covariates is not None and not takes:
+        signature = _Signature.of(simulate, covariates is not None)
+        sizes = [len(rows) for rows in self.rows]
+        needs_each_size = exact_sizes and len(set(sizes)) > 1
+        with_covariates(simulate, covariates)  # which refuses a simulator that needs covariates, if there are none
+        if covariates is not None and not signature.takes_covariates:
             raise InputError(
                 "The groups have covariates, so the simulator must take them: simulate(rng, theta, covariates)."
             )
-        sized = "size" in arguments or any(
-            x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD and label != "covariates"
-            for label, x in arguments.items()
-        )
-        if not takes and not sized and len(set(sizes)) > 1 and exact_sizes:
+        if needs_each_size and not signature.sets_rows:
             raise InputError("The groups differ in size, so the simulator must take one: simulate(rng, theta, size).")
         if getattr(simulate, "batched", False):
             raise InputError("With groups, each call is for one group, so the simulator cannot be batched.")
-
-        def design(size: int, own: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-            named = ({"covariates": own} if takes else {}) | ({"size": size} if "size" in arguments else {})
-            return (size,) * (sized and "size" not in arguments), named
-
         if isinstance(simulate, HostSimulator):
-            designs = [design(len(which), rows_of(covariates, which) if takes else None) for which in self.rows]
-            return rewrapped(simulate, lambda function: OneGroup(function, self.population, designs.__getitem__))
-        columns = columns_in(covariates) if takes else {}
+            return self._host_simulator(simulate, signature, covariates)
 
-        def given(place: Any, size: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
-            which, own = np.array([x[np.minimum(np.arange(size), len(x) - 1)] for x in self.rows]), {}
-            for name, column in columns.items():
-                levels, codes = (
-                    np.unique(column.astype(str), return_inverse=True) if is_category(column) else (None, column)
-                )
-                picked = jnp.asarray(codes[which])[place]
-                own[name] = picked if levels is None else Categories(picked, levels.tolist())
-            return design(size, own.get("", own))
+        self.padded = signature.sets_rows
+        columns = columns_in(covariates) if signature.takes_covariates else {}
 
-        self.padded = takes or sized
-        if not exact_sizes or len(set(sizes)) == 1:
-            return OneGroup(simulate, self.population, partial(given, size=max(sizes)))
-        programs = {
-            size: jax.jit(OneGroup(simulate, self.population, partial(given, size=size))) for size in set(sizes)
-        }
-        return HostSimulator(
-            lambda rng, theta: jax.device_get(programs[sizes[theta[GROUP]]](jax.random.key(rng.integers(2**31)), theta))
-        )
+        def at_size(size: int) -> OneGroup:
+            return OneGroup(simulate, self.population, partial(self._traced_arguments, signature, columns, size))
+
+        if not needs_each_size:
+            return at_size(max(sizes))
+        programs = {size: jax.jit(at_size(size)) for size in set(sizes)}
+
+        def at_the_groups_size(rng: np.random.Generator, theta: Theta) -> UserData:
+            program = programs[sizes[theta[GROUP]]]
+            return jax.device_get(program(jax.random.key(rng.integers(_SEEDS)), theta))
+
+        return HostSimulator(at_the_groups_size)
+
+    def _host_simulator(self, simulate: HostSimulator, signature: _Signature, covariates: UserData) -> UserFunction:
+        arguments = [
+            signature.arguments(len(rows), rows_of(covariates, rows) if signature.takes_covariates else None)
+            for rows in self.rows
+        ]
+        return rewrapped(simulate, lambda function: OneGroup(function, self.population, arguments.__getitem__))
+
+    def _traced_arguments(
+        self, signature: _Signature, columns: dict[str, AnyArray], size: int, group: Int[Array, ""]
+    ) -> _Arguments:
+        """The arguments for a group whose number is traced. One with fewer rows than `size` repeats its last."""
+        padded_rows = np.array([rows[np.minimum(np.arange(size), len(rows) - 1)] for rows in self.rows])
+        covariates: dict[str, Array | Categories] = {}
+        for name, column in columns.items():
+            if is_category(column):
+                levels, codes = np.unique(cast(np.ndarray, column).astype(str), return_inverse=True)
+                covariates[name] = Categories(jnp.asarray(codes[padded_rows])[group], levels.tolist())
+            else:
+                covariates[name] = jnp.asarray(column[padded_rows])[group]
+        return signature.arguments(size, covariates.get("", covariates))
 
 
 class _Stacked(dist.Distribution):
-    """One law for each group, which may read that group's values in `own`.
+    """One law for each group, which may read that group's values in `group_level`.
 
     It serves only to draw and to show bounds.
     """
 
-    def __init__(self, law: Callable[[Theta], Any], own: Theta, count: int) -> None:
-        self._law, self._own, self._first = law, own, law({name: x[0] for name, x in own.items()})
+    def __init__(self, law: Callable[[Theta], dist.Distribution], group_level: Theta, count: int) -> None:
+        self._law = law
+        self._group_level = group_level
+        self._first = law({name: values[0] for name, values in group_level.items()})
         super().__init__((count, *self._first.batch_shape), self._first.event_shape)
 
     @property
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def support(self) -> Constraint | None:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self._first.support
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        return jax.vmap(lambda key, own: self._law(own).sample(key))(
-            jax.random.split(key, self.batch_shape[0]), self._own
-        )
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(cast(Array, key), self.batch_shape[0])
+        return cast(Array, jax.vmap(lambda key, values: self._law(values).sample(key))(keys, self._group_level))

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nabc_jax as nabc
-from nabc_jax.data.observed import Reader
+from nabc_jax.data.observed import Reader, as_arrays
 
 COLUMNS = ["y", "x", "z"]
 Parts = namedtuple("Parts", COLUMNS)
@@ -80,7 +80,7 @@ def test_any_layout_gives_the_same_statistics_or_a_refusal(kinds, labels, rows, 
         assert "The simulated" in str(error) and "and the observed" in str(error)
         assert kinds[0] != kinds[1] or (kinds[0] == "DataArray" and "extra" in changes)
     else:
-        np.testing.assert_array_equal(flat(nabc.problem.observed.as_arrays(found)), flat(reader.values))
+        np.testing.assert_array_equal(flat(as_arrays(found)), flat(reader.values))
 
 
 SERIES = pd.Series([1.0, 20, 300], list("abc"))

@@ -1,19 +1,22 @@
 """A numpyro distribution without the wrappers that only give it a shape."""
 
-from typing import Any
+from typing import cast
 
 import numpyro.distributions as dist
+from numpyro.distributions.constraints import Constraint
+
+from ...data.types import UserLaw
 
 
-def bare_support(law: dist.Distribution) -> Any:
+def bare_support(law: dist.Distribution) -> Constraint:
     """The support of one entry, or of one whole vector or matrix if its entries constrain each other."""
-    support: Any = law.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
+    support = law.support
+    while (base := getattr(support, "base_constraint", None)) is not None:
+        support = base
+    return cast(Constraint, support)
 
 
-def bare_law(law: Any) -> Any:
+def bare_law(law: UserLaw) -> UserLaw:
     """The law without the wrappers that only give it a shape."""
     while isinstance(law, dist.Independent | dist.ExpandedDistribution):
         law = law.base_dist

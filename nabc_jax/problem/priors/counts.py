@@ -1,15 +1,17 @@
 """Priors on large counts. Their log density is a small difference of huge terms, which float32 loses."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln, xlog1py, xlogy
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions.constraints import Constraint
 
+from ...data.types import UserLaw
 from ...numerics.precision import in_float64, is_traced
 from ...numerics.variates import binomial, poisson
 
@@ -40,38 +42,53 @@ def _beta_binomial(k: Array, n: Array, a: Array, b: Array) -> Array:
     return _log_choices(k, n) + _log_beta(k + a, n - k + b) - _log_beta(a, b)
 
 
-def _formula(law: Any) -> tuple[Callable[..., Array], tuple[Any, ...], Any] | None:
-    """A law's log density, the arguments that follow the count, and the size of its counts."""
-    if isinstance(law, dist.BinomialProbs | dist.BinomialLogits):
-        return _binomial, (law.total_count, law.probs), law.total_count
-    if isinstance(law, dist.Poisson):
-        return _poisson, (law.rate,), law.rate
-    if isinstance(law, dist.GammaPoisson):
-        return _gamma_poisson, (law.concentration, law.rate), cast(Any, law).concentration / law.rate
-    if isinstance(law, dist.BetaBinomial):
-        return _beta_binomial, (law.total_count, law.concentration1, law.concentration0), law.total_count
+class _Formula(NamedTuple):
+    """The log density of a law of counts."""
+
+    log_density: Callable[..., Array]
+    arguments: tuple[ArrayLike, ...]  # that follow the count
+    size: ArrayLike  # of a typical count
+
+
+def _formula(law: UserLaw) -> _Formula | None:
+    """The formula of a law, or None if it is none of those whose counts may be large."""
+    kind = type(law)
+    if issubclass(kind, dist.BinomialProbs | dist.BinomialLogits):
+        return _Formula(_binomial, (law.total_count, law.probs), law.total_count)
+    if issubclass(kind, dist.Poisson):
+        return _Formula(_poisson, (law.rate,), law.rate)
+    if issubclass(kind, dist.GammaPoisson):
+        return _Formula(_gamma_poisson, (law.concentration, law.rate), law.concentration / law.rate)
+    if issubclass(kind, dist.BetaBinomial):
+        return _Formula(_beta_binomial, (law.total_count, law.concentration1, law.concentration0), law.total_count)
     return None
 
 
 class _LargeCounts(dist.Distribution):
-    """The same law, with a float64 density and exact draws wherever its counts are large."""
+    """A law of counts, with a float64 density and exact draws wherever its counts are large."""
 
     pytree_data_fields = ("base_dist",)
 
-    def __init__(self, base_dist: Any) -> None:
+    def __init__(self, base_dist: UserLaw) -> None:
         self.base_dist = base_dist
         super().__init__(base_dist.batch_shape)
 
     @property
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def support(self) -> Constraint:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.base_dist.support
 
-    def _where_large(self, large: Any, small: Any) -> Array:
-        found: Any = _formula(self.base_dist)
-        return jnp.where(*jnp.broadcast_arrays(jnp.asarray(found[2] > _LARGE), large, small))
+    @property
+    def _base_formula(self) -> _Formula:
+        return cast(_Formula, _formula(self.base_dist))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        law, shape = self.base_dist, sample_shape + self.batch_shape
+    def _where_large(self, large: ArrayLike, small: ArrayLike) -> Array:
+        is_large = jnp.asarray(cast(Array, self._base_formula.size) > _LARGE)
+        return jnp.where(*jnp.broadcast_arrays(is_large, large, small))
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        law = self.base_dist
+        shape = sample_shape + self.batch_shape
         plain = law.sample(key, sample_shape)
         if isinstance(law, dist.Poisson):
             large = poisson(key, law.rate, shape)
@@ -81,13 +98,14 @@ class _LargeCounts(dist.Distribution):
             return plain
         return self._where_large(jnp.where(large < 0, plain, large), plain).astype(plain.dtype)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        found: Any = _formula(self.base_dist)
-        return self._where_large(in_float64(found[0], value, *found[1]), self.base_dist.log_prob(value))
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        formula = self._base_formula
+        precise = in_float64(formula.log_density, value, *formula.arguments)
+        return self._where_large(precise, self.base_dist.log_prob(value))
 
 
-def with_large_counts(law: Any) -> Any:
-    """The law itself, unless it is one of counts that are large or, as they depend on other parameters, may be."""
+def with_large_counts(law: UserLaw) -> UserLaw:
+    """A law made precise if its counts are large or, as they depend on other parameters, may be; else the same law."""
     if jax.config.jax_enable_x64 and not isinstance(law, dist.Poisson):  # pyright: ignore[reportAttributeAccessIssue]
         return law  # JAX's Poisson draws are in float32 even then
     if isinstance(law, dist.ExpandedDistribution | dist.Independent):
@@ -95,5 +113,7 @@ def with_large_counts(law: Any) -> Any:
             return law
         expanded = isinstance(law, dist.ExpandedDistribution)
         return base.expand(law.batch_shape) if expanded else base.to_event(law.reinterpreted_batch_ndims)
-    found = _formula(law)
-    return _LargeCounts(law) if found and (is_traced(found[2]) or np.any(np.asarray(found[2]) > _LARGE)) else law
+    formula = _formula(law)
+    if formula is not None and (is_traced(formula.size) or np.any(np.asarray(formula.size) > _LARGE)):
+        return _LargeCounts(law)
+    return law

@@ -1,13 +1,15 @@
 """Distributions that SciPy has and numpyro lacks."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
+
+from ...data.types import AnyArray, UserLaw
 
 
 class Triangular(dist.Distribution):
@@ -15,22 +17,26 @@ class Triangular(dist.Distribution):
 
     pytree_data_fields = ("low", "mode_at", "high")
 
-    def __init__(self, low: Any, mode: Any, high: Any) -> None:
-        self.low, self.mode_at, self.high = low, mode, high  # numpyro keeps `mode` for a property
+    def __init__(self, low: AnyArray, mode: AnyArray, high: AnyArray) -> None:
+        self.low = low
+        self.mode_at = mode  # numpyro keeps `mode` for a property
+        self.high = high
         super().__init__(jnp.broadcast_shapes(*map(jnp.shape, (low, mode, high))))
 
     @property
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleVariableOverride]
         return constraints.interval(self.low, self.high)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
         uniform = jax.random.uniform(key, sample_shape + self.batch_shape)
         uniform, low, mode, high = jnp.broadcast_arrays(uniform, self.low, self.mode_at, self.high)
-        width, peak = high - low, (mode - low) / (high - low)
+        width = high - low
+        peak = (mode - low) / width
         share = jnp.where(uniform < peak, jnp.sqrt(uniform * peak), 1 - jnp.sqrt((1 - uniform) * (1 - peak)))
         return jnp.clip(low + width * share, low, high)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, low, mode, high = jnp.broadcast_arrays(value, self.low, self.mode_at, self.high)
         rising = (value < mode) | (mode == high)
         height = jnp.where(rising, value - low, high - value) / jnp.where(rising, mode - low, high - mode)
@@ -40,11 +46,13 @@ class Triangular(dist.Distribution):
 class TailNormal(dist.TwoSidedTruncatedDistribution):
     """A normal law between two ends. Far above the mean, numpyro's own rounds the mass between them to 0."""
 
-    def log_prob(self, value: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        normal: Any = self.base_dist
-        ends: Any = self.low, self.high
-        low, high = ((end - normal.loc) / normal.scale for end in ends)
-        smaller, larger = log_ndtr(jnp.where(low > 0, -high, low)), log_ndtr(jnp.where(low > 0, -low, high))
+    def log_prob(self, value: ArrayLike) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
+        normal: UserLaw = self.base_dist
+        low = (cast(Array, self.low) - normal.loc) / normal.scale
+        high = (cast(Array, self.high) - normal.loc) / normal.scale
+        # Ends above the mean are mirrored, since the normal CDF is precise only in its lower tail.
+        smaller = log_ndtr(jnp.where(low > 0, -high, low))
+        larger = log_ndtr(jnp.where(low > 0, -low, high))
         density, mass = jnp.broadcast_arrays(normal.log_prob(value), larger + jnp.log(-jnp.expm1(smaller - larger)))
         return density - mass
 
@@ -54,21 +62,22 @@ class IntegerShift(dist.Distribution):
 
     pytree_data_fields = ("base_dist", "shift")
 
-    def __init__(self, base_dist: dist.Distribution, shift: Any) -> None:
-        self.base_dist, self.shift = base_dist, shift
+    def __init__(self, base_dist: dist.Distribution, shift: AnyArray) -> None:
+        self.base_dist = base_dist
+        self.shift = shift
         super().__init__(base_dist.batch_shape)
 
     @property
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleVariableOverride]
         base = self.base_dist.support
         upper = 1 if isinstance(base, type(constraints.boolean)) else getattr(base, "upper_bound", None)
         if upper is None:
             return constraints.integer_greater_than(self.shift)
         return constraints.integer_interval(self.shift, self.shift + upper)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         counts = jnp.asarray(self.base_dist.sample(key, sample_shape)).astype(int)
         return counts + jnp.broadcast_to(self.shift, counts.shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> ArrayLike:
         return self.base_dist.log_prob(jnp.subtract(*jnp.broadcast_arrays(value, self.shift)))

@@ -4,29 +4,35 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import cached_property
 from itertools import takewhile
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
+from ...data.types import UserLaw
 from ...errors import InputError, describe
 from ...numerics.resolution import too_fine
 from .bare import bare_law, bare_support
 from .counts import with_large_counts
 from .scipy_laws import from_scipy, is_scipy
 
+if TYPE_CHECKING:
+    from .coordinates import Coordinates
+
 _COARSE = 1024  # float32 steps in the middle half of a prior, which leave few for a posterior
 
 Theta = dict[str, Any]
+"""Parameters by name: arrays of JAX or NumPy, or only their shapes, for one draw or with a leading axis of many."""
+
 Entry = dist.Distribution | Callable[[Theta], dist.Distribution]
 
 
 class Prior:
-    """Each entry is a distribution, or a function from the earlier parameters to one.
+    """A joint prior, each of whose entries is a distribution, or a function from the earlier parameters to one.
 
     `varying` names the parameters that are not point masses, and `discrete` those of them that are whole numbers.
     """
@@ -42,6 +48,7 @@ class Prior:
         self.example: Theta = jax.eval_shape(self._inspect)
 
     def _inspect(self) -> Theta:
+        """Draw once, under tracing, and note which parameters vary and which are discrete."""
         theta: Theta = {}
         for name in self.entries:
             try:
@@ -57,7 +64,8 @@ class Prior:
                 raise InputError(f"The prior of {name!r} cannot be sampled: {describe(error)}{hint}") from error
             if not isinstance(bare_law(law), dist.Delta):
                 self.varying.append(name)
-                self.discrete += [name] * bare_support(law).is_discrete
+                if bare_support(law).is_discrete:
+                    self.discrete.append(name)
                 self.constant[name] = _constant_entries(bare_support(law), theta[name].shape)
         return theta
 
@@ -95,55 +103,60 @@ class Prior:
         return [name for name in self.varying if name not in self.discrete]
 
     @cached_property
-    def _plain(self) -> Any:
+    def _plain(self) -> "Coordinates":
         from .coordinates import Coordinates
 
         return Coordinates(self, plain=True)
 
     @property
     def dimension(self) -> int:
-        """The number of free coordinates under numpyro's own maps. Samplers use those of `coordinates.py`."""
+        """The number of unconstrained coordinates under numpyro's maps. Samplers use those of `coordinates.py`."""
         return self._plain.dimension
 
-    def to_free(self, theta: Theta) -> Array:
-        """Those coordinates of a draw."""
+    def to_free(self, theta: Theta) -> Float[Array, " dimension"]:
+        """The unconstrained coordinates of a draw."""
         return self._plain.free_of(theta, theta)
 
-    def from_free(self, free: Array) -> tuple[Theta, Array]:
-        """The draw at those coordinates, and their log density: -inf outside the support."""
+    def from_free(self, free: Float[Array, " dimension"]) -> tuple[Theta, Float[Array, ""]]:
+        """The draw at some unconstrained coordinates, and their log density: -inf outside the support."""
         return self._plain.theta_of(free)
 
     def bounds(self, name: str, draws: Theta) -> tuple[np.ndarray, np.ndarray]:
         """The ends of one parameter's support at each of many draws."""
 
-        def ends(theta: Theta) -> tuple[Any, Any]:
+        def ends(theta: Theta) -> tuple[ArrayLike, ArrayLike]:
             support = bare_support(self.law(name, theta))
             if isinstance(support, type(constraints.simplex)):
                 return 0.0, 1.0
-            return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+            return _ends(support)
 
         def broadcast(theta: Theta) -> tuple[Array, ...]:
             return tuple(jnp.broadcast_to(end, jnp.shape(theta[name])) for end in ends(theta))
 
         fixed = isinstance(self.entries[name], dist.Distribution)
-        if any(draws[own].dtype.itemsize > self.example[own].dtype.itemsize for own in self.moving) and not fixed:
+        in_float64 = any(draws[other].dtype.itemsize > self.example[other].dtype.itemsize for other in self.moving)
+        if in_float64 and not fixed:
             with jax.enable_x64(True):
                 return self.in_float64.bounds(name, draws)
-        pair = ends({}) if fixed else jax.vmap(broadcast)(draws)
-        lower, upper = (np.broadcast_to(np.asarray(end, float), draws[name].shape) for end in pair)
-        return lower, upper
+        lower, upper = ends({}) if fixed else jax.vmap(broadcast)(draws)
+        shape = draws[name].shape
+        return np.broadcast_to(np.asarray(lower, float), shape), np.broadcast_to(np.asarray(upper, float), shape)
 
 
-def _translated(name: str, entry: Any) -> Any:
+def _ends(support: constraints.Constraint) -> tuple[ArrayLike, ArrayLike]:
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def _translated(name: str, entry: UserLaw) -> UserLaw:
     return from_scipy(name, entry) if is_scipy(entry) else with_large_counts(entry)
 
 
-def _checked(name: Any, entry: Any) -> Entry:
+def _checked(name: object, entry: UserLaw) -> Entry:
     if not isinstance(name, str) or not name:
         raise InputError(f"Parameter names must be text, not {name!r}.")
     if isinstance(entry, dist.Distribution):
         support = bare_support(entry)
-        lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        lower, upper = _ends(support)
         if not support.is_discrete and not np.all(np.less(lower, upper)):
             raise InputError(f"The prior of {name!r} has a lower bound, {lower}, that is not below {upper}.")
     elif isinstance(entry, type) or not callable(entry):
@@ -154,7 +167,8 @@ def _checked(name: Any, entry: Any) -> Entry:
     return cast(Entry, entry)
 
 
-def _constant_entries(support: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _constant_entries(support: constraints.Constraint, shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
+    """Mark the entries that a support fixes, such as the diagonal of a correlation matrix."""
     constant = np.zeros(shape, bool)
     if isinstance(support, type(constraints.corr_matrix)):
         constant |= np.eye(shape[-1], dtype=bool)

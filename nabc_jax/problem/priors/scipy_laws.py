@@ -2,30 +2,36 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from ...data.types import UserData, UserLaw
 from ...errors import InputError
 from .counts import with_large_counts
 from .earlier import from_kde
 from .extra_laws import IntegerShift, TailNormal, Triangular
+
+# In sds from the mean of a truncated normal law. numpyro divides by the mass between the ends, which underflows beyond
+# the first two, and which it starts to round badly above the third.
+_FLOAT32_REACH = 12
+_FLOAT64_REACH = 35
+_UPPER_TAIL = 2
 
 
 class _UntranslatableError(Exception):
     """Why a law has no translation, as the end of a sentence."""
 
 
-def _moved(law: dist.Distribution, loc: np.ndarray, scale: Any = 1.0) -> dist.Distribution:
+def _moved(law: dist.Distribution, loc: np.ndarray, scale: np.ndarray | float = 1.0) -> dist.Distribution:
     """The law of loc + scale X, which is `law` itself if that changes nothing."""
     if np.all(loc == 0) and np.all(scale == 1):
         return law
     # The transform's domain is what gives the new law its bounds.
-    support: Any = law.support
-    lower, upper = support.lower_bound, getattr(support, "upper_bound", None)
+    lower = law.support.lower_bound  # pyright: ignore[reportAttributeAccessIssue, reportOptionalMemberAccess]
+    upper = getattr(law.support, "upper_bound", None)
     domain = constraints.greater_than(lower) if upper is None else constraints.interval(lower, upper)
     return dist.TransformedDistribution(law, transforms.AffineTransform(loc, scale, domain))
 
@@ -42,11 +48,10 @@ def _truncated_normal(a: np.ndarray, b: np.ndarray, loc: np.ndarray, scale: np.n
             ends[side] = loc + scale * end
         elif np.any(np.isfinite(end)):
             raise _UntranslatableError("has an end that is infinite in only some components, so split the parameter")
-    # numpyro divides by the mass between the ends, which underflows further out.
-    reach = 12 if jnp.result_type(float) == np.float32 else 35
+    reach = _FLOAT32_REACH if jnp.result_type(float) == np.float32 else _FLOAT64_REACH
     if np.any((a > reach) | (b < -reach)):
         raise _UntranslatableError(f"lies over {reach} standard deviations out in a tail, too far to be sampled")
-    if len(ends) == 2 and np.any(a > 2):
+    if len(ends) == 2 and np.any(a > _UPPER_TAIL):
         return TailNormal(dist.Normal(loc, scale), **ends)
     return dist.TruncatedNormal(loc, scale, **ends)
 
@@ -97,7 +102,7 @@ def _unknown() -> _UntranslatableError:
     return _UntranslatableError(f"has no translation, so use a numpyro distribution or one of SciPy's {known}")
 
 
-def _numbers(label: str, value: Any, *, whole: bool = False, infinite: bool = False) -> np.ndarray:
+def _numbers(label: str, value: UserData, *, whole: bool = False, infinite: bool = False) -> np.ndarray:
     try:
         array = np.asarray(value)
         numeric = array.dtype.kind in "biuf" and array.size > 0
@@ -115,8 +120,10 @@ def _numbers(label: str, value: Any, *, whole: bool = False, infinite: bool = Fa
     return array.astype(int)
 
 
-def _classic(entry: Any) -> dist.Distribution:
-    stats, family = sys.modules["scipy.stats"], entry.dist
+def _classic(entry: UserLaw) -> dist.Distribution:
+    """Translate a frozen `rv_continuous` or `rv_discrete`."""
+    stats = sys.modules["scipy.stats"]
+    family = entry.dist
     # A user's own subclass may bear the name of one of SciPy's.
     if family.name not in _LAWS or type(family) is not type(getattr(stats, family.name)):
         raise _unknown()
@@ -136,14 +143,15 @@ def _classic(entry: Any) -> dist.Distribution:
     return _LAWS[family.name](*np.broadcast_arrays(*values))
 
 
-def _multivariate_normal(entry: Any) -> dist.Distribution:
-    mean, covariance = _numbers("mean", entry.mean), _numbers("cov", entry.cov)
+def _multivariate_normal(entry: UserLaw) -> dist.Distribution:
+    mean = _numbers("mean", entry.mean)
+    covariance = _numbers("cov", entry.cov)
     if entry.cov_object.rank < entry.dim:
         raise _UntranslatableError("has a singular covariance, so leave out the components that others determine")
     return dist.MultivariateNormal(mean, scale_tril=np.linalg.cholesky(covariance))  # pyright: ignore
 
 
-def _translated(entry: Any) -> dist.Distribution:
+def _translated(entry: UserLaw) -> dist.Distribution:
     stats = sys.modules["scipy.stats"]
     if isinstance(entry, stats.distributions.rv_frozen):
         return _classic(entry)
@@ -163,19 +171,19 @@ def _translated(entry: Any) -> dist.Distribution:
     raise _unknown()
 
 
-def _in_range(*values: Any) -> tuple[np.ndarray, ...]:
+def _in_range(*values: UserData) -> tuple[np.ndarray, ...]:
     if not all(np.all(np.isfinite(value)) for value in values):
         raise _UntranslatableError("has arguments outside their range")
     return tuple(np.broadcast_arrays(*(np.asarray(value, float) for value in values)))
 
 
-def is_scipy(entry: Any) -> bool:
-    """Whether this is one of SciPy's distributions, frozen or not. SciPy is never imported to find out."""
+def is_scipy(entry: UserLaw) -> bool:
+    """Whether an entry is one of SciPy's distributions, frozen or not. SciPy is never imported to find out."""
     kind = entry if isinstance(entry, type) else type(entry)
     return any(f"{base.__module__}.".startswith("scipy.stats.") for base in kind.__mro__)
 
 
-def from_scipy(name: str, entry: Any) -> dist.Distribution:
+def from_scipy(name: str, entry: UserLaw) -> dist.Distribution:
     """The numpyro distribution that is the same law as `entry`, the prior of the parameter `name`."""
     try:
         return _translated(entry)

@@ -1,18 +1,21 @@
-"""Does a simulator rest on a fixed design, such as covariates? Its output cannot show that, but its variables can."""
+"""Find a fixed design, such as covariates, among a simulator's variables, since its output cannot show one."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from ...data.types import UserData, UserFunction
 
 _SHORTEST = 8  # shorter arrays may match the data's length by chance
 
 
-def _variables(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
+def _variables(function: UserFunction) -> Iterator[tuple[str, UserData]]:
+    """The values that a function is bound to or closes over, and the globals that it reads, by name."""
     if isinstance(function, partial):
         yield from function.keywords.items()
         yield from (("x", value) for value in function.args)
@@ -22,9 +25,11 @@ def _variables(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
         yield from {**found.globals, **found.nonlocals}.items()
 
 
-def design_in(function: Callable[..., Any], observed: Any, length: int) -> str | None:
+def design_in(function: UserFunction, observed: PyTree, length: int) -> str | None:
     """The name of an array that the function uses, which is as long as the data but is not the data."""
-    for name, value in _variables(function) if length >= _SHORTEST else ():
+    if length < _SHORTEST:
+        return None
+    for name, value in _variables(function):
         if getattr(value, "shape", None) and isinstance(value.shape, tuple) and value.shape[0] == length:
             array = np.asarray(value)
             if np.any(array != array[0]) and not any(np.array_equal(array, leaf) for leaf in jax.tree.leaves(observed)):

@@ -1,57 +1,60 @@
-"""Does the simulator make NaN of its own, where the observed data have some? A few trial simulations tell."""
+"""Trial simulations that tell whether the simulator itself makes NaN, in the parts where the observed have some."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
 from ...data.gaps import GapReader, gaps_in, parts_of
-from ...data.pairing import Path
+from ...data.types import Path, UserData
 from ...errors import InputError, SimulatorError
-from ..priors.prior import Prior
+from ..priors.prior import Prior, Theta
 from .simulator import Simulator
 from .table import Stored
 
 _HOST_TRIALS = 12  # each costs a real simulation, so a run goes on watching
-_CHEAP_TRIALS, _MOST_VALUES = 512, 2**22
+_CHEAP_TRIALS = 512  # in JAX or from a table: enough to see NaN that one simulation in a hundred has
+_MOST_VALUES = 2**22  # in all the trials in JAX, which bounds their memory
 
-Marks = dict[Path, np.ndarray]
-"""Where each part of one simulation holds NaN."""
+Marks = dict[Path, Bool[np.ndarray, "..."]]
+"""The places at which each part of one simulation holds NaN."""
 
 
-def marks_of(reader: GapReader, data: Any) -> Marks:
-    """Those of one simulation."""
+def marks_of(reader: GapReader, data: UserData) -> Marks:
+    """Mark the NaN in one simulation, once it is paired with the observed data."""
     return {path: gaps_in(part) for path, part in parts_of(reader.paired(data)).items()}
 
 
 def _traced(simulator: Simulator, prior: Prior, size: int | None, readers: list[GapReader]) -> Iterator[list[Marks]]:
-    def marks(key: Any) -> list[list[Any]]:
-        first, second = jax.random.split(key)
-        data = simulator.call(first, prior.sample(lambda position: jax.random.fold_in(second, position)), size)
+    def marks(key: Array) -> list[list[Array]]:
+        simulator_key, prior_key = jax.random.split(key)
+        theta = prior.sample(lambda position: jax.random.fold_in(prior_key, position))
+        data = simulator.call(simulator_key, theta, size)
         parts = [parts_of(reader.paired(data)) for reader in readers]
-        paths[:] = [list(own) for own in parts]
-        return [[jax.numpy.isnan(x) for x in own.values()] for own in parts]
+        paths[:] = [list(by_path) for by_path in parts]
+        return [[jax.numpy.isnan(x) for x in by_path.values()] for by_path in parts]
 
     paths: list[list[Path]] = []
     values = sum(gaps.size for reader in readers for gaps, _ in reader.gaps.values())
     count = int(np.clip(_MOST_VALUES // values, _HOST_TRIALS, _CHEAP_TRIALS))
     with suppress(Exception):  # a simulator that cannot be traced, or that stops, gets its own error later
         found = jax.device_get(jax.jit(jax.vmap(marks))(jax.random.split(jax.random.key(0), count)))
-        for row in range(count):
-            yield [dict(zip(at, (x[row] for x in own), strict=True)) for at, own in zip(paths, found, strict=True)]
+        by_reader = [dict(zip(*pair, strict=True)) for pair in zip(paths, found, strict=True)]
+        for trial in range(count):
+            yield [{path: x[trial] for path, x in by_path.items()} for by_path in by_reader]
 
 
 def _hosted(simulator: Simulator, prior: Prior, size: int | None, readers: list[GapReader]) -> Iterator[list[Marks]]:
     found: list[list[Marks]] = []
 
-    def measure(data: Any) -> np.ndarray:
+    def measure(data: UserData) -> np.ndarray:
         found.append([marks_of(reader, data) for reader in readers])
         return np.zeros(1)
 
-    def sample(key_for: Callable[[int], Any]) -> Any:
+    def sample(key_for: Callable[[int], Array]) -> Theta:
         return prior.sample(lambda position: jax.random.fold_in(key_for(position), len(found)))
 
     moving = copy(prior)  # whose first draw is a new one at each trial
@@ -78,18 +81,18 @@ def is_beyond(marks: np.ndarray, gaps: np.ndarray) -> bool:
     return bool(marks.any() and not marks.all() and (marks.shape != gaps.shape or np.any(marks & ~gaps)))
 
 
-def _own_parts(reader: GapReader, trials: list[Marks]) -> set[Path]:
-    """A simulator that always leaves out the same observed gaps only copies them."""
-    own = set()
+def _parts_with_simulated_nan(reader: GapReader, trials: list[Marks]) -> set[Path]:
+    """The parts in which the simulator makes NaN. One that always leaves the same observed gaps only copies them."""
+    parts = set()
     for path, (gaps, _) in reader.gaps.items():
         marks = [trial[path] for trial in trials if path in trial and not has_failed(trial)]
         if len({x.tobytes() if x.any() else b"" for x in marks}) > 1 or any(is_beyond(x, gaps) for x in marks):
-            own.add(path)
-    return own
+            parts.add(path)
+    return parts
 
 
 def own_nan(simulator: Simulator, prior: Prior, size: int | None, readers: list[GapReader]) -> list[set[Path]]:
-    """For each reader, the parts with NaN in the observed data in which the simulator makes NaN too."""
+    """The parts, for each reader, that have NaN in the observed data and in which the simulator makes NaN too."""
     try:
         if isinstance(simulator, Stored):
             found = list(_stored(simulator, readers))
@@ -97,4 +100,6 @@ def own_nan(simulator: Simulator, prior: Prior, size: int | None, readers: list[
             found = list((_traced if simulator.traced else _hosted)(simulator, prior, size, readers))
     except InputError:  # data that cannot be paired, which the problem's own trial reports
         found = []
-    return [_own_parts(reader, [trial[place] for trial in found]) for place, reader in enumerate(readers)]
+    return [
+        _parts_with_simulated_nan(reader, [trial[place] for trial in found]) for place, reader in enumerate(readers)
+    ]

@@ -1,21 +1,23 @@
 """The target of a problem whose summaries are one joint vector of statistics."""
 
+from collections.abc import Hashable
 from copy import copy
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
 from ...data.gaps import GapReader, gap_reader
 from ...data.named import columns_of, kind_of
-from ...data.observed import Reader, data_length, missing_codes
-from ...data.types import UserData
+from ...data.observed import FLOAT32_LARGEST, Reader, data_length, missing_codes
+from ...data.types import AnyArray, UserData
 from ...errors import InputError, PrecisionError
 from ...numerics.precision import default_float
-from ...summaries.protocol import Rule, Summary
+from ...summaries.protocol import Rule, Score, Summary
 from ...summaries.statistics import Statistics
 from ...summaries.synthetic import Weighting
 from ..priors.prior import Prior
@@ -24,10 +26,15 @@ from ..simulators.simulator import Simulator
 from ..simulators.sizing import least_size
 from .target import Target, Values, about
 
-_LONGEST = 60  # statistics in one entry
+_LONGEST = 60  # statistics in one entry. More are too much for an emulator, and are reduced like learnt features.
+_FEWEST_VALUES = 2  # that a test's statistics can be worked out from, since they include a spread
+# The programs that rest on the prior alone, and so serve any number of replicates.
+_PRIOR_PROGRAMS = ("prior", "prior in float64", "too fine", "probe draws")
 
 _GAPS = "NaN in the data is read as missing, and the same values are left out of each simulation."
-_OWN = "The simulator makes NaN of its own, so NaN is read as part of the data: your function sees it as it is."
+_SIMULATED_NAN = (
+    "The simulator makes NaN of its own, so NaN is read as part of the data: your function sees it as it is."
+)
 _CURE = (
     "If that NaN means something, as after a deadline or in padding, the posterior is wrong: mark it by a number, such "
     "as the limit, in both the data and the simulator."
@@ -39,7 +46,7 @@ _UNREAD = (
 _LATE = "NaN in the data was read as missing, but the simulator now and then makes NaN of its own. " + _CURE
 
 
-def labels_of(name: str, statistics: Any) -> list[str]:
+def labels_of(name: str, statistics: PyTree) -> list[str]:
     """A name for each number of a tree of statistics."""
     labels = []
     for path, leaf in jax.tree_util.tree_leaves_with_path(statistics):
@@ -48,7 +55,7 @@ def labels_of(name: str, statistics: Any) -> list[str]:
     return labels
 
 
-def unweighted(values: Any, reference: Any) -> dict[str, Any]:
+def unweighted(values: PyTree, reference: PyTree) -> Score:
     """The score of a vector that no sampler has yet given a weight."""
     return {"statistic": jnp.zeros(()), "distance": jnp.zeros(())}
 
@@ -56,7 +63,7 @@ def unweighted(values: Any, reference: Any) -> dict[str, Any]:
 class _Entry:
     """One summary's part of the vector. A test takes as many values as were observed."""
 
-    def __init__(self, name: str, summary: Summary, observed: Any, traced: bool) -> None:
+    def __init__(self, name: str, summary: Summary, observed: UserData, traced: bool) -> None:
         self.summary = summary
         self.reader = gap_reader(summary, observed, traced) if summary.joint else Reader(summary, observed, traced)
         values = self.reader.values
@@ -71,11 +78,13 @@ class _Entry:
         self.observed = np.concatenate([np.zeros(0), *(np.ravel(x) for x in jax.tree.leaves(statistics))], dtype=float)
         self.form = jax.tree.structure(statistics)
 
-    def statistics(self, values: Any, xp: Any) -> list[Any]:
-        if self.length and len(values) < 2:
+    def statistics(self, values: PyTree, xp: ModuleType) -> list[AnyArray]:
+        """One simulation's statistics as flat arrays, which must match the observed in form and in number."""
+        if self.length and len(values) < _FEWEST_VALUES:
             return [xp.full(len(self.observed), np.nan)]
         found = self.summary.statistics(values[: self.length] if self.length else values, self.reference, xp)
         leaves, form = ([found], self.form) if isinstance(found, np.ndarray) else jax.tree.flatten(found)
+        # Unnamed statistics go by position, whatever holds them. A dict's must have the same names.
         if form != self.form and max(form.num_leaves, self.form.num_leaves) > 1 and "{" in f"{form}{self.form}":
             raise InputError(f"simulated statistics have the form {form}, not {self.form}.")
         if (count := sum(np.size(leaf) for leaf in leaves)) != len(self.observed):
@@ -86,8 +95,23 @@ class _Entry:
         return [xp.ravel(leaf) for leaf in leaves]
 
 
+def _rests_on_the_prior_alone(program: Hashable) -> bool:
+    return program in _PRIOR_PROGRAMS or (isinstance(program, tuple) and program[0] == "coordinates")
+
+
 class JointTarget(Target):
-    """A proposal's values are a row of statistics for each call. Any that the observed data leave NaN are left out."""
+    """A target whose values are a row of statistics for each call. Any that the observed data leave NaN are left out.
+
+    Attributes:
+        name: The name of the one rule.
+        labels: The names of the statistics.
+        observed: Their observed values.
+        raw: Marks the statistics that are to be reduced to a few learnt ones.
+        learned: Whether any summary is `Learned`.
+        missing: The names of the statistics that are left out.
+        eps: The precision of a simulated statistic.
+        replicates: The calls for each proposal that the user asked for, or 0.
+    """
 
     smooth = True
     replaced_data: UserData = None  # what `observe` put in the place of the problem's
@@ -96,19 +120,43 @@ class JointTarget(Target):
         self,
         prior: Prior,
         simulator: Simulator,
-        observed: Any,
+        observed: UserData,
         summaries: dict[str, Summary],
         acceptance: str,
         size: int | None,
     ) -> None:
         super().__init__(prior, simulator)
-        self.acceptance, self.calls, self.notes, self._entries = acceptance, 1, list(missing_codes(observed)), {}
-        self._watched: list[GapReader] = []
+        self.acceptance = acceptance
+        self.calls = 1
+        self.notes = list(missing_codes(observed))
+        self._watched: list[GapReader] = []  # whose simulations are still checked for NaN that the simulator made
+        self._variants: dict[Hashable, JointTarget] = {}
+        self._entries: dict[str, _Entry] = {}
         for name, summary in summaries.items():
             with about(name):
                 self._entries[name] = _Entry(name, summary, observed, simulator.traced)
-        labels = [label for entry in self._entries.values() for label in entry.labels]
-        vector = np.concatenate([entry.observed for entry in self._entries.values()])
+        self._join_entries()
+        self.learned = any(summary.learned for summary in summaries.values())
+        precision = default_float() if simulator.traced else float
+        self.eps = float(np.finfo(precision).eps)
+        if precision == np.float32 and np.abs(self.observed).max() > FLOAT32_LARGEST:
+            raise PrecisionError("float32 cannot hold the squares of these statistics: rescale them, or turn on x64.")
+        self.name = next(iter(summaries)) if len(summaries) == 1 else "statistics"
+        self.kinds = {self.name: "Statistics"}
+        self.rules = {self.name: Rule(self.observed, 0, {}, unweighted)}
+        self.replicates = max((getattr(summary, "replicates", None) or 0 for summary in summaries.values()), default=0)
+        self.size = size or (self._least_size(observed) if simulator.sized else None)
+        self._read_nan(observed)
+        with simulator.probing(prior, self.measure) as shapes:
+            found = shapes(self.size)
+            self.footprint = self._call_footprint = max(found.footprint, len(self.observed))
+            self.notes += filter(None, [found.misuse()])
+
+    def _join_entries(self) -> None:
+        """Put the entries' observed statistics end to end, without those that are NaN."""
+        entries = self._entries.values()
+        labels = [label for entry in entries for label in entry.labels]
+        vector = np.concatenate([entry.observed for entry in entries])
         if np.isinf(vector).any():
             raise InputError(
                 f"The observed statistic {labels[np.argmax(np.isinf(vector))]!r} is infinite, as the log of 0 is."
@@ -118,61 +166,55 @@ class JointTarget(Target):
             raise InputError(
                 "Every observed statistic is NaN, or there is none. np.nanmean and its kin allow for gaps."
             )
-        self.labels, self.observed = [labels[at] for at in self._present], vector[self._present]
-        # A long vector is too much for an emulator too, and is reduced like the features of `Learned`.
-        marks = [entry.summary.learned or len(entry.labels) > _LONGEST for entry in self._entries.values()]
-        self.raw = np.repeat(marks, [len(entry.labels) for entry in self._entries.values()])[self._present]
-        self.learned = any(summary.learned for summary in summaries.values())
+        self.labels = [labels[at] for at in self._present]
+        self.observed = vector[self._present]
         self.missing = [label for label, x in zip(labels, vector, strict=True) if np.isnan(x)]
-        self.eps = float(np.finfo(default_float() if simulator.traced else float).eps)
-        if self.eps > 1e-10 and np.abs(self.observed).max() > 1e17:
-            raise PrecisionError("float32 cannot hold the squares of these statistics: rescale them, or turn on x64.")
-        self.name = next(iter(summaries)) if len(summaries) == 1 else "statistics"
-        self.kinds, self.rules = {self.name: "Statistics"}, {self.name: Rule(self.observed, 0, {}, unweighted)}
-        self.replicates = max((getattr(summary, "replicates", None) or 0 for summary in summaries.values()), default=0)
-        self.size = size or (self._least_size(observed) if simulator.sized else None)
-        self._read_nan(observed)
-        with simulator.probing(prior, self.measure) as shapes:
-            found = shapes(self.size)
-            self.footprint = self._call_footprint = max(found.footprint, len(self.observed))
-            self.notes += filter(None, [found.misuse()])
-        self._variants: dict[Any, JointTarget] = {}
+        to_reduce = [entry.summary.learned or len(entry.labels) > _LONGEST for entry in entries]
+        self.raw = np.repeat(to_reduce, [len(entry.labels) for entry in entries])[self._present]
 
-    def _read_nan(self, observed: Any) -> None:
+    def _read_nan(self, observed: UserData) -> None:
         """Settle whether NaN in the data marks gaps, or is something that the simulator makes too."""
         readers = {name: entry.reader for name, entry in self._entries.items()}
         readers = {name: reader for name, reader in readers.items() if isinstance(reader, GapReader) and reader.gaps}
         if not readers:
             return
-        found, told = own_nan(self.simulator, self.prior, self.size, list(readers.values())), []
-        for (name, reader), own in zip(readers.items(), found, strict=True):
+        found = own_nan(self.simulator, self.prior, self.size, list(readers.values()))
+        remarks = []
+        for (name, reader), simulated_nan in zip(readers.items(), found, strict=True):
             entry = self._entries[name]
-            if own and not reader.close_up and not np.isnan(entry.observed).all() and entry.summary.extract:
-                entry.reader = GapReader(entry.summary, observed, self.simulator.traced, own=own)
-                told += [_OWN] + [_GAPS] * (len(own) < len(reader.gaps))
-            else:
-                told.append(_GAPS)
-                self.notes += [_UNREAD.format(name=name)] * bool(own)
-                self._watched += [reader] * (not own and not self.simulator.traced)
-        self.remarks = tuple(dict.fromkeys(told))
+            allows_for_nan = entry.summary.extract and not reader.close_up and not np.isnan(entry.observed).all()
+            if simulated_nan and allows_for_nan:
+                entry.reader = GapReader(entry.summary, observed, self.simulator.traced, own=simulated_nan)
+                remarks.append(_SIMULATED_NAN)
+                if len(simulated_nan) < len(reader.gaps):
+                    remarks.append(_GAPS)
+                continue
+            remarks.append(_GAPS)
+            if simulated_nan:
+                self.notes.append(_UNREAD.format(name=name))
+            elif not self.simulator.traced:
+                self._watched.append(reader)
+        self.remarks = tuple(dict.fromkeys(remarks))
 
-    def _watch(self, data: Any) -> None:
-        """Warn if a simulation that succeeded has NaN of its own, which the trials did not show."""
-        for reader in self._watched if _LATE not in self.notes else ():
+    def _watch(self, data: UserData) -> None:
+        """Warn if a simulation that succeeded has NaN that the simulator made, which the trials did not show."""
+        if _LATE in self.notes:
+            return
+        for reader in self._watched:
             marks = marks_of(reader, data)
             beyond = (is_beyond(marks[path], gaps) for path, (gaps, _) in reader.gaps.items() if path in marks)
             if not has_failed(marks) and any(beyond):
                 self.notes.append(_LATE)
                 return
 
-    def _least_size(self, observed: Any) -> int:
+    def _least_size(self, observed: UserData) -> int:
         """The length of the data, or more if a test would else be short of values."""
         length = data_length(observed)
         tests = {name: entry for name, entry in self._entries.items() if entry.length}
         if not tests or any(entry.summary.joint for entry in self._entries.values()):
             return length
 
-        def measure(data: Any) -> Any:
+        def measure(data: UserData) -> dict[str, PyTree]:
             return {name: self.read(name, entry.reader, data) for name, entry in tests.items()}
 
         with self.simulator.probing(self.prior, measure) as shapes:
@@ -186,32 +228,29 @@ class JointTarget(Target):
 
     def replicated(self, calls: int, weighting: Weighting | None = None) -> "JointTarget":
         """The same problem with this many calls a proposal, which `weighting` scores. Its programs are kept."""
-        which = calls, weighting and weighting.program
+        which = (calls, weighting and weighting.program)
         if which not in self._variants:
             variant = self._variants[which] = copy(self)
-            variant.calls, variant.footprint = calls, calls * self._call_footprint
-            shared = (
-                name
-                for name in self.compiled
-                if name in ("prior", "prior in float64", "too fine", "probe draws") or name[0] == "coordinates"
-            )
-            variant.compiled = {name: self.compiled[name] for name in shared}
+            variant.calls = calls
+            variant.footprint = calls * self._call_footprint
+            variant.compiled = {name: x for name, x in self.compiled.items() if _rests_on_the_prior_alone(name)}
         variant = self._variants[which]
         if weighting is not None:
-            variant.rules = {
-                self.name: replace(self.rules[self.name], score=weighting.score, reference=weighting.reference)
-            }
+            rule = replace(self.rules[self.name], score=weighting.score, reference=weighting.reference)
+            variant.rules = {self.name: rule}
         return variant
 
-    def observe(self, data: Any) -> None:
+    def observe(self, data: UserData) -> None:
         """Take other data of the same shape and gaps as the observed. Nothing is compiled again."""
         vector = np.asarray(self.measure(data), float)
         for target in (self, *self._variants.values()):
             target.replaced_data = data
-            target.observed, target.rules = vector, {self.name: replace(target.rules[self.name], observed=vector)}
+            target.observed = vector
+            target.rules = {self.name: replace(target.rules[self.name], observed=vector)}
 
-    def measure(self, data: Any) -> Any:
-        xp, parts = jnp if self.simulator.traced else np, []
+    def measure(self, data: UserData) -> Float[AnyArray, " statistics"]:
+        xp: ModuleType = jnp if self.simulator.traced else np
+        parts = []
         for name, entry in self._entries.items():
             values = self.read(name, entry.reader, data)
             with about(name), np.errstate(all="ignore"):
@@ -222,31 +261,34 @@ class JointTarget(Target):
             self._watch(data)
         return vector
 
-    def measure_rows(self, data: Any, index: np.ndarray) -> np.ndarray:
-        """The measures of these rows of stored data: all at once, where the data are the statistics."""
-        (first, *others), out = self._entries.values(), np.full((len(index), len(self.observed)), np.nan)
+    def measure_rows(
+        self, data: PyTree, index: Int[np.ndarray, " simulations"]
+    ) -> Float[np.ndarray, "simulations statistics"]:
+        """The measures of these simulations in a table's data: all at once, where the data are the statistics."""
+        measures = np.full((len(index), len(self.observed)), np.nan)
+        first, *others = self._entries.values()
         if not others and type(first.summary) is Statistics and first.summary.extract is None and not self.missing:
-            leaves = jax.tree.leaves(
-                {name: data[name] for name in first.reader.values} if isinstance(first.reader.values, dict) else data
-            )
-            row = np.concatenate([np.ravel(leaf[0]) for leaf in leaves])
-            if np.array_equal(row, self.measure(jax.tree.map(lambda x: x[0], data)), equal_nan=True):
-                return np.concatenate([leaf[index].reshape(len(index), -1) for leaf in leaves], axis=1, out=out)
-        for place, row in enumerate(index):
-            out[place] = self.measure(jax.tree.map(lambda x, row=row: x[row], data))
-        return out
+            observed = first.reader.values
+            leaves = jax.tree.leaves({name: data[name] for name in observed} if isinstance(observed, dict) else data)
+            # The first simulation shows whether pairing with the observed data leaves the values in their order.
+            as_stored = np.concatenate([np.ravel(leaf[0]) for leaf in leaves])
+            if np.array_equal(as_stored, self.measure(jax.tree.map(lambda x: x[0], data)), equal_nan=True):
+                return np.concatenate([leaf[index].reshape(len(index), -1) for leaf in leaves], axis=1, out=measures)
+        for place, number in enumerate(index):
+            measures[place] = self.measure(jax.tree.map(lambda x, number=number: x[number], data))
+        return measures
 
-    def gathered(self, parts: list[Any]) -> Values:
+    def gathered(self, parts: list[PyTree | None]) -> Values:
         return {self.name: [np.array([np.full(len(self.observed), np.nan) if x is None else x for x in parts])]}
 
-    def values(self, data: Any) -> Values:
+    def values(self, data: UserData) -> Values:
         return {self.name: [self.measure(data)[None] if self.calls == 1 else jax.vmap(self.measure)(data)]}
 
     def blank(self) -> Values:
         return self.gathered([None] * self.calls)
 
-    def score(self, values: Values, references: dict[str, Any]) -> dict[str, Any]:
-        (rows,) = values[self.name]
-        failed = jnp.sum(~jnp.all(jnp.isfinite(rows), axis=1))
-        scores = {self.name: self.rules[self.name].score(rows, references[self.name])}
+    def score(self, values: Values, references: dict[str, PyTree]) -> dict[str, PyTree]:
+        (replicates,) = values[self.name]
+        failed = jnp.sum(~jnp.all(jnp.isfinite(replicates), axis=1))
+        scores = {self.name: self.rules[self.name].score(replicates, references[self.name])}
         return {"scores": scores, "finite": failed < self.calls, "failed": failed}
