@@ -1,1 +1,1 @@
-"""`indirect` and what is built on it: its rounds, sampling a learnt likelihood, checks, groups and model choice."""
+"""The functions that a user calls: `indirect`, `learn`, `simulate`, `compare` and `predict`."""

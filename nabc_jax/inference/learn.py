@@ -1,24 +1,28 @@
 """One training for many data sets."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..errors import InputError
-from ..problem import Problem
-from ..problem.problem import target_of
+from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..runs.run import Path, Run
-from .indirect import learner_for, learns_rows, target_for
+
+if TYPE_CHECKING:
+    import optax
+
+    from ..estimators.densities.external import DensitySource
 
 
 def learn(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     simulations: int = 10_000,
-    density: Any = None,
+    density: "DensitySource | None" = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     checkpoint: Path | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Likelihood:
@@ -33,22 +37,28 @@ def learn(
         problem: Its prior must cover every data set to come. With groups, the likelihood is that of one.
         simulations: The calls of the simulator. A `Table` is used whole.
         density: As for `indirect`.
+        optimizer: As for `indirect`.
         checkpoint: A file that keeps every simulation, as for `indirect`.
         executor: A `concurrent.futures` executor or a Dask client that runs a `HostSimulator`.
         workers: The number of local processes that run a `HostSimulator`.
         progress: Whether to show a bar.
     """
-    from .learning import Learn
+    from ..sequential.learners.base import LearnerOptions
+    from ..sequential.one_round import Learn
+    from . import choices
 
-    target = target_for(problem, wants_rows=True)
+    simulations = whole_number("simulations", simulations)
+    options = choices.checked(LearnerOptions(density=density, optimizer=optimizer))
+    target = choices.target_for(problem, wants_rows=density is None)
     if isinstance(problem.simulate, Likelihood):
         raise InputError("This problem already has a Likelihood, and learn needs a simulator or a Table.")
-    if problem.groups is None and (density is not None or not learns_rows(target, True)):
-        target = target_of(problem, "test", joint=True)
-    method = Learn(learner_for(target, density=density, wants_rows=True), whole_number("simulations", simulations), 1)
-    result = Run(
-        key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target
-    ).drive(method)
+    if not choices.learns_rows(target, wanted=True):
+        target = choices.statistics_target(problem)
+    target, warning = choices.target_for_checkpoint(problem, target, checkpoint)
+    source = choices.source_for(problem, target, simulations, checkpoint)
+    method = Learn(source, choices.learner_for(target, options, wants_rows=True))
+    run = Run(key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target)
+    result = run.drive(method, warning)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     if method.likelihood is None:

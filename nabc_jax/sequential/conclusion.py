@@ -1,0 +1,175 @@
+"""From the final fit and its held-out simulations to the draws, their errors and the checks."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks.accuracy.errors import Errors, Evidence, error_of_log_evidence, estimate_errors
+from ..checks.accuracy.scores import score_errors
+from ..checks.catalogue import run_checks
+from ..checks.emulator import typical_errors
+from ..checks.fitted import Fitted
+from ..estimators.combined import Correction
+from ..estimators.interface import Simulations
+from ..estimators.parameters import flatten_parameters
+from ..numerics.rows import join, length, take
+from ..problem.priors.prior import Theta
+from ..problem.problem import Problem
+from ..problem.simulators.likelihood import Likelihood
+from ..runs.method import Draws, TestRecord
+from ..simulation.backend import prior_sample
+from .learners.base import Fit
+from .packaging import emulator_of, likelihood_of
+from .posteriors.base import Sampled
+from .stages import Stages
+from .state import LoopState, Records
+
+_HELD_OUT = 100, 1000  # the fewest and the most simulations that check a fit, where there are so many
+_EXAMPLES = 200  # simulations whose statistics a result keeps
+_PRIOR_DRAWS = 2048  # that show whether a `Likelihood` covers the prior
+_PROPOSALS = 20_000  # parameters at which to extend a table
+
+
+class Conclusion(NamedTuple):
+    """A finished fit."""
+
+    fit: Fit
+    sampled: Sampled
+    held_out: Records | None
+    draws: Draws
+
+
+def _held_out(stages: Stages, state: LoopState, training: Records, fit: Fit) -> Records | None:
+    """The simulations of the check, and those near the posterior among any others that no member trained on.
+
+    They are chosen by their parameters alone, which keeps the check fair.
+    """
+    source, learner, posterior = stages
+    if (found := source.held_out(state)) is None:
+        return None
+    reserve = join([take(training, np.flatnonzero(learner.held_out(training))), found.reserve])
+    fewest, most = (max(bound - length(found.check), 0) for bound in _HELD_OUT)
+    nearby = posterior.nearby(fit.parts.base, fit.observed, posterior.flatten(reserve["theta"]), fewest, most)
+    return join([found.check, take(reserve, nearby)])
+
+
+def _with_evidence(
+    stages: Stages, fit: Fit, sampled: Sampled, rng: np.random.Generator
+) -> tuple[Fit, tuple[float, float] | None]:
+    """The log evidence as the networks, which are true densities, have it; and the fit, shifted so as to agree."""
+    log_evidence = sampled.log_evidence
+    parts = fit.parts
+    if log_evidence is None:
+        return fit, None
+    if parts.share or parts.correction is not None:
+        of_base = stages.posterior.log_evidence_under(parts.base, fit.observed, sampled, rng) or log_evidence
+        nothing = np.zeros(stages.learner.dimension)
+        correction = parts.correction or Correction(1.0, nothing, nothing)
+        correction = replace(correction, offset=float(correction.offset + of_base[0] - log_evidence[0]))
+        fit = fit._replace(parts=parts._replace(correction=correction))
+        log_evidence = of_base
+    return fit, (log_evidence[0], float(np.hypot(log_evidence[1], error_of_log_evidence(sampled.draws, parts))))
+
+
+def _errors(stages: Stages, fit: Fit, sampled: Sampled, held_out: Simulations | None, rng: np.random.Generator) -> Errors:
+    parts, observed = fit[:2]
+    evidence = Evidence(parts, len(fit.inside), fit.calibration)
+    if (pretrained := stages.source.pretrained) is not None:
+        measured_error = pretrained.error_for(float(observed.lengths.mean()))
+        evidence = evidence._replace(training_size=pretrained.simulations, measured_error=measured_error)
+    if fit.calibration is not None and held_out is not None and len(observed.lengths) > 1:
+        evidence = evidence._replace(scores=score_errors(parts.base, held_out, rng))  # a bias adds up over data sets
+    if parts.share and parts.statistics is not None:
+        parameters = sampled.draws.parameters[:, 0]
+        evidence = evidence._replace(of_statistics=parts.statistics.log_prob(parameters, parts.statistics.encode(observed)))
+    return estimate_errors(sampled.draws, evidence, stages.learner.shapes)
+
+
+def _effective_size(errors: Errors, of_draws: float) -> float:
+    """So many independent draws would leave a mean and an sd as uncertain as all the errors together do."""
+    errors = typical_errors(errors)
+    return max(1 / (1 / of_draws + max(errors.mean.max() ** 2, 2 * errors.sd.max() ** 2)), 1.0)
+
+
+def _likelihood(problem: Problem, stages: Stages, training: Records, fit: Fit, errors: Errors) -> Likelihood:
+    source, learner, _ = stages
+    if source.pretrained is not None and not training:
+        return replace(source.pretrained, **fit.parts._asdict())
+    simulations = learner.simulations(take(training, fit.inside))
+    error = float(typical_errors(errors).mean.max())
+    likelihood = likelihood_of(problem, learner.target, learner.shapes, fit.parts, simulations, error)
+    return replace(likelihood, is_local=True)
+
+
+def conclude(
+    problem: Problem, stages: Stages, state: LoopState, fit: Fit, count: int, rng: np.random.Generator
+) -> Conclusion:
+    """Calibrate the final `fit`, draw from its posterior, state the errors, and run every check."""
+    source, learner, posterior = stages
+    target = learner.target
+    training = source.training(state)
+    starts = stages.starts(state, training, fit)
+    rough_draws = stages.rough_draws(starts, rng)
+
+    held_out = _held_out(stages, state, training, fit)
+    has_held_out = held_out is not None and length(held_out) > 0
+    simulations = None
+    if held_out is not None:
+        simulations = learner.simulations(held_out if has_held_out else training).take(slice(length(held_out)))
+    if held_out is not None and has_held_out:
+        fit = learner.calibrated(fit, training, held_out, state.region_draws, rough_draws, rng)
+
+    sampled = posterior.sample(fit.parts.assemble(), fit.observed, starts, count, rng)
+    errors = _errors(stages, fit, sampled, simulations, rng)
+    fit, log_evidence = _with_evidence(stages, fit, sampled, rng)
+
+    with_statistics = cache(lambda: learner.with_statistics(held_out) if held_out and has_held_out else None)
+    findings = run_checks(
+        Fitted(
+            target=target,
+            shapes=learner.shapes,
+            parts=fit.parts,
+            observed=fit.observed,
+            draws=sampled.draws,
+            sampling=sampled.diagnostics,
+            errors=errors,
+            calibration=fit.calibration,
+            held_out=simulations,
+            with_statistics=with_statistics,
+            simulations=lambda: learner.simulations(source.records(state)),
+            posterior_under=lambda likelihood: posterior.flatten(rough_draws(likelihood, fit.observed, 1.0)),
+            is_robust=learner.options.robust,
+            independence_was_tested=learner.independence_was_tested,
+            outlier_probabilities=fit.outlier_probabilities,
+            is_stored=source.is_stored,
+            pretrained=source.pretrained,
+            prior_draws=lambda: flatten_parameters(learner.shapes, prior_sample(target, _PRIOR_DRAWS)),
+            more_simulations=source.more_simulations,
+            rng=rng,
+        )
+    )
+
+    def proposals() -> Theta | None:
+        if not source.is_stored:
+            return state.region_draws
+        return posterior.plan_round(fit.parts.base.first_members(1), fit.observed, starts, None, rng).draw(_PROPOSALS)
+
+    effective_draws = min(sampled.diagnostics.effective_sample_size, count)
+    info = findings.info | errors.as_info() | {"effective_draws": effective_draws}
+    examples = with_statistics()
+    draws = Draws(
+        take(sampled.theta, slice(count)),
+        np.full(count, 1 / count),
+        _effective_size(errors, effective_draws),
+        tests=TestRecord(examples=examples and {target.name: [examples.data.statistics[:_EXAMPLES]]}),
+        info=info | ({} if sampled.draws.groups is None else {"groups": sampled.draws.groups}),
+        checks=tuple(findings.verdicts),
+        log_evidence=log_evidence,
+        emulator=emulator_of(_likelihood(problem, stages, training, fit, errors), target, fit.observed),
+        proposals=posterior.reported_proposals(proposals),
+        outliers=findings.outliers,
+        target=posterior.reported_target,
+    )
+    return Conclusion(fit, sampled, held_out, draws)

@@ -1,0 +1,1 @@
+"""How simulations become a likelihood: of the rows, or of statistics."""

@@ -1,0 +1,160 @@
+"""The loop: rounds of simulations and quick fits, then the final fit, its check, and the conclusion."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..checks.fitted import entry_labels
+from ..errors import InputError
+from ..numerics.rows import length, take
+from ..problem.targets.rows import RowTarget
+from ..runs.method import Draws, Method
+from ..runs.run import Run
+from ..simulation import streams
+from .conclusion import Conclusion, conclude
+from .learners.base import Fit, Learner
+from .posteriors.base import Plan
+from .sources.base import Source
+from .stages import Stages
+from .state import LoopState, Phase, Round, have_converged, upgraded_state
+
+_NARROW = 0.05  # of the spread of its simulations. A posterior that is narrower still is fitted again, in its own region.
+
+
+def step_rng(run: Run, *path: int) -> np.random.Generator:
+    """The generator of one step of a run."""
+    return streams.generator(run.seed, streams.INDIRECT, *path)
+
+
+class LearningMethod(Method[LoopState]):
+    """A method that learns a likelihood from a source, and keeps every simulation in its checkpoint."""
+
+    growing = ("simulations",)
+
+    def __init__(self, source: Source, learner: Learner) -> None:
+        super().__init__(**source.settings, **({"keeps_rows": 1} if isinstance(learner.target, RowTarget) else {}))
+        self.source = source
+        self.learner = learner
+        self.more_simulations = source.more_simulations
+
+    def usual_budget(self, run: Run) -> int:
+        return self.source.budget(run)
+
+    def start(self, run: Run) -> LoopState:
+        if not self.learner.shapes:
+            raise InputError("Every parameter is fixed, so there is nothing to fit.")
+        self.source.require_enough(self.learner)
+        return LoopState()
+
+    def upgraded(self, version: int, stored: dict[str, PyTree]) -> dict[str, PyTree]:
+        return upgraded_state(version, stored)
+
+
+class Indirect(LearningMethod):
+    """The method of `indirect`.
+
+    Args:
+        stages: The source, the learner and the posterior.
+        draws: How many to return.
+        state: That of an earlier run, to go on from in the place of a fresh one.
+
+    Attributes:
+        state: The last one, once the run has ended.
+        conclusion: What it found, if it was completed.
+    """
+
+    name = "indirect"
+
+    def __init__(self, stages: Stages, draws: int, state: LoopState | None = None) -> None:
+        super().__init__(stages.source, stages.learner)
+        self.stages = stages
+        self.draws = draws
+        self.state = state
+        self.conclusion: Conclusion | None = None
+
+    def start(self, run: Run) -> LoopState:
+        return self.state or super().start(run)
+
+    def steps(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+        source = self.source
+        final = None
+        state = source.start(run, state, self.learner)
+        yield state
+        while True:
+            for state in source.simulate(run, state):  # noqa: B020
+                yield state
+            if state.phase is Phase.CHECK:
+                break
+            run.progress.show("fitting the emulator", state.simulations, state.budget, np.nan, state.simulations)
+            if (with_prior_round := source.prior_round(run, state, self.learner)) is not None:
+                state = with_prior_round
+            elif np.isfinite(source.training(state)["values"]).all(axis=1).sum() < self.learner.fewest:
+                run.stop("failed")
+            elif source.wants_round(state):
+                state = self._round(run, state)
+            else:
+                state, final = self._end_of_rounds(run, state)
+            yield state
+        run.progress.show("sampling the posterior", state.simulations, state.budget, np.nan, state.simulations)
+        final = final or self._final_fit(run, state)
+        rng = step_rng(run, streams.DRAWING, state.training_size)
+        self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
+
+    def _recorded(self, state: LoopState, fit: Fit, plan: Plan) -> LoopState:
+        record = Round(length(self.source.training(state)), len(fit.inside), plan.mean, plan.sd)
+        return replace(state, posterior=plan.posterior, history=[*state.history, record])
+
+    def _round(self, run: Run, state: LoopState) -> LoopState:
+        """Make a quick fit where the last round pointed, and queue the simulations that it asks for."""
+        source, learner, posterior = self.stages
+        rng = step_rng(run, streams.FITTING, len(state.history))
+        training = source.training(state)
+        fit = learner.fit(training, state.region_draws, False, rng)
+        nearest = None
+        if state.rounds_left > 1 and not have_converged(state.history):
+            nearest = learner.nearest(training, fit)
+        nearest_theta = None if nearest is None else take(training["theta"], nearest)
+        starts = self.stages.starts(state, training, fit)
+        plan = posterior.plan_round(fit.parts.assemble(), fit.observed, starts, nearest_theta, rng)
+        state = replace(self._recorded(state, fit, plan), region_draws=plan.region_draws)
+        return source.queue_round(state, plan, learner)
+
+    def _final_fit(self, run: Run, state: LoopState) -> Fit:
+        """It depends on the state alone, so a run that resumes finds it again."""
+        rng = step_rng(run, streams.FINAL, state.training_size)
+        training = self.source.training(state)
+        fit = self.learner.fit(training, state.region_draws, True, rng)
+        starts = self.stages.starts(state, training, fit)._replace(last=None)
+        return self.learner.with_outliers_masked(fit, self.stages.rough_draws(starts, rng))
+
+    def _end_of_rounds(self, run: Run, state: LoopState, may_narrow: bool = True) -> tuple[LoopState, Fit]:
+        """Make the final fit, and queue the simulations that check it."""
+        source, _, posterior = self.stages
+        training = source.training(state)
+        state = replace(state, phase=Phase.CHECK, training_size=length(training))
+        fit = self._final_fit(run, state)
+        rng = step_rng(run, streams.CHECKING, state.training_size)
+        starts = self.stages.starts(state, training, fit)
+        plan = posterior.plan_check(fit.parts.assemble(), fit.observed, starts, rng)
+        if may_narrow and np.all(plan.sd < _NARROW * posterior.flatten(starts.simulated).std(axis=0)):
+            # Quick fits of a very wide region leave false mass far off, which keeps it wide. The final fit sees better.
+            narrower = posterior.plan_round(fit.parts.assemble(), fit.observed, starts, None, rng).region_draws
+            return self._end_of_rounds(run, replace(state, region_draws=narrower), may_narrow=False)
+        return source.queue_check(self._recorded(state, fit, plan), plan), fit
+
+    def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
+        self.state = state
+        posterior = self.stages.posterior
+        info: dict[str, PyTree] = {"draws": self.draws}
+        if state.history:
+            rounds = {part: np.array([vars(x)[part] for x in state.history]) for part in vars(state.history[0])}
+            info["rounds"] = rounds | {"labels": entry_labels(self.learner.shapes)}
+        if complete and self.conclusion is not None:
+            draws = self.conclusion.draws
+            return replace(draws, info=info | draws.info, remarks=self.source.remarks)
+        theta = state.posterior and posterior.as_reported(state.posterior)
+        count = length(theta) if theta else 0
+        weights = np.ones(count) / max(count, 1)
+        return Draws(theta, weights, min(count, 1), tolerance_scale=np.inf, info=info, target=posterior.reported_target)

@@ -1,0 +1,1 @@
+"""The posterior under a learnt likelihood: of one data set, or of many groups."""

@@ -1,0 +1,1 @@
+"""Where simulations come from: a simulator, a `Table`, or nowhere, as with a `Likelihood`."""

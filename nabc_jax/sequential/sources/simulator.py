@@ -1,0 +1,143 @@
+"""A simulator as the source: its budget is laid out in rounds, and a last few simulations for the check."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...numerics.rows import append, join, length, take
+from ...problem.priors.prior import Theta
+from ...problem.targets.joint import JointTarget
+from ...runs.run import Run
+from ...simulation import streams
+from ..learners.base import Learner
+from ..posteriors.base import Plan
+from ..state import LoopState, Phase, Records
+from .base import HeldOut, Source, can_narrow_further
+from .outputs import Outputs
+from .reuse import Reused, require_same_summaries
+
+_CHECK_ONE_IN = 16  # simulations, within these bounds:
+_CHECK_SIZES = 40, 1000
+_FIRST_ROUND = 1.3  # times an even share of the budget, since only it sees the whole prior
+_SMALLEST_ROUND = 20
+_UNSEEN_SUCCESSES = 3  # the rule of three: a 95% upper bound on a count that was seen to be 0
+_MOST_PAIRED = 2 / 3  # of the first round
+
+
+class SimulatorSource(Source):
+    """Simulates within a budget.
+
+    Args:
+        target: The problem.
+        simulations: The budget.
+        outputs: Keeps what the simulator itself returned, if that is wanted.
+        reused: Earlier simulations, which count beside the new ones.
+    """
+
+    more_simulations = "Run again with more simulations; a checkpoint reuses these."
+
+    def __init__(
+        self, target: JointTarget, simulations: int, outputs: Outputs | None = None, reused: Reused | None = None
+    ) -> None:
+        self.target = target
+        self.simulations = simulations
+        self.outputs = outputs
+        self.reused = reused
+        self.reused_count = 0 if reused is None else length(reused.records)
+        self.settings = {"simulations": simulations} | ({"reused": self.reused_count} if reused else {})
+        self.remarks = reused.remarks if reused else ()
+
+    def budget(self, run: Run) -> int:
+        return self.simulations - run.backend.probe_calls
+
+    def require_enough(self, learner: Learner) -> None:
+        least = max(learner.least_budget - self.reused_count, _CHECK_SIZES[0] + 2 * _SMALLEST_ROUND)
+        if self.simulations < least:
+            raise InputError(
+                f"{self.simulations:,} simulations are too few for {learner.dimension} parameter(s) and "
+                f"{learner.subject}: give at least {least:,}, and ten times that for an accurate posterior."
+            )
+
+    def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
+        if self.reused is not None and not state.issued:
+            if not getattr(run.problem.simulate, "batched", False):  # whose draws depend on the whole batch
+                require_same_summaries(self.reused, run.backend)
+            state = replace(state, issued=self.reused.first_index)
+        if run.budget <= state.budget + run.backend.probe_calls:
+            return state
+        rounds = learner.rounds_for(run.budget - state.simulations + self.reused_count)
+        return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0)
+
+    def simulate(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+        stream = streams.stream(run.seed, streams.INDIRECT)
+        run.backend.recorder = self.outputs and self.outputs.recorder
+        while len(state.index):
+            count = min(run.backend.batch_size(len(state.index)), run.allowance(state), len(state.index))
+            batch = run.backend.simulate(stream, *take((state.index, state.queue), slice(count)))
+            records = {"theta": batch.theta, "values": batch.values[self.target.name][0][:, 0], "index": batch.index}
+            left = np.flatnonzero(~np.isin(state.index, batch.index))
+            state = state.counting(batch.theta, batch.status, batch.calls)
+            state = replace(state, batches=append(state.batches, records))
+            state = replace(state, queue=take(state.queue, left), index=state.index[left])
+            state = state if self.outputs is None else self.outputs.added_to(state, batch)
+            yield state
+            if batch.error is not None:
+                raise batch.error
+            run.progress.show("simulating", state.simulations, state.budget, np.nan, state.simulations)
+
+    def _from_prior(self, run: Run, state: LoopState, count: int, pairs: int) -> Theta:
+        """So many draws. The first of a run come in pairs."""
+        index = state.issued + np.arange(count)
+        is_paired = index % streams.INDICES_OF_A_RUN < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
+        return run.backend.draw_prior(streams.stream(run.seed, streams.INDIRECT), np.where(is_paired, index // 2 * 2, index))
+
+    def _check_size(self, state: LoopState) -> int:
+        return min(int(np.clip(state.budget // _CHECK_ONE_IN, *_CHECK_SIZES)), state.budget - state.simulations)
+
+    def _left_for_rounds(self, state: LoopState) -> int:
+        return state.budget - state.simulations - self._check_size(state)
+
+    def prior_round(self, run: Run, state: LoopState, learner: Learner) -> LoopState | None:
+        """With reused simulations it is smaller. It is still made, since those may not cover the prior."""
+        valid = state.simulations - state.non_finite
+        reused = 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
+        left = self._left_for_rounds(state)
+        if state.simulations and valid + reused >= 2 * learner.fewest:
+            return None
+        is_hopeless = (valid + _UNSEEN_SUCCESSES) * state.budget < 4 * learner.fewest * state.simulations
+        if left <= 0 or is_hopeless:
+            return None
+        share = _FIRST_ROUND / max(state.rounds_left, 2) * state.budget / (state.budget + reused)
+        least = max(2 * learner.fewest - reused, min(2 * learner.pairs, left // 4), _SMALLEST_ROUND)
+        count = min(max(int(share * left), least), left)
+        state = replace(state, rounds_left=max(state.rounds_left - 1, 1))
+        return state.queued(self._from_prior(run, state, count, learner.pairs))
+
+    def spend_on_prior(self, run: Run, state: LoopState, pairs: int) -> LoopState:
+        left = state.budget - state.simulations
+        return state.queued(self._from_prior(run, state, left, pairs)) if left > 0 else state
+
+    def _can_simulate_a_round(self, state: LoopState) -> bool:
+        return state.rounds_left > 0 and self._left_for_rounds(state) >= _SMALLEST_ROUND
+
+    def wants_round(self, state: LoopState) -> bool:
+        return self._can_simulate_a_round(state) or (self.reused_count > state.budget and can_narrow_further(state))
+
+    def queue_round(self, state: LoopState, plan: Plan, learner: Learner) -> LoopState:
+        if not self._can_simulate_a_round(state):
+            return state
+        count, rounds_left = learner.round_size(self._left_for_rounds(state), state.rounds_left, state.history)
+        return replace(state, rounds_left=rounds_left).queued(take(plan.draw(max(count, 1)), slice(count)))
+
+    def queue_check(self, state: LoopState, plan: Plan) -> LoopState:
+        count = self._check_size(state)
+        return state.queued(take(plan.draw(max(count, 1)), slice(count)))
+
+    def records(self, state: LoopState) -> Records:
+        return state.records() if self.reused is None else join([self.reused.records, state.records()])
+
+    def held_out(self, state: LoopState) -> HeldOut:
+        check = take(self.records(state), slice(state.training_size, None))
+        return HeldOut(check, take(check, slice(0)))
