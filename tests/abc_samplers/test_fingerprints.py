@@ -130,7 +130,7 @@ def test_data_that_a_target_took_in_the_place_of_the_problems_count(tmp_path):
 
 
 def test_a_foreign_file_is_refused_before_the_budget_is(files):
-    wide = {name: dist.Normal(0.0, 1.0) for name in ("mu", *"abcdefghijklmnopqrstuvwxyz")}
+    wide = {"mu": dist.Normal(0.0, 1.0), "others": dist.Normal(np.zeros(19), 1.0)}
     with pytest.raises(nabc.InputError, match="too few"):
         nabc.indirect(0, problem("series", prior=wide), simulations=cases_3.BUDGET)
     with pytest.raises(nabc.InputError, match="another problem"):
