@@ -36,12 +36,12 @@ class _Level(NamedTuple):
 _LEVELS = (
     _Level(chains=64, local=False, use_gradient=False, heavy_share=0.002, patience=100),
     _Level(chains=64, local=True, use_gradient=False, heavy_share=0.03, patience=150),
-    _Level(chains=32, local=True, use_gradient=True, heavy_share=np.inf, patience=150),
+    _Level(chains=32, local=True, use_gradient=True, heavy_share=np.inf, patience=60),
     _Level(chains=16, local=True, use_gradient=True, heavy_share=np.inf, patience=np.inf),
 )
 _FEWEST_CHAINS = 16  # R-hat needs several, and a small mode needs a chance of holding one
 _DRAWS_PER_CHAIN = 32  # below which fewer chains run, since each must be about that long to be diagnosed
-_WARM_UP_SWEEPS = 24  # with new local moves, which reach places that the proposal should then cover
+_WARM_UP_SWEEPS = 16  # with new local moves, which reach places that the proposal should then cover
 _CHEAP_ROUNDS = 3  # of the other moves for each Hamiltonian path, so that they get about a third of the evaluations
 _MAX_POPULATION = 3072  # of the chains' past states that join the particles in a fit, which bounds its time
 

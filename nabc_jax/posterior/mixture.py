@@ -9,7 +9,7 @@ gets the share that would have made the particles' means and variances most prec
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jaxtyping import Array, Float
 
 from ..numerics.rows import Rows, in_chunks, resample
 
-_FREEDOM = 5.0
+_FREEDOM = 5.0  # of the Student t kernels, whose tails keep the importance weights bounded
 _WIDE = (0.8, 1.25, 2.5)  # the scales of the kernels over the whole population, in its sds
-_LOCAL, _OUTER = 256, 125  # kernels on the particles that count, and on the others
+_LOCAL = 256  # kernels on the particles that count
+_OUTER = 125  # kernels on all the particles
 _LEAST_SHARES = np.array([0.0, 0.05, 0.04, 0.15, 0.06])  # of each wide kernel, the local ones and the outer ones
 _POOL = 1024  # particles that serve as neighbours, and to choose the shares
 _GAP = 3.0  # a neighbourhood stops where its radius would grow this much faster than an even spread explains
@@ -30,11 +31,11 @@ _GAP = 3.0  # a neighbourhood stops where its radius would grow this much faster
 class Mixture:
     """Kernels live in coordinates that whiten the population: a free point is `origin + factor @ point`."""
 
-    origin: np.ndarray
-    factor: np.ndarray
-    centres: np.ndarray
-    factors: np.ndarray  # of each kernel's scale matrix
-    shares: np.ndarray
+    origin: Float[np.ndarray, " d"]
+    factor: Float[np.ndarray, "d d"]
+    centres: Float[np.ndarray, "k d"]
+    factors: Float[np.ndarray, "k d d"]  # of each kernel's scale matrix
+    shares: Float[np.ndarray, " k"]
     log_prior: float  # a typical one, which keeps the weights near 1 at any scale
 
     def draw(self, rng: np.random.Generator, count: int) -> Rows:
@@ -53,7 +54,7 @@ class Mixture:
     def _kernels(self) -> tuple[Array, Array]:
         with jax.enable_x64(True):
             forms = _quadratic_forms(self.centres, self.factors)
-            return jnp.asarray(forms), jnp.asarray(self.shares * _heights(self.factors))
+            return jnp.asarray(forms), jnp.asarray(self.shares * _peaks(self.factors))
 
     @property
     def log_constant(self) -> float:
@@ -80,7 +81,7 @@ def mean_and_factor(free: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
     return mean, spread[:, None] * np.linalg.cholesky(correlation)
 
 
-def _heights(factors: np.ndarray) -> np.ndarray:
+def _peaks(factors: np.ndarray) -> np.ndarray:
     return 1 / np.diagonal(factors, axis1=1, axis2=2).prod(axis=1)
 
 
@@ -91,8 +92,10 @@ def _quadratic_forms(centres: np.ndarray, factors: np.ndarray) -> Float[np.ndarr
     return (affine.transpose(0, 2, 1) @ affine).reshape(len(affine), -1).T
 
 
-def _shapes(points: Float[Any, "rows d"], forms: Float[Any, "terms k"], xp: Any) -> Float[Any, "rows k"]:
-    """Each kernel's density as a share of its peak."""
+def _shapes(
+    points: Float[np.ndarray | Array, "rows d"], forms: Float[np.ndarray | Array, "terms k"], xp: ModuleType
+) -> Float[np.ndarray, "rows k"]:
+    """Each kernel's density as a share of its peak. `xp` is NumPy or `jax.numpy`."""
     padded = xp.pad(points, ((0, 0), (0, 1)), constant_values=1.0)
     squares = (padded[:, :, None] * padded[:, None, :]).reshape(len(points), -1) @ forms
     half, odd = divmod(int(_FREEDOM) + points.shape[1], 2)
@@ -101,8 +104,8 @@ def _shapes(points: Float[Any, "rows d"], forms: Float[Any, "terms k"], xp: Any)
 
 
 @jax.jit
-def _log_density(points: Float[Array, "rows d"], forms: Float[Array, "terms k"], heights: Array) -> Array:
-    return jnp.log(_shapes(points, forms, jnp) @ heights)
+def _log_density(points: Float[Array, "rows d"], forms: Float[Array, "terms k"], peaks: Float[Array, " k"]) -> Array:
+    return jnp.log(_shapes(points, forms, jnp) @ peaks)
 
 
 def _local_factors(centres: np.ndarray, pool: np.ndarray) -> np.ndarray:
@@ -137,9 +140,11 @@ def _best_shares(densities: Float[np.ndarray, "rows kinds"], cost: np.ndarray) -
 def fit_mixture(rows: Rows, rng: np.random.Generator, counted: np.ndarray | None = None) -> Mixture:
     """The proposal for the particles that `counted` marks. The others show where it should still reach."""
     counted = np.ones(len(rows["weight"]), bool) if counted is None else counted
-    weights, log_prior = rows["weight"] * counted, np.broadcast_to(rows["log_prior"], counted.shape)
+    weights = rows["weight"] * counted
+    log_prior = np.broadcast_to(rows["log_prior"], counted.shape)
     origin, factor = mean_and_factor(rows["free"], weights)
-    points, dimension = np.linalg.solve(factor, (rows["free"] - origin).T).T, len(origin)
+    points = np.linalg.solve(factor, (rows["free"] - origin).T).T
+    dimension = len(origin)
     on = np.concatenate([resample(weights, _LOCAL, rng), resample(rows["weight"], _OUTER, rng)])
     centres = np.concatenate([np.zeros((len(_WIDE), dimension)), points[on]])
     wide = np.multiply.outer(_WIDE, np.eye(dimension))
@@ -148,7 +153,7 @@ def fit_mixture(rows: Rows, rng: np.random.Generator, counted: np.ndarray | None
     kinds = np.repeat(np.eye(len(sizes)) / sizes, sizes, axis=0)
 
     judges = rng.permutation(np.flatnonzero(weights > 0))[:_POOL]
-    densities = _shapes(points[judges], _quadratic_forms(centres, factors), np) * _heights(factors)
+    densities = _shapes(points[judges], _quadratic_forms(centres, factors), np) * _peaks(factors)
     densities[:, len(_WIDE) :] *= judges[:, None] != on  # no particle vouches for its own kernel
     influence = 1 + np.mean(np.minimum(points[judges] ** 2, 12.0) ** 2, axis=1) / 3
     cost = weights[judges] / weights.max() * influence * np.exp(log_prior[judges] - log_prior[judges].max())

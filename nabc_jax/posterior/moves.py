@@ -17,7 +17,7 @@ from .weights import log_mean_weight
 
 Move = Callable[[Points, np.random.Generator], Points]
 
-_HEAVY_WEIGHT = 8.0  # times the mean weight: an independence chain stays about that many steps at such a point
+HEAVY_WEIGHT = 8.0  # times the mean weight: an independence chain stays about that many steps at such a point
 _BATCH = 512  # proposals evaluated at once for the rejection sampler: few calls, and few left over at the end
 _MAX_BATCHES = 4  # in one move. Chains for which no candidate has passed by then stay where they are.
 _REPEAT_SHARE = 0.001  # of its steps at which the rejection sampler's chain should stay put
@@ -61,8 +61,8 @@ class Independence:
         log_mean = log_mean_weight(proposed)
         if not np.isfinite(log_mean):
             return 1.0
-        among_proposals = np.mean(np.maximum(np.exp(proposed - log_mean) - _HEAVY_WEIGHT, 0.0))
-        log_excess = np.maximum(self.log_weights(points) - log_mean - np.log(_HEAVY_WEIGHT), 0.0)
+        among_proposals = np.mean(np.maximum(np.exp(proposed - log_mean) - HEAVY_WEIGHT, 0.0))
+        log_excess = np.maximum(self.log_weights(points) - log_mean - np.log(HEAVY_WEIGHT), 0.0)
         return float(max(among_proposals, np.mean(1 - np.exp(-log_excess))))
 
     def _propose(self, count: int, rng: np.random.Generator) -> tuple[Points, LogValues]:
@@ -161,7 +161,7 @@ class Hamiltonian:
         # With the discrete coordinates first, a Cholesky factor's last columns span the others' conditional covariance.
         continuous = target.density.continuous(dimension)
         order = np.argsort(continuous, kind="stable")
-        reordered = np.linalg.qr(mixture.factors[:, order].mT, mode="r").mT
+        reordered = np.linalg.qr(mixture.factors[:, order].mT).R.mT
         self._factors = reordered[:, np.argsort(order), np.sum(~continuous) :]
 
     def _log_choices(self, positions: Positions) -> Float[np.ndarray, "components points"]:

@@ -13,13 +13,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .density import LogValues, Positions
-from .mixture import mean_and_factor
 
 # A share of each component is a wider Student t, which bounds the importance weights (Hesterberg, 1995).
 _TAIL_SHARE = 0.15
 _TAIL_FREEDOM = 4.0
 _TAIL_SCALE = 1.2
-_OVERALL_SHARE = 0.05  # of one more component, over the whole population, which covers the gaps between the others
+# Two more components span the whole population. One covers the gaps between the others; the wider one finds tails that
+# the particles have not reached, such as a funnel's mouth.
+_OVERALL_SHARES = np.array([0.04, 0.04])
+_OVERALL_SCALES = np.array([1.0, 4.0])
 _INFLATION = 0.25  # variances grow by this over the root of the dimension: too narrow costs more than too wide
 _COMPONENT_COUNTS = (2, 4, 8, 16)  # tried in turn
 _PATIENCE = 2  # counts in a row that may fail to improve the fit: a ring gains little from its first split
@@ -28,6 +30,9 @@ _MAX_ITERATIONS = 25  # of EM: a proposal need not be the best fit
 _TOLERANCE = 2e-3  # the gain in mean log likelihood at which EM stops
 _RIDGE = 1e-6  # added to a component's correlations' diagonal, so that its covariance has a Cholesky factor
 _LEAST_VARIANCE = 1e-14  # of a component, as a share of the population's, for the same purpose
+_POPULATION_RIDGE = 1e-10  # the same for the whole population, whose ridges may be far thinner
+_LEAST_RELATIVE_SD = 1e-15  # of the population, as a share of its mean: a few steps of float64
+_LEAST_SD = 1e-150  # for a mean of zero: its square is still a normal number
 _SPARE_POINTS = 4  # beyond the dimension: a component with fewer effective points has no usable covariance
 
 
@@ -59,6 +64,10 @@ class Proposal:
         """The log of each component's share times its density."""
         return np.logaddexp(*self._log_cores_and_tails(_squared_norms(self._standardized(positions))))
 
+    def log_core_density(self, positions: Positions) -> LogValues:
+        """The log density of the mixture without its Student t tails."""
+        return _log_sum(self._log_cores_and_tails(_squared_norms(self._standardized(positions)))[0])
+
     def gradient(self, positions: Positions) -> Positions:
         """The gradient of the log density."""
         standardized = self._standardized(positions)
@@ -68,6 +77,14 @@ class Proposal:
         tail_slopes = (_TAIL_FREEDOM + positions.shape[1]) / (_TAIL_FREEDOM * _TAIL_SCALE**2 + distances)
         slopes = np.exp(cores - total) + np.exp(tails - total) * tail_slopes
         return -np.sum(slopes[..., None] * (standardized @ self._inverse_factors), axis=0)
+
+    def mixed_with(self, other: "Proposal", share: float) -> "Proposal":
+        """The mixture of this one and another, which gets the given share."""
+        return Proposal(
+            np.concatenate([(1 - share) * self.shares, share * other.shares]),
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.factors, other.factors]),
+        )
 
     def _standardized(self, positions: Positions) -> Float[np.ndarray, "components points dimension"]:
         return (positions - self.means[:, None]) @ self._inverse_factors.mT
@@ -177,21 +194,37 @@ def _best_mixture(
     return None if best is single else best.mixture
 
 
+def _mean_and_factor(
+    positions: Positions, weights: Float[np.ndarray, " points"]
+) -> tuple[Float[np.ndarray, " dimension"], Float[np.ndarray, "dimension dimension"]]:
+    """The weighted mean, and a Cholesky factor of the covariance that exists even if the points have collapsed."""
+    mean = weights @ positions
+    centred = positions - mean
+    sds = np.maximum(np.sqrt(weights @ centred**2), _LEAST_RELATIVE_SD * np.abs(mean) + _LEAST_SD)
+    correlation = (centred / sds).T @ (weights[:, None] * centred / sds)
+    np.fill_diagonal(correlation, 1 + _POPULATION_RIDGE)
+    return mean, sds[:, None] * np.linalg.cholesky(correlation)
+
+
 def fit_proposal(
-    positions: Positions, rng: np.random.Generator, weights: Float[np.ndarray, " points"] | None = None
+    positions: Positions,
+    rng: np.random.Generator,
+    weights: Float[np.ndarray, " points"] | None = None,
+    defensive: bool = True,
 ) -> Proposal:
-    """Fit a proposal to particles, which may repeat. By default they weigh the same."""
-    dimension = positions.shape[1]
+    """Fit a proposal to particles, which may repeat. By default they weigh the same.
+
+    If `defensive`, a mixture of several components gets two more, which span the whole population.
+    """
     positions, copy_of = np.unique(positions, axis=0, return_inverse=True)
     masses = np.bincount(copy_of.ravel(), weights).astype(float)
     masses /= masses.sum()
-    origin, factor = mean_and_factor(positions, masses)
+    origin, factor = _mean_and_factor(positions, masses)
     mixture = _best_mixture((positions - origin) @ np.linalg.inv(factor).T, masses, rng)
-    inflation = math.sqrt(1 + _INFLATION / math.sqrt(dimension))
+    inflation = math.sqrt(1 + _INFLATION / math.sqrt(len(origin)))
     if mixture is None:
         return Proposal(np.ones(1), origin[None], inflation * factor[None])
-    return Proposal(
-        shares=np.append((1 - _OVERALL_SHARE) * mixture.shares, _OVERALL_SHARE),
-        means=np.concatenate([origin + mixture.means @ factor.T, origin[None]]),
-        factors=inflation * np.concatenate([factor @ mixture.factors, factor[None]]),
-    )
+    fitted = Proposal(mixture.shares, origin + mixture.means @ factor.T, inflation * factor @ mixture.factors)
+    share = float(_OVERALL_SHARES.sum())
+    overall = Proposal(_OVERALL_SHARES / share, np.stack([origin, origin]), np.multiply.outer(_OVERALL_SCALES, factor))
+    return fitted.mixed_with(overall, share) if defensive else fitted

@@ -23,7 +23,7 @@ _LEAST_GAP = 8  # sweeps between two diagnoses
 _LEAST_GROWTH = 0.05  # of the chains between two diagnoses, whose cost grows with their length
 _STRAGGLERS = 0.1  # the share of the monitored columns that may lag, if none of them is essential
 _FAR_PAST = 2.0  # times the target, which the other columns must then have reached
-_STORED = 4  # times the draws: the most states that are held in memory with their extras
+_STORED = 3  # times the draws: the most states that are held in memory with their extras
 
 
 @dataclass(frozen=True)

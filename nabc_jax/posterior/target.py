@@ -22,12 +22,14 @@ class Target:
         reference: Its start. Without one, the target is the density itself.
         inverse_temperature: beta.
         evaluations: The points at which the density has been evaluated, with a gradient counting as `GRADIENT_COST`.
+        record: If it is a list, every batch that is evaluated is added to it, without its extras.
     """
 
     density: LogDensity
     reference: Proposal | None = None
     inverse_temperature: float = 1.0
     evaluations: int = 0
+    record: list[Points] | None = None
 
     def evaluate(self, positions: Positions) -> Points:
         """Evaluate the density. Whatever is not finite, or lies outside the box, counts as outside the support."""
@@ -39,7 +41,10 @@ class Target:
                 f"A log density must give one value for each of {len(positions)} points, not {values.shape}."
             )
         inside = np.isfinite(values) & self.density.in_box(positions)
-        return Points(positions, np.where(inside, values, -np.inf), jax.tree.map(np.asarray, extras))
+        values = np.where(inside, values, -np.inf)
+        if self.record is not None:
+            self.record.append(Points(positions, values, None))
+        return Points(positions, values, jax.tree.map(np.asarray, extras))
 
     def propose(self, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[Points, int]:
         """Evaluate draws from a proposal that is cut off at the box. Also returns how many were drawn again."""

@@ -1,6 +1,6 @@
 """Find a density from rough starting points, by sequential Monte Carlo with adaptive tempering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +12,9 @@ from .diagnostics import normal_scores
 from .evidence import bridge_sampling
 from .moves import Independence, local_moves
 from .proposal import Proposal, fit_proposal
+from .search import find_missed_mass
 from .target import Target
-from .weights import next_temperature, normalize_weights
+from .weights import effective_sample_size, log_mean_weight, next_temperature, normalize_weights
 
 MAX_EVALUATIONS = 1_000_000  # by default: minutes of a learnt likelihood, and several times what 30 dimensions need
 _STARTS_ESS = 0.3  # the share of the starts left effective by their weights: enough to fit a mixture to
@@ -26,6 +27,9 @@ _MAX_STEPS = 12  # in a stage. Particles in modes that no move connects never de
 _WALK_ACCEPTANCE = 0.35  # of independence moves, below which a random walk is worth its one evaluation
 _WALK_HEAVY_SHARE = 0.01  # of the target that the proposal misses, above which it is too
 _GRADIENT_ACCEPTANCE = 0.12  # below which a Hamiltonian path is worth its thirty
+_MAX_REPEATS = 4  # of the tempering, each time that more mass turns up
+_MISSED_SHARE = 0.3  # of the next reference, for that mass: it may be slight, or most of the density
+_MAX_LEADS = 20_000  # evaluated points that are searched for it. The earliest are the most widely spread.
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Particles:
         log_evidence: The logarithm of the density's integral.
         log_evidence_error: Its standard error.
         evaluations: What the particles cost.
-        finished: False if the evaluations ran out, so that the particles jumped to the density in one last stage.
+        finished: False if the evaluations ran out, so that the path ended early. The particles are then far too wide.
     """
 
     positions: Float[np.ndarray, "particles dimension"]
@@ -136,6 +140,48 @@ def _decorrelate(
     return points
 
 
+def _log_evidence(points: Points, independence: Independence) -> tuple[float, float]:
+    """The log evidence from the last stage's proposals and particles, and its error.
+
+    The proposal was fitted to the particles' ancestors, which biases the bridge in many dimensions. Plain importance
+    sampling is noisier but has no such bias, so the gap between the two counts as error.
+    """
+    copies = np.unique(points.positions, axis=0, return_counts=True)[1]
+    proposed = independence.proposed_log_weights
+    effective = effective_sample_size(np.log(copies))
+    log_evidence, error = bridge_sampling(proposed, independence.log_weights(points), effective)
+    return log_evidence, float(np.hypot(error, log_evidence - log_mean_weight(proposed)))
+
+
+def _follow_path(
+    target: Target, reference: Proposal, starts: Points, count: int, max_evaluations: int, rng: np.random.Generator
+) -> tuple[Particles, Proposal]:
+    """Carry particles from a reference to the density. Also returns the last stage's proposal."""
+    target.reference = reference
+    target.inverse_temperature = 0.0
+    points = _first_particles(target, reference, count, rng)
+    if len(points.positions) <= points.positions.shape[1]:  # a support so thin that the reference hardly hits it
+        points = join([points, starts])
+
+    while True:
+        log_ratios: LogValues = points.log_density - reference.log_density(points.positions)
+        remaining = 1 - target.inverse_temperature
+        step = next_temperature(log_ratios, remaining, _STAGE_ESS)
+        finished = step == remaining
+        is_last = finished or target.evaluations >= max_evaluations
+        target.inverse_temperature = 1.0 if is_last else target.inverse_temperature + step
+
+        weights = normalize_weights(step * log_ratios)
+        independence = Independence(target, fit_proposal(points.positions, rng, weights))
+        points = take(points, resample(weights, count, rng))
+        correlation = _FINAL_CORRELATION if is_last else _STAGE_CORRELATION
+        points = _decorrelate(points, independence, correlation, max_evaluations, rng)
+        if is_last:
+            log_evidence, error = _log_evidence(points, independence)
+            result = Particles(*points, log_evidence, error if finished else np.inf, target.evaluations, finished)
+            return result, independence.proposal
+
+
 def temper(
     density: LogDensity,
     starts: Float[np.ndarray, "starts dimension"],
@@ -146,7 +192,8 @@ def temper(
     """Draw particles from a density by adaptive tempered SMC (Del Moral et al., 2006; Jasra et al., 2011).
 
     The path begins at a mixture fitted to the starts. Each stage raises the inverse temperature, resamples, fits a new
-    proposal, and moves the particles until they have decorrelated.
+    proposal, and moves the particles until they have decorrelated. If the points evaluated on the way then lead to mass
+    that the particles missed, the tempering is repeated from a mixture that covers it too.
 
     Args:
         density: What to draw from.
@@ -166,32 +213,18 @@ def temper(
         )
     if particles < 2:
         raise InputError(f"particles must be at least 2, not {particles}.")
-    target = Target(density, inverse_temperature=0.0)
+    record: list[Points] = []
+    target = Target(density, record=record)
     usable = _usable_starts(target, starts, particles, rng)
-    reference = target.reference = _fit_reference(usable, rng)
-    points = _first_particles(target, reference, particles, rng)
-    if len(points.positions) <= starts.shape[1]:  # a support so thin that only the starts are known to lie in it
-        points = join([points, usable])
-
-    while True:
-        log_ratios: LogValues = points.log_density - reference.log_density(points.positions)
-        remaining = 1 - target.inverse_temperature
-        in_budget = target.evaluations < max_evaluations
-        step = next_temperature(log_ratios, remaining, _STAGE_ESS)
-        finished = step == remaining
-        is_last = finished or not in_budget
-        target.inverse_temperature = 1.0 if is_last else target.inverse_temperature + step
-
-        proposal = fit_proposal(points.positions, rng, normalize_weights(step * log_ratios))
-        independence = Independence(target, proposal)
-        points = take(points, resample(normalize_weights(step * log_ratios), particles, rng))
-        correlation = _FINAL_CORRELATION if is_last else _STAGE_CORRELATION
-        points = _decorrelate(points, independence, correlation, max_evaluations, rng)
-        if is_last:
+    result, proposal = _follow_path(target, _fit_reference(usable, rng), usable, particles, max_evaluations, rng)
+    for _ in range(_MAX_REPEATS):
+        if target.evaluations >= max_evaluations or not np.isfinite(result.log_evidence):
             break
-
-    copies = np.unique(points.positions, axis=0, return_counts=True)[1]
-    log_evidence, error = bridge_sampling(
-        independence.proposed_log_weights, independence.log_weights(points), particles**2 / np.sum(copies**2)
-    )
-    return Particles(*points, log_evidence, error if finished else np.inf, target.evaluations, finished)
+        evaluated = take(join(record), slice(_MAX_LEADS))
+        known = Points(result.positions, result.log_density, None)
+        missed = find_missed_mass(target, evaluated, known, result.log_evidence, rng)
+        if missed is None:
+            break
+        reference = proposal.mixed_with(missed, _MISSED_SHARE)
+        result, proposal = _follow_path(target, reference, usable, particles, max_evaluations, rng)
+    return replace(result, evaluations=target.evaluations)

@@ -14,7 +14,7 @@ from ..density import Points
 from .density import Flatten, GroupDensity, GroupState, MemberLogLikelihoods
 from .hierarchy import GroupLevel, Hierarchy, Shared, Theta
 from .moves import JITTER, GroupMoves, Moved
-from .quadratics import LOG_ZERO, fit_quadratics
+from .quadratics import LOG_ZERO, fitted_quadratics
 
 _CANDIDATES = 128  # starting points that are tried on every group, at the cost of as many evaluations
 _BEST_SHARE = 8  # a group's chains start at the best one in so many of those
@@ -35,7 +35,7 @@ _WIDENING_SCALES = 0.8 ** np.arange(30)  # of the steps, tried in turn while too
 
 
 class _Evaluated(NamedTuple):
-    """A batch of proposals, as `fit_quadratics` needs them."""
+    """A batch of proposals, as `fitted_quadratics` needs them."""
 
     points: Float[np.ndarray, "chains groups dimension"]
     log_likelihood: Float[np.ndarray, "chains groups"]
@@ -111,7 +111,7 @@ class GroupChains(Chains):
             if sweep % _REFIT_SWEEPS and sweep < sweeps:
                 continue
             archive = join(list(self._archive))
-            self._moves.quadratics = fit_quadratics(*(values.swapaxes(0, 1) for values in archive))
+            self._moves.quadratics = fitted_quadratics(*(values.swapaxes(0, 1) for values in archive))
             self._moves.tune_shared(np.concatenate(self._shared_history[len(self._shared_history) // 2 :]))
             if sweep <= _RESTART_PHASE * sweeps:
                 self._restart_lagging()

@@ -43,7 +43,7 @@ def _positive_part(matrices: Float[np.ndarray, "groups size size"]) -> Float[np.
     return (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.mT
 
 
-def fit_quadratics(
+def fitted_quadratics(
     points: Float[np.ndarray, "groups points dimension"],
     log_likelihood: Float[np.ndarray, "groups points"],
     log_density: Float[np.ndarray, "groups points"],

@@ -7,7 +7,7 @@ tails an arcsinh, a transformed law the coordinates of its base, and a whole num
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,6 @@ from .bare import bare_law, bare_support
 
 if TYPE_CHECKING:
     from .prior import Prior, Theta
-
-Law = TypeVar("Law", bound=dist.Distribution)
 
 _ELEMENTWISE = (
     transforms.AffineTransform,
@@ -54,7 +52,7 @@ def _in_support(law: dist.Distribution, value: ArrayLike) -> Bool[Array, ""]:
     return jnp.all(cast(constraints.Constraint, law.support)(value))
 
 
-class _Scale(Generic[Law]):
+class _Scale:
     """The coordinates of one parameter: by default, those of `support_transform`.
 
     Attributes:
@@ -65,7 +63,7 @@ class _Scale(Generic[Law]):
 
     def __init__(self, law: dist.Distribution, limits: np.finfo) -> None:
         self.law = law
-        self.core: Law = bare_law(law)
+        self.core = bare_law(law)
         self.limits = limits
 
     def to_free(self, value: Array, uniform: Array) -> Array:
@@ -85,7 +83,7 @@ class _Scale(Generic[Law]):
         return (support.lower_bound, support.upper_bound) if _is_interval(self.law) else _UNBOUNDED
 
 
-class _Whole(_Scale[dist.Distribution]):
+class _Whole(_Scale):
     """A whole number is the unit interval about it. The last of some counts with a fixed total has no coordinate."""
 
     @property
@@ -115,14 +113,14 @@ class _Whole(_Scale[dist.Distribution]):
         return lower - 0.5, upper + 0.5
 
 
-class _UnboundedScale(_Scale[Law]):
+class _UnboundedScale(_Scale):
     """A scale that covers the whole real line, whatever the support."""
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return _UNBOUNDED
 
 
-class _Log(_UnboundedScale[dist.Gamma]):
+class _Log(_UnboundedScale):
     """For a gamma law. The density is worked out on the log scale, so it holds far below the least floating number."""
 
     def to_free(self, value: Array, uniform: Array) -> Array:
@@ -136,7 +134,7 @@ class _Log(_UnboundedScale[dist.Gamma]):
         return value, jnp.sum(shape * scaled - jnp.exp(scaled) - gammaln(shape))
 
 
-class _Logit(_UnboundedScale[dist.Beta]):
+class _Logit(_UnboundedScale):
     """For a beta law that may pile up at an end, closer to it than floating numbers can tell."""
 
     def to_free(self, value: Array, uniform: Array) -> Array:
@@ -153,7 +151,7 @@ class _Logit(_UnboundedScale[dist.Beta]):
         return value, jnp.sum(alpha * jax.nn.log_sigmoid(free) + beta * jax.nn.log_sigmoid(-free) - betaln(alpha, beta))
 
 
-class _Arcsinh(_UnboundedScale[dist.Cauchy | dist.StudentT]):
+class _Arcsinh(_UnboundedScale):
     """For polynomial tails, which become exponential ones."""
 
     def to_free(self, value: Array, uniform: Array) -> Array:
@@ -164,7 +162,7 @@ class _Arcsinh(_UnboundedScale[dist.Cauchy | dist.StudentT]):
         return value, jnp.sum(self.core.log_prob(value) + jnp.log(self.core.scale * jnp.cosh(free)))
 
 
-class _OfBase(_Scale[dist.TransformedDistribution]):
+class _OfBase(_Scale):
     """For a law that transforms another entry by entry: the coordinates of that other."""
 
     @property
