@@ -19,7 +19,8 @@ _STEPS = 24  # of each walker: enough to climb a few sds
 _ADAPTATION = 0.7  # of the log step size at each step, which so spans decades within those few steps
 _TARGET_ACCEPTANCE = 0.35  # near the best for a random walk in a few dimensions
 _TRIAL_DRAWS = 256  # that weigh what the walkers found, to some tenths of itself
-_LEAST_MASS = 0.005  # relative to the mass that is known: a few particles' worth
+_LEAST_MODE_MASS = 0.005  # of a mode that matters, relative to the mass that is known: a few particles' worth
+_LEAST_TAIL_MASS = 0.04  # the same where no valley was seen. Markov chains reach a lighter tail by themselves.
 _LEAST_POINTS = 4  # times the dimension: the fewest distinct states to which a proposal is fitted
 _TRIMMED = 0.01  # of the particles, those of least density: one on the flank of a lost mode would mask it
 _SUSPECTS = 64  # points that are tested for a valley, at three evaluations each
@@ -80,7 +81,8 @@ def find_missed_mass(
 
     excess = log_excess(evaluated)
     heavy = np.argsort(-excess)[: np.sum(excess > 0)]
-    leads = np.concatenate([_beyond_valleys(target, evaluated, proposal, log_evidence)[: _WALKERS // 2], heavy])
+    beyond_valleys = _beyond_valleys(target, evaluated, proposal, log_evidence)
+    leads = np.concatenate([beyond_valleys[: _WALKERS // 2], heavy])
     if not len(leads):
         return None
     states = _walk(target, take(evaluated, np.resize(leads, _WALKERS)), proposal, rng)
@@ -92,4 +94,5 @@ def find_missed_mass(
     trials = target.evaluate(found.draw(rng, _TRIAL_DRAWS))
     log_weights = trials.log_density - log_evidence - found.log_density(trials.positions)
     log_mass = np.logaddexp.reduce(log_weights[log_excess(trials) > 0]) - np.log(_TRIAL_DRAWS)
-    return found if log_mass > np.log(_LEAST_MASS) else None
+    least_mass = _LEAST_MODE_MASS if len(beyond_valleys) else _LEAST_TAIL_MASS
+    return found if log_mass > np.log(least_mass) else None

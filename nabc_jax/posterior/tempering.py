@@ -16,7 +16,7 @@ from .search import find_missed_mass
 from .target import Target
 from .weights import effective_sample_size, log_mean_weight, next_temperature, normalize_weights
 
-MAX_EVALUATIONS = 1_000_000  # by default: minutes of a learnt likelihood, and several times what 30 dimensions need
+MAX_EVALUATIONS = 2_000_000  # by default: ten minutes of a learnt likelihood, and twice what a deep funnel may need
 _STARTS_ESS = 0.3  # the share of the starts left effective by their weights: enough to fit a mixture to
 _STAGE_ESS = 0.5  # the share of the particles left effective by a stage, as is usual
 _POINTS_PER_DIMENSION = 10  # the fewest within the support from which a covariance is taken
