@@ -1,70 +1,160 @@
-"""The sampler of groups, on exact likelihoods, against quadrature."""
+"""The sampler of groups, on exact likelihoods, against quadrature or a closed form."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import nabc_jax as nabc
 from experiments.group_cases import SCHOOLS, schools_posterior
+from nabc_jax.host.groups import GROUP
 from nabc_jax.posterior.groups.chains import GroupChains
+from nabc_jax.posterior.groups.quadratics import fitted_quadratics
+from nabc_jax.posterior.sampler import SamplerSettings, run_chains
 from nabc_jax.problem.groups import Groups
-from nabc_jax.problem.priors.hierarchy import Pooled
-from nabc_jax.simulation.backend import prior_sample
+from nabc_jax.problem.priors.coordinates import Coordinates
+from nabc_jax.problem.priors.hierarchy import Pooled, Separate
+from nabc_jax.problem.priors.prior import Prior
 
-pytestmark = pytest.mark.slow
+LEAST_ESS = 500  # half of what the chains are asked for
+MEASURED = np.array([0.3, 1.9, 0.8, 1.4, 0.6])  # one for each group, with sd 0.5
 
 
-def walks(prior, count, log_likelihood, seed):
-    """Each parameter by (chains, sweeps, groups)."""
+def prior_draws(prior):
+    def draw(key):
+        return prior.sample(lambda place: jax.random.fold_in(key, place))
+
+    return jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 512)))
+
+
+def flattening(names):
+    return lambda theta: np.column_stack([theta[name] for name in names]).astype(float)
+
+
+def warm_chains(prior, count, log_likelihood, keys):
+    """Chains for each key, and some draws from the prior. The likelihood has two members, 0.1 either side of it."""
     groups = Groups(prior, range(count), count)
-    starts = prior_sample(nabc.Problem(groups.prior.entries, lambda key, theta: 0.0, 0.0).target(), 512)
-    shapes, rng = dict.fromkeys(groups.seen, ()), np.random.default_rng(seed)
-    chains = GroupChains(Pooled(groups), shapes, lambda *given: log_likelihood(*given)[None], count, rng)
-    chains.start_among(starts, 32).warmed(48, 1.0, 0.02).warmed(48, 1.0)
-    kept = [(chains.sweep(), chains.state.point.theta)[1] for _ in range(300)]
-    return {name: np.stack([theta[name] for theta in kept], axis=1) for name in prior}
+    hierarchy = Pooled(groups)
+    starts = prior_draws(groups.prior)
+
+    def members(parameters, group):
+        return log_likelihood(parameters, group) + np.array([[-0.1], [0.1]])
+
+    for key in range(keys):
+        chains = GroupChains(hierarchy, flattening(groups.seen), members, count, np.random.default_rng(key))
+        chains.start_among(starts, 32).warm_up(48, 1.0, 0.02)
+        yield chains.start_at(chains.theta).warm_up(48, 1.0), starts
 
 
-def assert_mean(walk, exact):
-    size = min(effective_sample_size(walk.astype(float)), walk.size)
-    assert size > 300 and abs(walk.mean() - exact) < 4 * walk.std() / np.sqrt(size)
+def sampled(chains):
+    settings = SamplerSettings(2000, target_ess=1000, max_evaluations=2400 * chains.evaluations_per_sweep)
+    draws = run_chains(chains, settings)
+    assert draws.diagnostics.trusted and draws.log_evidence is None
+    return draws
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_funnel_in_the_centred_form_is_sampled_down_its_neck(seed):
+def assert_mean(draws, mean, sd):
+    assert abs(draws.mean() - mean) < 4 * sd / np.sqrt(LEAST_ESS)
+
+
+def assert_mean_on_grid(draws, mass, values, variances=0.0):
+    mean = np.sum(mass * values)
+    assert_mean(draws, mean, np.sqrt(np.sum(mass * ((values - mean) ** 2 + variances))))
+
+
+def assert_normal(draws, mean, sd):
+    assert_mean(draws, mean, sd)
+    assert_mean(((draws - mean) / sd) ** 2, 1, np.sqrt(2))
+
+
+def measurement(parameters, group):
+    return -2 * (MEASURED[group] - parameters[:, 0]) ** 2
+
+
+@pytest.mark.slow
+def test_a_funnel_in_the_centred_form_is_sampled_down_its_neck():
     prior = {"mu": dist.Normal(0.0, 5.0), "tau": dist.HalfCauchy(5.0)}
     prior["effect"] = nabc.PerGroup(lambda theta: dist.Normal(theta["mu"], theta["tau"]))
-    found = walks(prior, 8, lambda table, g: stats.norm.logpdf(SCHOOLS[0][g], table[:, 0], SCHOOLS[1][g]), seed)
-    (mu, tau, mass), drawn = schools_posterior(), found["tau"][..., 0]
-    assert_mean(found["mu"][..., 0], mass.sum(axis=1) @ mu)
-    assert_mean(np.log(drawn), mass.sum(axis=0) @ np.log(tau))
-    assert_mean(drawn < 0.24, mass.sum(axis=0) @ (tau < 0.24))
+    mu, tau, mass = schools_posterior()
+
+    def log_likelihood(parameters, group):
+        return -0.5 * ((SCHOOLS[0][group] - parameters[:, 0]) / SCHOOLS[1][group]) ** 2
+
+    for chains, _ in warm_chains(prior, 8, log_likelihood, keys=2):
+        theta = sampled(chains).extras["theta"]
+        assert_mean_on_grid(theta["mu"][:, 0], mass.sum(axis=1), mu)
+        assert_mean_on_grid(np.log(theta["tau"][:, 0]), mass.sum(axis=0), np.log(tau))
+        assert_mean_on_grid(theta["tau"][:, 0] < 0.24, mass.sum(axis=0), tau < 0.24)
 
 
+@pytest.mark.slow
 def test_skewed_groups_with_a_shared_parameter_in_their_likelihood():
-    """Counts at rate * exposure, and one measurement of the exposure for each; the rates are gamma about the
-    population.
-    """
-    counts, measured = np.array([0, 1, 0, 7, 3, 22, 2, 5]), np.random.default_rng(0).normal(1.5, 0.5, 8)
+    """Counts at rate * exposure, with gamma rates, and one measurement of the exposure in each group."""
+    counts = np.array([0, 1, 0, 7, 3, 22, 2, 5])
+    measured = np.random.default_rng(0).normal(1.5, 0.5, 8)
     prior = {"scale": stats.lognorm(1.0), "exposure": stats.uniform(0.5, 2.5)}
     prior["rate"] = nabc.PerGroup(lambda theta: dist.Gamma(2.0, 1 / theta["scale"]))
 
-    def logs(table, g):
-        return stats.poisson.logpmf(counts[g], table[:, 0] * table[:, 1]) + stats.norm.logpdf(
-            measured[g], table[:, 0], 0.5
-        )
+    def log_likelihood(parameters, group):
+        exposure, rate = parameters.T
+        return special.xlogy(counts[group], exposure * rate) - exposure * rate - 2 * (measured[group] - exposure) ** 2
 
-    found, (scale, exposure) = (
-        walks(prior, 8, logs, 0),
-        np.meshgrid(np.linspace(0.01, 12, 1500), np.linspace(0.5, 3, 300)),
-    )
-    each = stats.nbinom.logpmf(counts, 2, 1 / (1 + scale * exposure)[..., None]) + stats.norm.logpdf(
-        measured, exposure[..., None], 0.5
-    )
+    scale, exposure = np.meshgrid(np.linspace(0.01, 12, 600), np.linspace(0.5, 3, 150))
+    each = stats.nbinom.logpmf(counts, 2, 1 / (1 + scale * exposure)[..., None])
+    each += stats.norm.logpdf(measured, exposure[..., None], 0.5)
     mass = special.softmax(each.sum(axis=2) + stats.lognorm(1.0).logpdf(scale))
-    assert_mean(found["scale"][..., 0], np.sum(mass * scale))
-    assert_mean(found["exposure"][..., 0], np.sum(mass * exposure))
-    for group in (0, 5):
-        assert_mean(found["rate"][..., group], np.sum(mass * (2 + counts[group]) / (1 / scale + exposure)))
+
+    for chains, _ in warm_chains(prior, 8, log_likelihood, keys=1):
+        extras = sampled(chains).extras
+        theta = extras["theta"]
+        assert_mean_on_grid(theta["scale"][:, 0], mass, scale)
+        assert_mean_on_grid(theta["exposure"][:, 0], mass, exposure)
+        for group in (0, 5):
+            law = stats.gamma(2 + counts[group], scale=1 / (1 / scale + exposure))
+            assert_mean_on_grid(theta["rate"][:, group], mass, law.mean(), law.var())
+            expected = log_likelihood(np.column_stack([theta["exposure"][:, 0], theta["rate"][:, group]]), group)
+            np.testing.assert_allclose(extras["member_log_likelihoods"][:, group, 1], expected + 0.1, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [True, False], ids=["all shared", "none shared"])
+def test_either_level_may_be_empty(shared):
+    law = dist.Normal(0.0, 1.0)
+    precision = 1 + 4 * (5 if shared else 1)
+    means = 4 * (np.full(5, MEASURED.sum()) if shared else MEASURED) / precision
+    for chains, starts in warm_chains({"level": law if shared else nabc.PerGroup(law)}, 5, measurement, keys=2):
+        draws = sampled(chains)
+        theta = draws.extras["theta"]
+        assert draws.extras["member_log_likelihoods"].shape == (2000, 5, 2)
+        np.testing.assert_array_equal(theta[GROUP], np.tile(np.arange(5), (2000, 1)))
+        np.testing.assert_array_equal(chains.theta[GROUP], np.tile(np.arange(5), 32))
+        widened = chains.widened(3000, 0.25, starts)
+        assert widened["level"].shape == (3000,)
+        for group in range(5):
+            assert_normal(theta["level"][:, group], means[group], precision**-0.5)
+            # The chains' own variance, and that of one group's posterior at a quarter of its likelihood.
+            spread = widened["level"][widened[GROUP] == group].std()
+            assert spread == pytest.approx(np.sqrt(1 / precision + 1 / 2), rel=0.2)
+
+
+@pytest.mark.slow
+def test_separate_data_sets_each_get_their_own_posterior():
+    prior = Prior({"level": dist.Normal(0.0, 1.0)})
+    starts = prior_draws(prior)
+    rng = np.random.default_rng(0)
+    hierarchy = Separate(Coordinates(prior), starts, rng)
+    chains = GroupChains(hierarchy, flattening(["level"]), lambda *given: measurement(*given)[None], 5, rng)
+    levels = sampled(chains.start_among(starts, 8).warm_up(96, 1.0, 0.02)).extras["theta"]["level"]
+    assert chains.parameters.shape == (8, 5, 1)
+    for group in range(5):
+        assert_normal(levels[:, group], 0.8 * MEASURED[group], 5**-0.5)
+
+
+def test_a_quadratic_is_recovered_from_scattered_points():
+    curvature = np.array([[4.0, 1.5], [1.5, 900.0]])
+    points = 5 + np.random.default_rng(0).normal(size=(3, 200, 2)) * [1, 0.05]
+    log_likelihood = -0.5 * np.einsum("gni,ij,gnj->gn", points - 5, curvature, points - 5)
+    found = fitted_quadratics(points, log_likelihood, log_likelihood)
+    np.testing.assert_allclose(found.curvature, [curvature] * 3, rtol=1e-2)
+    np.testing.assert_allclose(found.centre + np.linalg.solve(curvature, found.gradient.T).T, 5, atol=1e-3)
