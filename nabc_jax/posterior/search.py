@@ -20,7 +20,8 @@ _ADAPTATION = 0.7  # of the log step size at each step, which so spans decades w
 _TARGET_ACCEPTANCE = 0.35  # near the best for a random walk in a few dimensions
 _TRIAL_DRAWS = 256  # that weigh what the walkers found, to some tenths of itself
 _LEAST_MODE_MASS = 0.005  # of a mode that matters, relative to the mass that is known: a few particles' worth
-_LEAST_TAIL_MASS = 0.04  # the same where no valley was seen. Markov chains reach a lighter tail by themselves.
+_LEAST_TAIL_MASS = 0.04  # the same for a tail. Markov chains reach a lighter one by themselves.
+_MODE_EXCESS = 4.0  # in log weight beyond a heavy one, which a tail's mass seldom reaches and a lost mode's far exceeds
 _LEAST_POINTS = 4  # times the dimension: the fewest distinct states to which a proposal is fitted
 _TRIMMED = 0.01  # of the particles, those of least density: one on the flank of a lost mode would mask it
 _SUSPECTS = 64  # points that are tested for a valley, at three evaluations each
@@ -93,6 +94,7 @@ def find_missed_mass(
     found = fit_proposal(missed, rng)
     trials = target.evaluate(found.draw(rng, _TRIAL_DRAWS))
     log_weights = trials.log_density - log_evidence - found.log_density(trials.positions)
-    log_mass = np.logaddexp.reduce(log_weights[log_excess(trials) > 0]) - np.log(_TRIAL_DRAWS)
-    least_mass = _LEAST_MODE_MASS if len(beyond_valleys) else _LEAST_TAIL_MASS
-    return found if log_mass > np.log(least_mass) else None
+    masses = np.exp(np.minimum(log_weights - np.log(_TRIAL_DRAWS), 0.0))  # capped at the known mass, against overflow
+    excess = log_excess(trials)
+    is_mode = masses[excess > _MODE_EXCESS].sum() > _LEAST_MODE_MASS
+    return found if is_mode or masses[excess > 0].sum() > _LEAST_TAIL_MASS else None
