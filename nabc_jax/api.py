@@ -20,6 +20,7 @@ from .inference.comparison import compare
 from .inference.indirect import indirect
 from .inference.learn import learn
 from .inference.prediction import predict
+from .inference.simulate import simulate
 from .problem.groups import PerGroup
 from .problem.problem import Problem
 from .problem.simulators.likelihood import Likelihood
@@ -69,4 +70,5 @@ __all__ = [
     "learn",
     "Likelihood",
     "predict",
+    "simulate",
 ]

@@ -1,9 +1,18 @@
 """Checks of arguments that many functions share."""
 
 import numbers
-from typing import Any
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+from jaxtyping import ArrayLike
 
 from .errors import InputError
+
+Key: TypeAlias = ArrayLike
+"""A JAX key, new style or old, or a whole number."""
+
+Executor: TypeAlias = Any
+"""A user's `concurrent.futures` executor or Dask client. Dask is not imported, so its type cannot be named."""
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
@@ -16,7 +25,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(float(value))
 
 
-def one_of(name: str, value: Any, choices: Any) -> Any:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..numerics.rows import length
 from ..problem import Problem
 from ..results.result import Result
@@ -78,7 +77,7 @@ class MCMC(SMC[Walking]):
 
 
 def mcmc(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     draws: int = 4000,
@@ -86,7 +85,7 @@ def mcmc(
     acceptance: str = "test",
     max_simulations: int | None = None,
     checkpoint: Path | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
     warmup: int = 300,

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..problem import Problem
 from ..results.result import Result
 from ..runs.method import Draws
@@ -36,14 +35,14 @@ class Rejection(StagedMethod[Staged]):
 
 
 def rejection(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     draws: int = 4000,
     acceptance: str = "test",
     max_simulations: int | None = None,
     checkpoint: Path | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
     workers: int | None = None,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..errors import InputError
 from ..numerics.rows import Rows, join, length, take
 from ..posterior.mixture import Mixture, fit_mixture
@@ -196,14 +196,14 @@ def schedule(state: Annealed) -> dict[str, np.ndarray]:
 
 
 def smc(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     draws: int = 4000,
     acceptance: str = "test",
     max_simulations: int | None = None,
     checkpoint: Path | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
     population: int | None = None,

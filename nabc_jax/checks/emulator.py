@@ -78,5 +78,7 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
     size = f"its error is up to {errors.mean.max():.2f} sd in a posterior mean, and {errors.sd.max():.0%} in an sd."
     message = f"As it was measured on unseen simulations, {size}"
     if fit.calibration is not None:
-        message = f"It was tried on {fit.calibration.simulations:,} fresh simulations. With any bias that they show, {size}"
+        message = (
+            f"It was tried on {fit.calibration.simulations:,} fresh simulations. With any bias that they show, {size}"
+        )
     return [Verdict("emulator", True, message), *verdicts]

@@ -58,7 +58,9 @@ def check_range(fit: Fitted) -> Findings:
         message = f"The likelihood was not trained for this problem: {listed(faults, 3)}."
         return Findings([Verdict("range", False, message, _LEARN_AGAIN)])
     what = "posterior" if likelihood.is_local else "prior"
-    return Findings([Verdict("range", True, f"The {what} and any covariates lie within what the likelihood was trained on.")])
+    return Findings(
+        [Verdict("range", True, f"The {what} and any covariates lie within what the likelihood was trained on.")]
+    )
 
 
 def check_table(fit: Fitted) -> Findings:

@@ -3,26 +3,32 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
+from ..arguments import Executor, Key
+from ..data.data_sets import DataSets
 from ..errors import InputError
-from ..estimators.interface import DataSets, table_of
+from ..estimators.drawing import draw_rows, draw_statistics
+from ..estimators.interface import LearntLikelihood, MemberLogProbs
+from ..estimators.parameters import Parameters, Shapes, flatten_parameters
 from ..host.groups import GROUP
-from ..inference.indirect import learner_for, learns_rows, target_for
+from ..inference.choices import learner_for, learns_rows, statistics_target, target_for
 from ..inference.learn import learn
 from ..numerics.rows import length, take
 from ..posterior.groups.chains import GroupChains
 from ..problem.priors.coordinates import Coordinates
 from ..problem.priors.hierarchy import Separate
 from ..problem.priors.prior import Prior, Theta
-from ..problem.problem import Problem, target_of
+from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.simulators.table import Table
-from ..results.emulator import in_present_precision
+from ..problem.targets.joint import JointTarget
 from ..results.result import Arrays, labelled_columns
+from ..sequential.learners.base import LearnerOptions
 from ..simulation import backend_for, streams
 from ..simulation.backend import prior_draws, prior_sample
 
@@ -43,81 +49,73 @@ class Replicates(NamedTuple):
 
 
 class _Cases(NamedTuple):
-    likelihood: Any  # of rows or of statistics
-    shapes: dict[str, tuple[int, ...]]
+    likelihood: LearntLikelihood
+    shapes: Shapes
     theta: Theta
-    encoded: Any
+    encoded: PyTree
     simulations: int
 
 
-def _usable(cases: _Cases) -> _Cases:
-    """Without those whose statistics are so far out that training would have counted them as failed."""
-    kept = np.flatnonzero(cases.likelihood.usable(cases.encoded))
-    return cases._replace(theta=take(cases.theta, kept), encoded=jax.tree.map(lambda x: x[kept], cases.encoded))
-
-
-def _simulated(key: Any, problem: Problem, target: Any, count: int, budget: int, executor: Any) -> _Cases:
-    learner = learner_for(target, wants_rows=True)
+def _simulated(key: Key, problem: Problem, target: JointTarget, count: int, budget: int, executor: Executor) -> _Cases:
+    """Replicates from the simulator, without those that training would have counted as failed."""
+    learner = learner_for(target, LearnerOptions(), wants_rows=True)
     learnt = learn(key, problem, simulations=max(budget // _TRAINING_SHARE, learner.least_budget), executor=executor)
     stream = streams.stream(streams.seed_of(key), streams.CHECKS, streams.RANK_DATA)
     with closing(backend_for(target, executor)) as backend:
         batch = backend.simulate(stream, np.arange(count), None).whole()
-    data = learner.simulations({"theta": batch.theta, "values": next(iter(batch.values.values()))[0][:, 0]}).data
-    own: Any = learnt.rows or learnt.statistics
-    if not len(kept := np.flatnonzero(data.valid)):
+    data = learner.simulations({"theta": batch.theta, "values": batch.values[target.name][0][:, 0]}).data
+    if not data.valid.any():
         raise InputError("The simulation of every replicate failed.")
-    cases = _Cases(
-        own, learnt.shapes, take(batch.theta, kept), own.encoded(data.take(kept)), learnt.simulations + count
-    )
-    return cases if learnt.rows else _usable(cases)
+    likelihood = learnt.parts.base
+    kept = np.flatnonzero(likelihood.usable(data))
+    encoded = likelihood.encode(data.take(kept)) if len(kept) else None
+    return _Cases(likelihood, learnt.shapes, take(batch.theta, kept), encoded, learnt.simulations + count)
 
 
-def _from_the_law(seed: list[int], learnt: Likelihood, target: Any, count: int) -> _Cases:
-    """With the covariates and the gaps of the observed data."""
-    stream = streams.stream(seed, streams.CHECKS, streams.RANK_DATA)
-    theta, key = prior_draws(target, stream, np.arange(count)), jax.random.key(int(stream[0]) // 2)
-    own: Any = learnt.rows or learnt.statistics
-    points = own.region.placed(table_of(learnt.shapes, theta))[0]
+def _from_the_law(seed: list[int], learnt: Likelihood, target: JointTarget, count: int) -> _Cases:
+    """Replicates from a likelihood, with the covariates and the gaps of the observed data."""
+    theta = prior_draws(target, streams.stream(seed, streams.CHECKS, streams.RANK_DATA), np.arange(count))
+    parameters = flatten_parameters(learnt.shapes, theta)
+    rng = streams.generator(seed, streams.CHECKS, streams.RANK_DATA, 0)
     if learnt.rows is None:
-        with jax.enable_x64(True):
-            values = np.asarray(
-                jax.jit(jax.vmap(in_present_precision(own).drawn))(jax.random.split(key, count), points)
-            )
-        return _usable(_Cases(own, learnt.shapes, theta, own.of_reduced(values), 0))
-    if own.model.context.by_length:
+        assert learnt.statistics is not None
+        encoded = learnt.statistics.encode_statistics(draw_statistics(learnt.statistics, parameters, rng))
+        kept = np.flatnonzero(learnt.statistics.within_limits(encoded))
+        return _Cases(learnt.statistics, learnt.shapes, take(theta, kept), jax.tree.map(lambda x: x[kept], encoded), 0)
+    if learnt.rows.model.context.by_length:
         raise InputError("The number of rows varies, so replicates need the simulator, and not a Likelihood.")
-    seen, design = target.sets, np.asarray(theta.get(GROUP, np.zeros(count)), int)
-    blank = np.zeros((count, *seen.rows.shape[1:]))
-    with jax.enable_x64(True):
-        program = jax.jit(partial(in_present_precision(own.model).drawn, hidden=None, start=0))
-        rows = np.asarray(program(key, points, blank, seen.covariates[design]))
-    rows = np.where(np.isnan(seen.rows[design]), np.nan, rows)
-    data, own = (
-        DataSets(np.zeros((count, 0)), rows, seen.lengths[design], seen.covariates, design),
-        replace(own, header=None),
-    )
-    return _Cases(own, learnt.shapes, theta, own.encoded(data), 0)
+    observed = target.observed_sets
+    design = np.asarray(theta.get(GROUP, np.zeros(count)), int)
+    rows = draw_rows(learnt.rows, parameters, observed.covariates[design], rng)
+    rows = np.where(np.isnan(observed.rows[design]), np.nan, rows)
+    data = DataSets(np.zeros((count, 0)), rows, observed.lengths[design], observed.covariates, design)
+    likelihood = replace(learnt.rows, header=None)  # every draw succeeds
+    return _Cases(likelihood, learnt.shapes, theta, likelihood.encode(data), 0)
 
 
-def _sampled(cases: _Cases, target: Any, wanted: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draws by (replicates, draws, entries), and each replicate's effective number."""
+def _sampled(
+    cases: _Cases, target: JointTarget, wanted: int, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "replicates draws parameters"], Float[np.ndarray, " replicates"]]:
+    """Each replicate's draws, and their effective number."""
     from numpyro.diagnostics import effective_sample_size
 
     entries = {name: entry for name, entry in target.prior.entries.items() if name != GROUP}
     starts = {name: x for name, x in prior_sample(target, _STARTS).items() if name != GROUP}
     coordinates = Coordinates(Prior(entries)) if GROUP in target.prior.entries else target.coordinates()
 
-    def logs(table: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return cases.likelihood.member_logs(table, cases.encoded, which)
+    def member_log_probs(parameters: Parameters, which: Int[np.ndarray, " points"]) -> MemberLogProbs:
+        return cases.likelihood.member_log_probs(parameters, cases.encoded, which)
 
     count = length(cases.theta)
-    chains = GroupChains(Separate(coordinates, starts, rng), cases.shapes, logs, count, rng)
-    chains.start_among(starts, _CHAINS).warmed(_WARM_UP, 1.0, _FIRST_POWER)
+    chains = GroupChains(
+        Separate(coordinates, starts, rng), partial(flatten_parameters, cases.shapes), member_log_probs, count, rng
+    )
+    chains.start_among(starts, _CHAINS).warm_up(_WARM_UP, 1.0, _FIRST_POWER)
     kept, effective = [], np.zeros(count)
     while len(kept) < max(_MOST_SWEEPS, wanted) and np.quantile(effective, 0.1) < wanted:
         for _ in range(_LOOK):
             chains.sweep()
-            kept.append(chains.state.table)
+            kept.append(chains.parameters)
         walks = np.swapaxes(kept, 0, 1)
         walks = walks - walks[:1, :1]
         walks += 1e-12 * (np.ptp(walks, axis=(0, 1, 2)) + 1e-100) * rng.standard_normal(walks.shape)  # some never move
@@ -125,19 +123,22 @@ def _sampled(cases: _Cases, target: Any, wanted: int, rng: np.random.Generator) 
     return np.swapaxes(np.concatenate(kept), 0, 1), effective
 
 
-def fitted_replicates(key: Any, problem: Problem, count: int, draws: int, budget: int, executor: Any) -> Replicates:
+def fitted_replicates(
+    key: Key, problem: Problem, count: int, draws: int, budget: int, executor: Executor
+) -> Replicates:
     """With groups, a replicate is one group, and only the parameters that its simulator gets are kept."""
     if isinstance(problem.simulate, Table):
         raise InputError(
             "simulation_based_calibration needs fresh data sets, and a Table cannot make any. Give it the simulator, "
             "or the Likelihood that nabc.learn makes of the table."
         )
-    seed, target = streams.seed_of(key), target_for(problem, wants_rows=True)
+    seed = streams.seed_of(key)
+    target = target_for(problem, wants_rows=True)
     if isinstance(problem.simulate, Likelihood):
         cases = _from_the_law(seed, problem.simulate, target, count)
     else:
-        if problem.groups is None and not learns_rows(target, True):
-            target = target_of(problem, "test", joint=True)
+        if not learns_rows(target, True):
+            target = statistics_target(problem)
         cases = _simulated(key, problem, target, count, budget, executor)
     if not length(cases.theta):
         raise InputError("No replicate lies within what the likelihood was trained on.")

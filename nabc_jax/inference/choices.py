@@ -27,7 +27,6 @@ from ..sequential.posteriors.groups import GroupPosterior
 from ..sequential.posteriors.single import SinglePosterior
 from ..sequential.sources.base import Source
 from ..sequential.sources.outputs import Outputs
-from ..sequential.sources.pretrained import PretrainedSource
 from ..sequential.sources.reuse import reused_simulations
 from ..sequential.sources.simulator import SimulatorSource
 from ..sequential.sources.table import TableSource
@@ -61,7 +60,9 @@ def target_for(problem: Problem, wants_rows: bool = False) -> JointTarget:
     return (problem.row_target(wants_rows) if isinstance(problem, Problem) else None) or statistics_target(problem)
 
 
-def target_for_checkpoint(problem: Problem, target: JointTarget, checkpoint: Path | None) -> tuple[JointTarget, str | None]:
+def target_for_checkpoint(
+    problem: Problem, target: JointTarget, checkpoint: Path | None
+) -> tuple[JointTarget, str | None]:
     """The target, unless the checkpoint kept this problem's simulations in the other form; and then a warning too."""
     identity = None if checkpoint is None else stored_identity(checkpoint)
     if checkpoint is None or identity is None or problem.groups is not None:
@@ -111,14 +112,18 @@ def source_for(
     values = simulations * sum(leaf.size for leaf in jax.tree.leaves(problem.observed))
     values //= 1 if target.groups is None else len(target.groups.rows)
     outputs = Outputs(problem, target, required=False) if checkpoint and values <= _MOST_OUTPUT_VALUES else None
-    return SimulatorSource(target, simulations, outputs, None if reuse is None else reused_simulations(problem, target, reuse))
+    return SimulatorSource(
+        target, simulations, outputs, None if reuse is None else reused_simulations(problem, target, reuse)
+    )
 
 
 def stages_of(source: Source, learner: Learner) -> Stages:
     """The source and the learner, with the posterior that suits their problem."""
     target = learner.target
     arguments = target, learner.shapes, learner.proposals
-    posterior: Posterior = SinglePosterior(*arguments) if target.groups is None else GroupPosterior(*arguments, target.groups)
+    posterior: Posterior = (
+        SinglePosterior(*arguments) if target.groups is None else GroupPosterior(*arguments, target.groups)
+    )
     return Stages(source, learner, posterior)
 
 
@@ -134,9 +139,10 @@ def _observed_for(problem: Problem, target: JointTarget, likelihood: Likelihood)
     return observed
 
 
-def pretrained_stages(problem: Problem, target: JointTarget, likelihood: Likelihood, robust: bool) -> Stages:
-    """The stages of a problem whose simulator is a `Likelihood`."""
+def pretrained_learner(
+    problem: Problem, target: JointTarget, likelihood: Likelihood, robust: bool
+) -> PretrainedLearner:
+    """The learner of a problem whose simulator is a `Likelihood`."""
     if (programs := programs_for(likelihood, target.prior)) is not None:
         target.compiled = programs
-    learner = PretrainedLearner(target, likelihood, _observed_for(problem, target, likelihood), robust)
-    return stages_of(PretrainedSource(target, likelihood), learner)
+    return PretrainedLearner(target, likelihood, _observed_for(problem, target, likelihood), robust)

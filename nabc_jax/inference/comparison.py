@@ -3,25 +3,23 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
-from ..problem.problem import target_of
 from ..problem.simulators.likelihood import Likelihood
+from ..problem.targets.joint import JointTarget
 from ..problem.targets.rows import RowTarget
 from ..results.result import Result
 from ..results.text import Text, aligned, printable
-from ..runs.run import Run
-from ..simulation import streams
-from .indirect import learns_rows, method_for, target_for
+from ..simulation import require_place, streams
 
 _ROUNDING = 1e-4
-_LEARNING_SHARE = 0.4  # of each model's budget, where statistics are learnt
+_ERROR_DRAWS = 2000  # of the log evidences, from which the probabilities' errors come
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +60,7 @@ class Comparison:
         return str(self.summary())
 
 
-def _same(ours: Any, theirs: Any) -> bool:
+def _same(ours: PyTree, theirs: PyTree) -> bool:
     """Whether two trees of arrays are equal, but for rounding to float32."""
     pairs = list(zip(*(map(np.ravel, jax.tree.leaves(x)) for x in (ours, theirs)), strict=False))
     with np.errstate(over="ignore"):
@@ -72,11 +70,13 @@ def _same(ours: Any, theirs: Any) -> bool:
         )
 
 
-def _require_same_data(problems: Mapping[str, Problem], targets: dict[str, Any]) -> None:
+def _require_same_data(problems: Mapping[str, Problem], targets: dict[str, JointTarget]) -> None:
     (first, ours), *others = targets.items()
     for name, target in others:
         if isinstance(ours, RowTarget) or isinstance(target, RowTarget):
-            same = type(ours) is type(target) and _same(*(np.sort(x.sets.rows, axis=2) for x in (ours, target)))
+            same = type(ours) is type(target) and _same(
+                *(np.sort(x.observed_sets.rows, axis=2) for x in (ours, target))
+            )
         elif same := target.observed.shape == ours.observed.shape and np.array_equal(target.raw, ours.raw):
             # The same function of the same data may round differently in JAX and in NumPy.
             slack = _ROUNDING if _same(problems[first].observed, problems[name].observed) else 1e-12
@@ -90,29 +90,34 @@ def _require_same_data(problems: Mapping[str, Problem], targets: dict[str, Any])
                 else " Those that suffice within each model may not tell the models apart, as nabc.Learned does."
             )
             raise InputError(
-                f"The models {first!r} and {name!r} have different observed statistics or data, so their "
-                f"evidence cannot "
-                f"be compared. Give every model the same data and summaries.{learned}"
+                f"The models {first!r} and {name!r} have different observed statistics or data, so their evidence "
+                f"cannot be compared. Give every model the same data and summaries.{learned}"
             )
 
 
-def _target(problem: Problem) -> Any:
+def _target(problem: Problem) -> JointTarget:
+    from .choices import learns_rows, statistics_target, target_for
+
     target = target_for(problem)
     if problem.groups is not None or isinstance(problem.simulate, Likelihood):
         raise InputError(
             "compare needs simulators or tables, and no groups. Compare other fits by ArviZ's loo, or by "
             "their log_evidence."
         )
-    return target if learns_rows(target) else target_of(problem, "test", joint=True)
+    return target if learns_rows(target) else statistics_target(problem)
+
+
+def _fits_the_data(result: Result) -> bool:
+    return all(check["passed"] for check in result.info["checks"] if check["name"] in ("fit", "rows", "residuals"))
 
 
 def compare(
-    key: Any,
+    key: Key,
     problems: Mapping[str, Problem],
     *,
     simulations: int = 10_000,
     draws: int = 4000,
-    executor: Any = None,
+    executor: Executor | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -132,65 +137,35 @@ def compare(
     """
     from scipy.special import softmax
 
-    from .model_choice import how_often_chosen, shared_statistics, units_of
-    from .row_learner import RowLearner
-    from .statistics_learner import StatisticsLearner
+    from .model_choice import how_often_chosen, to_common_units
+    from .model_fits import ModelFitter
 
     if not isinstance(problems, Mapping) or len(problems) < 2 or not all(isinstance(name, str) for name in problems):
         raise InputError('compare needs a dict of two or more named problems, such as {"simple": a, "rich": b}.')
-    targets: dict[str, Any] = {name: _target(problem) for name, problem in problems.items()}
+    targets = {name: _target(problem) for name, problem in problems.items()}
     _require_same_data(problems, targets)
-    seed, budget, draws = streams.seed_of(key), whole_number("simulations", simulations), whole_number("draws", draws)
+    seed = streams.seed_of(key)
+    workers = require_place(executor, workers)
+    fitter = ModelFitter(seed, problems, targets, whole_number("draws", draws), executor, workers, progress)
+    models, results = fitter.comparable_fits(whole_number("simulations", simulations))
 
-    def fitted(turn: int, budget: int, reducer: Any) -> tuple[list[Any], dict[str, Result]]:
-        fits, results = [], {}
-        for place, (name, problem) in enumerate(problems.items()):
-            where = {} if targets[name].simulator.traced else {"executor": executor, "workers": workers}
-            run = Run(
-                streams.stream(seed, streams.INDIRECT, turn, place),
-                problem,
-                progress=progress,
-                target=targets[name],
-                **where,
-            )
-            target = targets[name]
-            learner = (
-                RowLearner(target) if isinstance(target, RowTarget) else StatisticsLearner(target, reducer=reducer)
-            )
-            fits.append(method := method_for(learner, budget, draws))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NabcWarning)  # they are given below, with the model's name
-                results[name] = result = run.drive(method)
-            if result.stop_reason == "interrupted":
-                raise KeyboardInterrupt
-            if result.log_evidence is None:
-                raise InputError(f"The model {name!r} could not be fitted. {' '.join(result.warnings)}")
-        return fits, results
-
-    reducer = None
-    if not isinstance(first := next(iter(targets.values())), RowTarget) and StatisticsLearner(first).raw.any():
-        reducer = shared_statistics(fitted(0, spent := int(_LEARNING_SHARE * budget), None)[0])
-        budget -= spent
-    fits, results = fitted(1, budget, reducer)
+    changes, told = to_common_units(models)
+    log_evidence = np.array([result.log_evidence for result in results]) + changes
+    errors = np.array([result.log_evidence_error for result in results])
     rng = streams.generator(seed, streams.INDIRECT)
-    changes, told = units_of(fits)
-    results = {
-        name: replace(x, log_evidence=(x.log_evidence or 0.0) + float(change))
-        for (name, x), change in zip(results.items(), changes, strict=True)
+    found = {
+        "probabilities": softmax(log_evidence),
+        "errors": softmax(log_evidence + errors * rng.standard_normal((_ERROR_DRAWS, len(errors))), axis=1).std(axis=0),
+        "accuracy": how_often_chosen(models, changes, rng),
     }
-    evidence, errors = np.array([(result.log_evidence, result.log_evidence_error) for result in results.values()]).T
-    spread = softmax(evidence + errors * rng.standard_normal((2000, len(errors))), axis=1).std(axis=0)
-    found = {"probabilities": softmax(evidence), "errors": spread, "accuracy": how_often_chosen(fits, changes, rng)}
-    named: dict[str, Any] = {part: dict(zip(problems, x.tolist(), strict=True)) for part, x in found.items()}
-    told += [f"Model {name!r}: {text}" for name, result in results.items() for text in result.warnings]
-    fitting = [
-        all(check["passed"] for check in x.info["checks"] if check["name"] in ("fit", "rows", "residuals"))
-        for x in results.values()
-    ]
-    if not any(fitting):
+    named = {part: dict(zip(problems, x.tolist(), strict=True)) for part, x in found.items()}
+    told += [f"Model {name!r}: {text}" for name, x in zip(problems, results, strict=True) for text in x.warnings]
+    if not any(map(_fits_the_data, results)):
         told.insert(0, "No model fits the data, so the probabilities only say which misses them by least.")
     for text in told:
         warnings.warn(text, NabcWarning, stacklevel=2)
-    record = named | {"warnings": told}
-    results = {name: replace(x, info=x.info | {"comparison": record | {"model": name}}) for name, x in results.items()}
-    return Comparison(**named, results=results, warnings=tuple(told))
+    by_name = {}
+    for name, result, evidence in zip(problems, results, log_evidence.tolist(), strict=True):
+        record = named | {"warnings": told, "model": name}
+        by_name[name] = replace(result, log_evidence=evidence, info=result.info | {"comparison": record})
+    return Comparison(named["probabilities"], named["errors"], named["accuracy"], by_name, tuple(told))

@@ -63,6 +63,7 @@ def indirect(
     """
     from ..sequential.learners.base import LearnerOptions  # late, so that other samplers need not wait for SciPy
     from ..sequential.loop import Indirect
+    from ..sequential.sources.pretrained import PretrainedSource
     from . import choices
     from .surrogate import surrogate_stages
 
@@ -79,15 +80,20 @@ def indirect(
         target, warning = choices.target_for_checkpoint(problem, target, checkpoint)
         source = choices.source_for(problem, target, simulations, checkpoint, reuse)
         stages = choices.stages_of(source, choices.learner_for(target, options, wants_rows))
-        run = Run(key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target)
+        run = Run(
+            key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target
+        )
         return run.drive(Indirect(stages, draws), warning)
 
     if checkpoint is not None:
         require_writable(checkpoint)
     unused = {"reuse": reuse, "density": density, "optimizer": optimizer, "checkpoint": checkpoint}
     names = " and ".join(name for name, value in unused.items() if value is not None)
-    warning = f"A Likelihood is already learnt and needs no simulation, so the fit had no use for {names}." if names else None
-    stages = choices.pretrained_stages(problem, target, likelihood, robust)
+    warning = (
+        f"A Likelihood is already learnt and needs no simulation, so the fit had no use for {names}." if names else None
+    )
+    learner = choices.pretrained_learner(problem, target, likelihood, robust)
+    stages = choices.stages_of(PretrainedSource(target, likelihood), learner)
     if robust and likelihood.rows is None:
-        problem, stages = surrogate_stages(problem, stages, likelihood, simulations)
+        problem, stages = surrogate_stages(problem, learner, likelihood, simulations)
     return Run(key, problem, progress=progress, target=stages.learner.target).drive(Indirect(stages, draws), warning)

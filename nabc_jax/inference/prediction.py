@@ -1,20 +1,20 @@
 """Data sets from the posterior, and forecasts."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..data.covariates import columns_in, rows_of
 from ..data.observed import data_length
+from ..data.types import UserColumn, UserData
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
 from ..results.result import Result
 from ..simulation import streams
 
 
-def _require_fit(problem: Any, result: Any) -> None:
+def _require_fit(problem: object, result: object) -> None:
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise InputError("predict takes a key, the Problem and its Result, in that order.")
     if lacking := [name for name in problem.prior if name not in result.samples]:
@@ -24,17 +24,17 @@ def _require_fit(problem: Any, result: Any) -> None:
 
 
 def predict(
-    key: Any,
+    key: Key,
     problem: Problem,
     result: Result,
     *,
     draws: int = 1000,
-    covariates: Any = None,
+    covariates: UserData = None,
     ahead: int = 0,
-    groups: Any = None,
-    executor: Any = None,
+    groups: UserColumn = None,
+    executor: Executor | None = None,
     workers: int | None = None,
-) -> Any:
+) -> UserData:
     """Data sets from the posterior, along the leading axis, in the container of the observed data.
 
     An array or a dict of arrays gains a first axis, and xarray data the dimension "draw". A pandas Series becomes a
@@ -55,19 +55,22 @@ def predict(
         executor: An executor or a Dask client that runs a `HostSimulator`.
         workers: The number of local processes that run it.
     """
-    from .containers import contained
-    from .forecasts import from_the_law
-    from .simulated import from_the_simulator
+    from .predicted.containers import contained
+    from .predicted.forecasts import from_the_law
+    from .predicted.simulated import from_the_simulator
 
     _require_fit(problem, result)
-    draws, ahead, seed = whole_number("draws", draws), whole_number("ahead", ahead, 0), streams.seed_of(key)
+    draws = whole_number("draws", draws)
+    ahead = whole_number("ahead", ahead, 0)
     if covariates is not None and problem.covariates is None:
         raise InputError("The problem has no covariates, so there are none to change.")
     if groups is not None and (problem.groups is None or ahead):
         raise InputError("groups is for a problem with groups, and a forecast continues the fitted ones.")
-    rng, observed = streams.generator(seed, streams.INDIRECT, streams.PREDICTING), problem.as_given
+    rng = streams.generator(streams.seed_of(key), streams.INDIRECT, streams.PREDICTING)
+    observed = problem.as_given
     picks = np.resize(rng.permutation(len(next(iter(result.samples.values())))), draws)
-    theta, count = {name: result.samples[name][picks] for name in problem.prior}, data_length(problem.observed)
+    theta = {name: result.samples[name][picks] for name in problem.prior}
+    count = data_length(problem.observed)
     if covariates is not None:
         count = len(next(iter(columns_in(covariates).values())))
     elif groups is not None and np.ndim(groups) and problem.covariates is None:

@@ -127,7 +127,9 @@ def simulate(
 
     target = target_for(problem)
     if not callable(problem.simulate):
-        raise InputError(f"simulate needs a problem with a simulator, and this one has a {type(problem.simulate).__name__}.")
+        raise InputError(
+            f"simulate needs a problem with a simulator, and this one has a {type(problem.simulate).__name__}."
+        )
     given = None if at is None else _given_parameters(at, target)
     checksum = 0 if given is None else zlib.crc32(b"".join(x.tobytes() for x in jax.tree.leaves(given)))
     source = SimulatorSource(target, whole_number("simulations", simulations), Outputs(problem, target, required=True))

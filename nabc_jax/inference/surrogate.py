@@ -9,6 +9,7 @@ from ..problem.priors.prior import Theta
 from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..sequential.learners.base import LearnerOptions
+from ..sequential.learners.pretrained import PretrainedLearner
 from ..sequential.learners.statistics import StatisticsLearner
 from ..sequential.sources.pretrained import MORE_FOR_A_LIKELIHOOD
 from ..sequential.sources.simulator import SimulatorSource
@@ -18,13 +19,13 @@ from .choices import stages_of, statistics_target
 
 
 def surrogate_stages(
-    problem: Problem, pretrained: Stages, likelihood: Likelihood, simulations: int
+    problem: Problem, pretrained: PretrainedLearner, likelihood: Likelihood, simulations: int
 ) -> tuple[Problem, Stages]:
     """The problem whose simulator draws from the learnt law, and the stages of its robust fit."""
     law = likelihood.statistics
     assert law is not None
-    labels = law.labels(pretrained.learner.target.labels)
-    observed = law.statistics_of(pretrained.learner.fit({}, None, True, None).observed)[0]  # pyright: ignore[reportArgumentType]
+    labels = law.labels(pretrained.target.labels)
+    observed = law.statistics_of(pretrained.stored.observed)[0]
 
     def simulate(key: PRNGKeyArray, theta: Theta) -> dict[str, Array]:
         in_jax = to_jax(law)

@@ -1,41 +1,26 @@
 """Data sets to draw beside the observed one: those that the fit kept, or else new ones from the learnt law."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-from weakref import WeakKeyDictionary
-
-import jax
 import numpy as np
 
-from ..estimators.interface import table_of
-from ..results.emulator import Emulator, in_present_precision
+from ..estimators.drawing import draw_rows
+from ..estimators.parameters import flatten_parameters
 from .observed import Observed
 
 _DRAWS, _FEWEST, _IMAGES = 200, 40, 3
 _FEWEST_KEPT = 20
 _CELLS = 4_000_000  # network evaluations in one call. A row that looks back costs a pass over the whole table.
-_PROGRAMS: WeakKeyDictionary[Emulator, dict[int, Callable[..., Any]]] = WeakKeyDictionary()
 
 
-def _drawn(data: Observed, group: int, count: int, start: int, *design: np.ndarray) -> np.ndarray:
-    """`design` is one table's rows, covariates and hidden rows. Each plot of a result shares the compiled program."""
-    likelihood: Any = data.emulator.rows
-    own, samples = data.result.info.get("groups", {}).get("own", ()), data.result.samples
+def _drawn(data: Observed, group: int, count: int, covariates: np.ndarray, past: int = 0) -> np.ndarray:
+    """One group's rows after its first `past`, at so many of the posterior's draws."""
+    assert data.emulator.rows is not None
+    group_level = data.result.info.get("groups", {}).get("own", ())
     picks = np.linspace(0, len(data.result.weights) - 1, count).astype(int)
-    theta = {
-        name: samples[name][picks, group] if name in own else samples[name][picks] for name in data.emulator.shapes
-    }
-    points, programs = (
-        likelihood.region.placed(table_of(data.emulator.shapes, theta))[0],
-        _PROGRAMS.setdefault(data.emulator, {}),
-    )
-    with jax.enable_x64(True):
-        if start not in programs:
-            programs[start] = jax.jit(partial(in_present_precision(likelihood.model).drawn, start=start))
-        rows, covariates, hidden = (x[None] for x in design)
-        tables = np.repeat(rows.astype(float), count, axis=0)
-        return np.asarray(programs[start](jax.random.key(group), points, tables, covariates, hidden))
+    theta = {name: x[picks, group] if name in group_level else x[picks] for name, x in data.result.samples.items()}
+    parameters = flatten_parameters(data.emulator.shapes, theta)
+    masked = None if data.sets.masked is None else data.sets.masked[group, :past]
+    rng = np.random.default_rng(group)
+    return draw_rows(data.emulator.rows, parameters, covariates[None], rng, data.sets.rows[group, :past], masked)
 
 
 def from_the_law(data: Observed) -> bool:
@@ -61,8 +46,7 @@ def simulated(data: Observed, group: int) -> np.ndarray:
         if law.model.context.kind != "independent":
             count = _IMAGES if width else int(np.clip(_CELLS // longest**2, _FEWEST, _DRAWS))
             rows = min(longest, max(int((_CELLS / count) ** 0.5) // (width or 1), 1) * (width or 1))
-        covariates = data.sets.covariates[group, :rows]
-        found = _drawn(data, group, count, 0, np.zeros((rows, columns)), covariates, np.zeros(rows, bool))
+        found = _drawn(data, group, count, data.sets.covariates[group, :rows])
     found = found[:, :length]
     return np.pad(found, ((0, 0), (0, length - found.shape[1]), (0, 0)), constant_values=np.nan)
 
@@ -74,8 +58,6 @@ def can_continue(data: Observed) -> bool:
 
 def continued(data: Observed, group: int, ahead: int) -> np.ndarray:
     """One group's next rows, given its past, by (draws, rows, columns)."""
-    length, hidden = int(data.sets.lengths[group]), data.emulator.hidden
-    hidden = np.zeros(length, bool) if hidden is None else hidden[group, :length]
-    rows = np.pad(data.sets.rows[group, :length], ((0, ahead), (0, 0)))
-    count = int(np.clip(_CELLS // (len(rows) * ahead), _FEWEST, 5 * _DRAWS))
-    return _drawn(data, group, count, length, rows, np.zeros((len(rows), 0)), np.pad(hidden, (0, ahead)))[:, length:]
+    length = int(data.sets.lengths[group])
+    count = int(np.clip(_CELLS // ((length + ahead) * ahead), _FEWEST, 5 * _DRAWS))
+    return _drawn(data, group, count, np.zeros((length + ahead, 0)), length)

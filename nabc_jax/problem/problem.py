@@ -1,9 +1,9 @@
 """An inference problem: a prior, a simulator, data, and how to compare the two."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any, cast
+from typing import cast
 
 import jax
 
@@ -12,6 +12,7 @@ from ..data.covariates import Coding, in_order_of
 from ..data.layout import row_entry
 from ..data.named import has_names
 from ..data.observed import as_arrays, data_length
+from ..data.types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
@@ -32,7 +33,7 @@ from .targets.tested import TestedTarget
 _LONGEST = 400  # values that are taken one by one
 
 
-def _by_default(observed: Any) -> Summary:
+def _by_default(observed: UserData) -> Summary:
     """The data themselves, unless they are one or a few long columns."""
     leaves = jax.tree.leaves(observed)
     columns = all(leaf.ndim in (1, 2) and len(leaf) == len(leaves[0]) for leaf in leaves)
@@ -67,13 +68,13 @@ class Problem:
     def __init__(
         self,
         prior: Mapping[str, Entry | PerGroup],
-        simulate: Callable[..., Any] | Table | Likelihood,
-        observed: Any,
+        simulate: UserFunction | Table | Likelihood,
+        observed: UserData,
         summaries: Mapping[str, Summary] | Summary | None = None,
         *,
         size: int | None = None,
-        covariates: Any = None,
-        groups: Any = None,
+        covariates: UserData = None,
+        groups: UserColumn = None,
     ) -> None:
         if not callable(simulate) and not isinstance(simulate, Table | Likelihood):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
@@ -91,7 +92,7 @@ class Problem:
                 raise InputError(
                     f"summaries must map names to tests or to nabc.Statistics(function), not {name!r} to {summary!r}."
                 )
-        self.prior: Any = dict(prior) if isinstance(prior, Mapping) else prior
+        self.prior: UserLaw = dict(prior) if isinstance(prior, Mapping) else prior
         self.simulate = simulate
         self.observed = as_arrays(observed)
         self._given = deepcopy(observed) if has_names(observed) else self.observed
@@ -106,12 +107,12 @@ class Problem:
             raise InputError(
                 f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
             )
-        self._targets: dict[tuple[Any, ...], Target] = {}
+        self._targets: dict[tuple[Hashable, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
             if self.row_target() is None:
                 self.target()
 
-    def _simulator(self, given: Any, wants_size: bool = False) -> Simulator:
+    def _simulator(self, given: UserSimulator, wants_size: bool = False) -> Simulator:
         if isinstance(given, Likelihood):
             return Pretrained(given)
         simulator = (
@@ -136,7 +137,8 @@ class Problem:
             return None
         name, kind = entry or (next(iter(self.summaries)), "")
         if (which := ("rows", kind := known.kind if known else kind, default_float())) not in self._targets:
-            given, groups = self.simulate, None
+            given = self.simulate
+            groups = None
             if self.groups is not None:
                 groups = Groups(self.prior, self.groups, data_length(self.observed))
                 Coding.of(self.covariates).matrix(self.covariates, data_length(self.observed))
@@ -144,7 +146,8 @@ class Problem:
                 given = groups.completed(given) if isinstance(given, Table) else given
             elif callable(given):
                 given = with_covariates(given, self.covariates)
-            prior, simulator = groups.prior if groups else self._prior(), self._simulator(given)
+            prior = groups.prior if groups else self._prior()
+            simulator = self._simulator(given)
             parts = self._given, self.summaries, name, kind, self._declared, self._size, self.covariates, groups, known
             self._targets[which] = RowTarget(prior, simulator, *parts)
         return cast(RowTarget, self._targets[which])
@@ -161,13 +164,14 @@ class Problem:
         which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or stored or any(kinds), default_float())
         if which not in self._targets:
             given = with_covariates(self.simulate, self.covariates) if callable(self.simulate) else self.simulate
-            prior, simulator = self._prior(), self._simulator(given, wants_size=not all(kinds))
+            prior = self._prior()
+            simulator = self._simulator(given, wants_size=not all(kinds))
             kind = JointTarget if which[1] else TestedTarget
             self._targets[which] = kind(prior, simulator, self._given, self.summaries, acceptance, self._size)
         return self._targets[which]
 
     @property
-    def as_given(self) -> Any:
+    def as_given(self) -> UserData:
         """The observed data in the user's own container, with their labels."""
         return self._given
 
@@ -188,7 +192,7 @@ class Problem:
         kls = [float(calibration.kl) for calibration in self.calibrations.values()]
         return sum(kls) if len(kls) == len(self.summaries) else float("nan")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Compiled programs cannot be pickled, so a copy makes its own."""
         return vars(self) | {"_targets": {}}
 
@@ -197,7 +201,15 @@ class Problem:
         return f"Problem({', '.join(self.prior)} | {tests})"
 
 
-def target_of(problem: Any, acceptance: str, joint: bool = False) -> Target:
+def with_simulator(problem: Problem, table: Table) -> Problem:
+    """The same problem, with a table in the place of its simulator."""
+    summaries = problem.summaries if problem._declared else None
+    return Problem(
+        problem.prior, table, problem.as_given, summaries, covariates=problem.covariates, groups=problem.groups
+    )
+
+
+def target_of(problem: object, acceptance: str, joint: bool = False) -> Target:
     """The target of what a user passed as a problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"The second argument must be a nabc.Problem, not a {type(problem).__name__}.")

@@ -18,7 +18,9 @@ def _of_the_rows(result: dict[str, PyTree], data: dict[str, np.ndarray]) -> dict
         "length": max(float(data["lengths"].mean()), 1.0),
         "shortest": int(data["lengths"].min()),
         "longest": int(data["lengths"].max()),
-        "covariate_bounds": np.zeros((2, 0)) if covariates is None else np.stack([covariates.min(0), covariates.max(0)]),
+        "covariate_bounds": np.zeros((2, 0))
+        if covariates is None
+        else np.stack([covariates.min(0), covariates.max(0)]),
     }
 
 

@@ -72,7 +72,7 @@ def result_of(target: Target, seed: list[int], method: Method[Any], state: State
     harmless = settled and are_harmless(state.failures, state.non_finite, state.simulations, particles, draws.weights)
     failures = list(failure_warnings(state.failures, state.non_finite, state.simulations, covering, harmless))
     extras = {
-        "remarks": [*(failures if harmless else ()), *target.remarks, *met.remarks],
+        "remarks": [*(failures if harmless else ()), *target.remarks, *draws.remarks, *met.remarks],
         "angles": met.angles,
         "natural": met.natural,
         "checks": [vars(check) for check in checks],

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..numerics.rows import Rows
 from ..problem.priors.prior import Theta
@@ -43,10 +44,10 @@ class State:
 class TestRecord:
     """What the tests made of a run's proposals, for the diagnostics. A method that applies none leaves it empty."""
 
-    scores: dict[str, Any] | None = None  # by test, with a row for each draw
+    scores: dict[str, PyTree] | None = None  # by test, with a row for each draw
     proposals: Rows | None = None  # a bounded sample of all, with `theta` and `scores`
     examples: Values | None = None  # of a few simulations from the posterior
-    references: dict[str, Any] | None = None  # if they are not the target's
+    references: dict[str, PyTree] | None = None  # if they are not the target's
     rates: dict[str, float] = field(default_factory=dict)  # at which each test accepted
 
 
@@ -61,8 +62,9 @@ class Draws:
     acceptance_rate: float = np.nan
     tolerance_scale: float = 1.0  # above 1 while the tolerances are wider than the final ones
     tests: TestRecord = field(default_factory=TestRecord)
-    info: dict[str, Any] = field(default_factory=dict)
+    info: dict[str, PyTree] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()  # for the summary
     checks: tuple[Verdict, ...] = ()  # that only the run could make; `diagnose` repeats them
     log_evidence: tuple[float, float] | None = None  # and its standard error
     emulator: Emulator | None = None
@@ -83,7 +85,7 @@ class Method(ABC, Generic[S]):
 
     name: ClassVar[str]
     fused: ClassVar[bool] = False  # whether every proposal comes from the prior
-    more_simulations: ClassVar[str] = "Raise max_simulations."  # what to do when the budget runs out
+    more_simulations: str = "Raise max_simulations."  # what to do when the budget runs out
 
     growing: ClassVar[tuple[str, ...]] = ("draws",)
     defaults: tuple[str, ...] = ()
@@ -107,6 +109,6 @@ class Method(ABC, Generic[S]):
     def finish(self, run: "Run", state: S, complete: bool) -> Draws:
         """The draws that a state holds, however early the run ended."""
 
-    def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(self, version: int, stored: dict[str, PyTree]) -> dict[str, PyTree]:
         """The fields of a state from a checkpoint of an older format, as the present one has them."""
         return stored

@@ -104,8 +104,8 @@ class Run:
         """End the run at the last state that it yielded."""
         raise _Stop(reason)
 
-    def drive(self, method: Method[S]) -> Result:
-        """Run the method, from the checkpoint if there is one, until it ends or is stopped."""
+    def drive(self, method: Method[S], warning: str | None = None) -> Result:
+        """Run the method, from the checkpoint if there is one, until it ends or is stopped. The result gets any `warning`."""
         self.backend = backend_for(
             self.target, self._executor, self._batch_size, workers=self._workers, fused=method.fused
         )
@@ -119,8 +119,8 @@ class Run:
             finally:
                 self.backend.close()
         self.late_sigterm = sigterm.came_late
-        if self.late_sigterm:
-            result = replace(result, warnings=(*result.warnings, _LATE_SIGTERM))
+        further = filter(None, (warning, _LATE_SIGTERM if self.late_sigterm else None))
+        result = replace(result, warnings=(*result.warnings, *further))
         for message in result.warnings:
             warnings.warn(message, NabcWarning, stacklevel=3)
         return result

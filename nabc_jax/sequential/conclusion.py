@@ -73,7 +73,9 @@ def _with_evidence(
     return fit, (log_evidence[0], float(np.hypot(log_evidence[1], error_of_log_evidence(sampled.draws, parts))))
 
 
-def _errors(stages: Stages, fit: Fit, sampled: Sampled, held_out: Simulations | None, rng: np.random.Generator) -> Errors:
+def _errors(
+    stages: Stages, fit: Fit, sampled: Sampled, held_out: Simulations | None, rng: np.random.Generator
+) -> Errors:
     parts, observed = fit[:2]
     evidence = Evidence(parts, len(fit.inside), fit.calibration)
     if (pretrained := stages.source.pretrained) is not None:
@@ -83,7 +85,9 @@ def _errors(stages: Stages, fit: Fit, sampled: Sampled, held_out: Simulations | 
         evidence = evidence._replace(scores=score_errors(parts.base, held_out, rng))  # a bias adds up over data sets
     if parts.share and parts.statistics is not None:
         parameters = sampled.draws.parameters[:, 0]
-        evidence = evidence._replace(of_statistics=parts.statistics.log_prob(parameters, parts.statistics.encode(observed)))
+        evidence = evidence._replace(
+            of_statistics=parts.statistics.log_prob(parameters, parts.statistics.encode(observed))
+        )
     return estimate_errors(sampled.draws, evidence, stages.learner.shapes)
 
 

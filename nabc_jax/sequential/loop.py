@@ -20,7 +20,9 @@ from .sources.base import Source
 from .stages import Stages
 from .state import LoopState, Phase, Round, have_converged, upgraded_state
 
-_NARROW = 0.05  # of the spread of its simulations. A posterior that is narrower still is fitted again, in its own region.
+_NARROW = (
+    0.05  # of the spread of its simulations. A posterior that is narrower still is fitted again, in its own region.
+)
 
 
 def step_rng(run: Run, *path: int) -> np.random.Generator:

@@ -27,7 +27,8 @@ class Learn(LearningMethod):
     likelihood: Likelihood | None = None
 
     def steps(self, run: Run, state: LoopState) -> Iterator[LoopState]:
-        source, learner = self.source, self.learner
+        source = self.source
+        learner = self.learner
         state = source.start(run, state, learner)
         yield state
         for state in source.simulate(run, state):  # noqa: B020
@@ -40,7 +41,9 @@ class Learn(LearningMethod):
         run.progress.show("learning the likelihood", state.simulations, state.budget, np.nan, state.simulations)
         records = source.records(state)
         parts, error = learner.fit_for_any_data(records, step_rng(run, streams.FINAL))
-        likelihood = likelihood_of(run.problem, learner.target, learner.shapes, parts, learner.simulations(records), error)
+        likelihood = likelihood_of(
+            run.problem, learner.target, learner.shapes, parts, learner.simulations(records), error
+        )
         self.likelihood = replace(likelihood, simulations=state.simulations)
 
     def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
@@ -81,7 +84,9 @@ class Simulate(Method[LoopState]):
         for state in self.source.simulate(run, state):  # noqa: B020
             yield state
         if state.issued < run.budget:
-            yield from self.source.simulate(run, state.queued(self._parameters(run, np.arange(state.issued, run.budget))))
+            yield from self.source.simulate(
+                run, state.queued(self._parameters(run, np.arange(state.issued, run.budget)))
+            )
 
     def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
         self.state = state

@@ -33,7 +33,9 @@ def _features_and_template(problem: Problem, target: JointTarget, parts: Parts) 
     """The map from one data set to the target's statistics, unless a user's function is part of it; and their form."""
     if isinstance(target, RowTarget):
         has_map = target.own_statistics is None and target.groups is None and parts.statistics is not None
-        return target.features if has_map else None, template_of(target.observed_values) if has_map or parts.rows else None
+        return target.features if has_map else None, template_of(
+            target.observed_values
+        ) if has_map or parts.rows else None
     summary, *others = problem.summaries.values()
     with suppress(InputError):  # the values are no table
         values = whole_reader(problem.as_given, False, summary.extract).values
@@ -43,7 +45,11 @@ def _features_and_template(problem: Problem, target: JointTarget, parts: Parts) 
         features = FeatureMap.fitted_to(kind if isinstance(summary, Learned) else "values", table, width)
         found = features(table)
         slack = _ROUNDING * np.abs(target.observed).mean()
-        if not others and found.shape == target.observed.shape and np.allclose(found, target.observed, _ROUNDING, slack):
+        if (
+            not others
+            and found.shape == target.observed.shape
+            and np.allclose(found, target.observed, _ROUNDING, slack)
+        ):
             return features, template_of(values)
     return None, None
 

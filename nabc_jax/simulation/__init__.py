@@ -1,17 +1,16 @@
 """The one way to simulate, on devices or on the host, and the random streams that it draws from."""
 
-from typing import Any
-
-from ..arguments import whole_number
+from ..arguments import Executor, whole_number
 from ..errors import InputError
 from ..host.calls import Status
+from ..problem.simulators.pretrained import Pretrained
 from ..problem.simulators.table import Stored
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.target import Target
 from .backend import Backend, Batch
 from .device import device_backend
 from .host import HostBackend
-from .stored import TableBackend
+from .stored import NoSimulations, TableBackend
 
 __all__ = ["Backend", "Batch", "Status", "backend_for", "require_place"]
 
@@ -32,7 +31,7 @@ def require_place(executor: object, workers: int | None) -> int | None:
 
 def backend_for(
     target: Target,
-    executor: Any = None,
+    executor: Executor | None = None,
     batch_size: int | None = None,
     *,
     workers: int | None = None,
@@ -41,7 +40,9 @@ def backend_for(
     """The backend for this simulator. `fused` says that all proposals come from the prior, drawn where they run."""
     workers = require_place(executor, workers)
     if isinstance(target, JointTarget) and isinstance(target.simulator, Stored):
-        return TableBackend(target, target.simulator.table)
+        return TableBackend(target, target.simulator)
+    if isinstance(target.simulator, Pretrained):
+        return NoSimulations(target)
     if not target.simulator.traced:
         return HostBackend(target, executor, workers, batch_size)
     if executor is not None or (workers or 1) > 1:

@@ -1,7 +1,6 @@
 """Random streams. Each proposal's numbers depend on the key, its stage and its index, and on nothing else."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,14 @@ HOST_CALL = 2  # follows that index and the number of a call after its first
 PILOT = 0  # the stage that tunes standard ABC. Stages follow it; (stage, chunk) draws proposals or chains' steps
 AFTER_STAGE = (0, 0)  # follows a stage's number, for choosing among its particles
 INDIRECT = 2**29  # the simulations of `indirect`
+INDICES_OF_A_RUN = 2**32  # a run that reuses simulations starts its indices at a multiple of this
 FITTING, SAMPLING, DRAWING, FINAL, CHECKING, PREDICTING = range(1, 7)  # follow INDIRECT
 TUNING = 2**30  # the first of the rounds that prepare `Statistics`
 RESAMPLING, CHECKS = 2**31, 2**31 + 1  # beyond every stage
 RANK_DATA, RANK_PILOT, RANK_TABLE, RANK_TIES, PREDICTION = range(5)  # follow CHECKS
 
 
-def seed_of(key: Any) -> list[int]:
+def seed_of(key: object) -> list[int]:
     """The words of a JAX key, new style or old. A whole number stands for `jax.random.key` of it."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return list(divmod(int(key), 2**32))

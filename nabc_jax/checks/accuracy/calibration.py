@@ -48,7 +48,9 @@ class Contrast(NamedTuple):
     def log_probs(self, likelihood: LearntLikelihood, rng: np.random.Generator) -> AtomLogProbs:
         """Each member's log likelihood of each data set at each of its atoms."""
         which = np.nonzero(self.offered)[0]
-        found = likelihood.member_log_probs(self.parameters[self.atoms[self.offered]], likelihood.encode(self.data, rng), which)
+        found = likelihood.member_log_probs(
+            self.parameters[self.atoms[self.offered]], likelihood.encode(self.data, rng), which
+        )
         log_probs = np.zeros((len(found), *self.atoms.shape))
         log_probs[:, self.offered] = found
         return log_probs

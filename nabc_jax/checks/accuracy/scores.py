@@ -51,7 +51,9 @@ def score_errors(
     by_member = []  # for each parameter, the members' standardised scores of each data set
     information = []  # and the sum of its rows' squared scores, in the same units
     for step in np.diag(_STEP * parameters.std(axis=0)):
-        scores = (_terms(likelihood, parameters + step, encoded) - _terms(likelihood, parameters - step, encoded)).astype(float)
+        scores = (
+            _terms(likelihood, parameters + step, encoded) - _terms(likelihood, parameters - step, encoded)
+        ).astype(float)
         squares = np.sum(scores.mean(axis=0) ** 2, axis=1)
         # With few rows their own squares are a noisy scale, and a group that says little must not count for much.
         scale = np.sqrt(squares + np.mean(np.minimum(squares, np.quantile(squares, 0.95)))) + 1e-30

@@ -13,7 +13,9 @@ from ...results.verdict import Verdict, counted, listed
 from ..fitted import Fitted
 from ..statistics.features import worth_of_own_statistics
 
-_ROBUST = "Check those rows. If the model is not meant to explain them, fit again with robust=True, which sets them aside."
+_ROBUST = (
+    "Check those rows. If the model is not meant to explain them, fit again with robust=True, which sets them aside."
+)
 _TOO_MANY = 0.15  # the share of outliers past which the model, and not the rows, is at fault
 _IN_A_TAIL = 0.01  # below which a value is called high or low
 _RAREST = 5  # a network knows nothing of probabilities below ten to minus this
@@ -85,7 +87,9 @@ def what_was_learnt(fit: Fitted, target: RowTarget, likelihood: RowLikelihood) -
     if any(np.isnan(column.point_masses).any() for column in likelihood.model.columns):
         sentences.append("The simulator makes NaN of its own, so NaN is read as a value.")
     elif np.isnan(target.sets.rows[target.sets.inside]).any():
-        sentences.append("NaN at the end is read as padding." if likelihood.padded else "NaN in the data is read as missing.")
+        sentences.append(
+            "NaN at the end is read as padding." if likelihood.padded else "NaN in the data is read as missing."
+        )
     if fit.parts.share:
         sentences.append(
             f"It is joined by that of some statistics of the data, found for you, with {fit.parts.share:.0%} of the "
@@ -96,7 +100,9 @@ def what_was_learnt(fit: Fitted, target: RowTarget, likelihood: RowLikelihood) -
     return Verdict("learned", True, " ".join(sentences))
 
 
-def outlier_verdict(fit: Fitted, count: int, named: list[str], shifts: Float[np.ndarray, " parameters"] | None) -> Verdict:
+def outlier_verdict(
+    fit: Fitted, count: int, named: list[str], shifts: Float[np.ndarray, " parameters"] | None
+) -> Verdict:
     """The check `rows`, given the number of outliers, the worst of them, and how far they move a mean, if they do."""
     total = int(fit.observed.lengths.sum())
     rows = counted(total, "row")

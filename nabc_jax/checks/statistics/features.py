@@ -55,7 +55,9 @@ def check_features(fit: Fitted) -> Findings:
     statistics = counted(reducer.count, "statistic")
     message = f"The {features} of the data were blended into {statistics} to predict the parameters."
     if not reducer.soft:
-        message = f"Of the {features} of the data, the {reducer.count} that respond to the parameters were kept as they are."
+        message = (
+            f"Of the {features} of the data, the {reducer.count} that respond to the parameters were kept as they are."
+        )
     if len(reducer.own):
         simulations = fit.simulations()
         nearby = simulations.take(likelihood.region.contains(simulations.parameters))

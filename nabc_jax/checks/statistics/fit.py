@@ -69,7 +69,9 @@ def _against_simulations(
     is_fixed = np.ptp(simulated.warped, axis=0) == 0
     differs = np.abs(simulated.warped[0] - observed.warped[0]) > 1e-5 * (np.abs(observed.warped[0]) + 1)
     if names := list(labels[is_fixed & differs]):
-        message = f"The model cannot give these data: {listed(names)} is fixed in every simulation, and not as observed."
+        message = (
+            f"The model cannot give these data: {listed(names)} is fixed in every simulation, and not as observed."
+        )
         return Verdict("fit", False, message, MISFIT)
     kept = likelihood.used & ~is_fixed
     values = simulated.warped[:, kept]

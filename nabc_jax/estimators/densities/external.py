@@ -15,7 +15,7 @@ from ...errors import InputError, describe
 from ...numerics.arrays import AnyArray
 from ..training.evaluation import evaluate
 from .base import ConditionalDensity
-from .layers import Weights, log_bernoulli, random_biases, random_matrix, silu
+from .layers import Weights, random_biases, random_matrix, silu
 from .rows import Cells, ContextFeatures, RowDensity, Whitened, network_inputs
 from .vectors import ByPoint, Residuals, VectorDensity
 

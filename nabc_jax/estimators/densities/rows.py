@@ -181,14 +181,18 @@ class RowNetwork(RowDensity):
         total = 0.0
         for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):
             scores, lower, widths, counted = _column_of(cells, column, len(whitened))
-            total += counted * (mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores))
+            total += counted * (
+                mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores)
+            )
         return jnp.reshape(total, (-1, len(whitened))).T
 
     def tails(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows columns 2"]:
         tails = []
         for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):
             scores, lower, widths, _ = _column_of(cells, column, len(whitened))
-            tails.append(mixture.tails(lower, lower + widths) if self.discrete[column] else mixture.tails(scores, scores))
+            tails.append(
+                mixture.tails(lower, lower + widths) if self.discrete[column] else mixture.tails(scores, scores)
+            )
         return jnp.transpose(jnp.stack(tails).reshape(len(tails), 2, -1, len(whitened)), (3, 2, 0, 1))
 
     def sample_column(

@@ -193,4 +193,6 @@ def fit_rows(
         header = _fit_model(headers, held_out, RowStructure("independent"), False, of_header, rng)
     has_rows = data.lengths > 0
     tables = Simulations(whitened, data.shuffled(rng) if structure.shuffled else data).take(has_rows)
-    return RowLikelihood(region, _fit_model(tables, held_out[has_rows], structure, by_length, settings, rng), header, padded)
+    return RowLikelihood(
+        region, _fit_model(tables, held_out[has_rows], structure, by_length, settings, rng), header, padded
+    )

@@ -28,7 +28,9 @@ def is_sorted(data: DataSets) -> bool:
 
 
 def _self_normalized_sums(
-    first: Float[np.ndarray, "pairs rows columns"], second: Float[np.ndarray, "pairs rows columns"], lags: tuple[int, ...]
+    first: Float[np.ndarray, "pairs rows columns"],
+    second: Float[np.ndarray, "pairs rows columns"],
+    lags: tuple[int, ...],
 ) -> Float[np.ndarray, "pairs sums"]:
     """Sums of the differences in level, spread and tails, and of their lagged products. NaN where a pair agrees."""
     from scipy.stats import rankdata

@@ -64,7 +64,9 @@ class FeatureMap(eqx.Module):
 
 
 @jax.jit
-def _of_tables(features: FeatureMap, tables: Float[AnyArray, "sets complete columns"]) -> Float[AnyArray, "sets features"]:
+def _of_tables(
+    features: FeatureMap, tables: Float[AnyArray, "sets complete columns"]
+) -> Float[AnyArray, "sets features"]:
     return jax.vmap(features.of_complete_rows)(tables)
 
 

@@ -213,4 +213,6 @@ class StatisticsFitter:
         first = self._first_member(steps)
         others = self._train_members([(fold, "mixture" in first.weights) for fold in range(1, _FOLDS)], steps)
         members = [first, *(other.member for other in others)]
-        return self._likelihood(with_tilts(members, self._whitened, self._warped, self._valid, self._observed, self._rng))
+        return self._likelihood(
+            with_tilts(members, self._whitened, self._warped, self._valid, self._observed, self._rng)
+        )

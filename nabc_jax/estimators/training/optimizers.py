@@ -41,10 +41,14 @@ def scale_by_soap() -> optax.GradientTransformation:
 
     def init(params: optax.Params) -> SoapState:
         leaves = jax.tree.leaves(params)
-        bases = [(jnp.eye(x.shape[0]), jnp.eye(x.shape[1])) if x.ndim == 2 and min(x.shape) > 1 else None for x in leaves]
+        bases = [
+            (jnp.eye(x.shape[0]), jnp.eye(x.shape[1])) if x.ndim == 2 and min(x.shape) > 1 else None for x in leaves
+        ]
         return SoapState(adam.init(leaves), jax.tree.map(jnp.zeros_like, bases), bases)
 
-    def update(updates: optax.Updates, state: SoapState, params: optax.Params | None = None) -> tuple[PyTree, SoapState]:
+    def update(
+        updates: optax.Updates, state: SoapState, params: optax.Params | None = None
+    ) -> tuple[PyTree, SoapState]:
         gradients, structure = jax.tree.flatten(updates)
         scaled, adam_state = adam.update(_rotate(gradients, state.bases), state.adam)
         covariances = [

@@ -1,11 +1,12 @@
 """Many data sets in the container of the observed one, with its labels."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.named import columns_of, is_polars, kind_of
+from ...data.named import columns_of, is_polars, kind_of
+from ...data.types import UserColumn, UserData
 
 
 class Bare(NamedTuple):
@@ -14,7 +15,7 @@ class Bare(NamedTuple):
     values: np.ndarray
 
 
-def _continued(index: Any, ahead: int) -> Any:
+def _continued(index: UserColumn, ahead: int) -> UserData:
     """The next labels of evenly spaced dates or numbers; else the next row numbers."""
     import pandas
 
@@ -27,7 +28,7 @@ def _continued(index: Any, ahead: int) -> Any:
     return pandas.RangeIndex(len(index), len(index) + ahead)
 
 
-def _index(own: Any, count: int, covariates: Any, changed: bool, ahead: int) -> Any:
+def _index(own: UserColumn, count: int, covariates: UserData, changed: bool, ahead: int) -> UserData:
     import pandas
 
     if not changed and count == len(own):
@@ -36,7 +37,7 @@ def _index(own: Any, count: int, covariates: Any, changed: bool, ahead: int) -> 
     return _continued(own, ahead) if ahead and given.equals(pandas.RangeIndex(count)) else given
 
 
-def contained(data: Any, observed: Any, covariates: Any, changed: bool, ahead: int) -> Any:
+def contained(data: UserData, observed: UserData, covariates: UserData, changed: bool, ahead: int) -> UserData:
     """`data` are arrays with the draws first.
 
     If the rows are `changed`, they take the covariates' labels or the next ones.

@@ -1,24 +1,26 @@
 """Whole data sets from the simulator, at posterior draws."""
 
 from contextlib import closing
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
 
-from ..data.covariates import Coding, rows_of
-from ..data.observed import data_length
-from ..errors import InputError
-from ..host.callers import caller_for
-from ..host.calls import Call, Failure, Status, plain_rows
-from ..host.groups import GROUP
-from ..numerics.rows import in_chunks, join, length
-from ..problem import Problem
-from ..problem.groups import Groups, with_covariates
-from ..problem.priors.prior import Prior, Theta
-from ..problem.simulators.simulator import simulator_of
-from ..problem.targets.rows import whole_reader
-from ..results.result import Result
+from ...arguments import Executor
+from ...data.covariates import Coding, rows_of
+from ...data.observed import data_length
+from ...data.types import UserColumn, UserData, UserFunction
+from ...errors import InputError
+from ...host.callers import caller_for
+from ...host.calls import Call, Failure, Status, plain_rows
+from ...host.groups import GROUP
+from ...numerics.rows import in_chunks, join, length
+from ...problem import Problem
+from ...problem.groups import Groups, with_covariates
+from ...problem.priors.prior import Prior, Theta
+from ...problem.simulators.simulator import simulator_of
+from ...problem.targets.rows import whole_reader
+from ...results.result import Result
 
 _CHUNK = 64  # simulations in JAX at once
 
@@ -27,7 +29,7 @@ def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Genera
     """For each group, the parameters of its simulations. One that was not fitted takes its own from the population."""
     fitted, prior, count, found = result.info["groups"]["labels"], groups.prior, length(theta), []
 
-    def new(key: Any, given: Theta) -> Theta:
+    def new(key: PRNGKeyArray, given: Theta) -> Theta:
         for name, own in zip(groups.own, jax.random.split(key, max(len(groups.own), 1)), strict=False):
             given = given | {name: prior.law(name, dict.fromkeys(prior.entries) | given).sample(own)}
         return given
@@ -42,7 +44,7 @@ def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Genera
     return found
 
 
-def _stacked(parts: list[Any], blank: Any) -> Any:
+def _stacked(parts: list[PyTree], blank: PyTree) -> PyTree:
     """Along a new first axis. Those that are None, or shorter, are filled with NaN."""
     if len({jax.tree.structure(part) for part in parts if part is not None}) > 1:
         raise InputError("The simulator's output changed its form from one call to another.")
@@ -63,17 +65,17 @@ def _stacked(parts: list[Any], blank: Any) -> Any:
 
 
 def _data(
-    simulate: Any,
+    simulate: UserFunction,
     prior: Prior,
     theta: Theta,
-    like: Any,
+    like: UserData,
     size: int | None,
     rng: np.random.Generator,
-    executor: Any,
+    executor: Executor | None,
     workers: int | None,
-) -> tuple[Any, int]:
+) -> tuple[PyTree, int]:
     """Paired with `like`, and stacked; and how many calls failed."""
-    simulator: Any = simulator_of(simulate, wants_size=False)
+    simulator = simulator_of(simulate, wants_size=False)
     reader, size = whole_reader(like, simulator.traced), size if simulator.sized else None
     if simulator.traced:
         if executor is not None or (workers or 1) > 1:
@@ -101,13 +103,13 @@ def from_the_simulator(
     problem: Problem,
     result: Result,
     theta: Theta,
-    covariates: Any,
-    labels: Any,
-    like: Any,
+    covariates: UserData,
+    labels: UserColumn,
+    like: UserData,
     rng: np.random.Generator,
-    executor: Any,
+    executor: Executor | None,
     workers: int | None,
-) -> tuple[Any, list[str]]:
+) -> tuple[PyTree, list[str]]:
     """The data sets as arrays, in the form of `like`; and any warnings."""
     count, draws = data_length(like), length(theta)
     Coding.of(problem.covariates).require_names(covariates)

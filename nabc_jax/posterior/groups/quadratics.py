@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.regression import quadratic_count, terms_of
+from ...numerics.regression import polynomial_terms, quadratic_count
 
 LOG_ZERO = -1e30  # stands for -inf where differences are taken
 _LEAST_WEIGHT = 1e-6  # relative to the best point's. Below it a point is dropped, since its value may be wild.
@@ -61,7 +61,7 @@ def fitted_quadratics(
     sds = np.sqrt(np.sum(weights * (points - centre) ** 2, axis=1)) + _LEAST_SD
     scores = np.clip((points - centre) / sds[:, None], -_LARGEST_SCORE, _LARGEST_SCORE)
     term_count = quadratic_count(dimension)
-    terms = terms_of(scores.reshape(groups * count, dimension), term_count).reshape(groups, count, term_count)
+    terms = polynomial_terms(scores.reshape(groups * count, dimension), term_count).reshape(groups, count, term_count)
 
     at_best = np.take_along_axis(log_likelihood, log_density.argmax(axis=1)[:, None], axis=1)
     values = np.where(weights[..., 0] > 0, log_likelihood - at_best, 0.0)

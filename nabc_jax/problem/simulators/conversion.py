@@ -104,7 +104,9 @@ class DataFormat(NamedTuple):
         own_axes = 0
         if self.layout is not None:
             own_axes = 2 if self.layout.width else 1
-            values = values.reshape(len(values), -1, self.layout.width, values.shape[2]) if self.layout.width else values
+            values = (
+                values.reshape(len(values), -1, self.layout.width, values.shape[2]) if self.layout.width else values
+            )
         leaves, structure = jax.tree.flatten(self.template)
         shapes = [leaf.shape[1 + own_axes :] for leaf in leaves]
         sizes = [math.prod(shape) for shape in shapes]

@@ -69,7 +69,10 @@ class LearntDistribution(dist.Distribution):
     pytree_aux_fields = ("law",)
 
     def __init__(
-        self, law: _Law, parameters: Float[Array, "*batch parameters"], covariates: Float[Array, "*batch rows covariates"]
+        self,
+        law: _Law,
+        parameters: Float[Array, "*batch parameters"],
+        covariates: Float[Array, "*batch rows covariates"],
     ) -> None:
         self.law = law
         batch = jnp.broadcast_shapes(parameters.shape[:-1], covariates.shape[:-2])
@@ -89,7 +92,9 @@ class LearntDistribution(dist.Distribution):
         support = _Lattice(columns) if is_discrete else constraints.real
         return constraints.independent(support, len(self.event_shape)) if self.event_shape else support
 
-    def _flat(self, batch: tuple[int, ...]) -> tuple[Float[Array, "sets parameters"], Float[Array, "sets rows covariates"]]:
+    def _flat(
+        self, batch: tuple[int, ...]
+    ) -> tuple[Float[Array, "sets parameters"], Float[Array, "sets rows covariates"]]:
         """The parameters and the covariates of each element of a batch."""
         count = math.prod(batch)
         parameters = jnp.broadcast_to(self.parameters, (*batch, self.parameters.shape[-1]))
@@ -150,6 +155,8 @@ def learnt_distribution(
     channels = (len(layout.columns),) if len(layout.columns) > 1 else ()
     if model.context.is_independent and not model.context.places.shape[1] and not len(model.given):
         has_rows = covariates is not None or size
-        return LearntDistribution(_Law(likelihood, channels, False), parameters, matrix[:, None] if has_rows else matrix[:1])
+        return LearntDistribution(
+            _Law(likelihood, channels, False), parameters, matrix[:, None] if has_rows else matrix[:1]
+        )
     rows = (len(matrix) // layout.width, layout.width) if layout.width else (len(matrix),)
     return LearntDistribution(_Law(likelihood, (*rows, *channels), len(rows) == 1 and not channels), parameters, matrix)

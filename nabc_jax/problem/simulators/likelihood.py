@@ -180,7 +180,9 @@ class Likelihood:
 
     def storable(self) -> "Likelihood":
         """The likelihood without a researcher's own density, which a file could hold only as code."""
-        return replace(self, rows=self.rows and self.rows.storable(), statistics=self.statistics and self.statistics.storable())
+        return replace(
+            self, rows=self.rows and self.rows.storable(), statistics=self.statistics and self.statistics.storable()
+        )
 
     def __repr__(self) -> str:
         what = f"{self.layout.kind} rows" if self.layout else f"{len(self.labels)} statistic(s)"
@@ -219,7 +221,9 @@ def stored_likelihood(path: PathLike) -> Likelihood | None:
     if header is None or header.format != FORMAT:
         return None
     if header.version > VERSION:
-        raise InputError(f"{path} has format {header.version}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax.")
+        raise InputError(
+            f"{path} has format {header.version}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax."
+        )
     try:
         tree = read_archive(path)
         if header.version == 1:

@@ -53,7 +53,9 @@ class Table:
         self.covariates = {name: np.asarray(x) for name, x in covariates.items()} if covariates else None
         lengths = {len(x) if x.ndim else 0 for x in jax.tree.leaves((self.theta, self.data, self.covariates))}
         if len(lengths) != 1 or not (count := lengths.pop()):
-            raise InputError("A Table's parameters and data must all have the same number of rows, along the leading axis.")
+            raise InputError(
+                "A Table's parameters and data must all have the same number of rows, along the leading axis."
+            )
         for name, x in self.theta.items():
             if not np.isfinite(x).all():
                 raise InputError(f"Row {np.argwhere(~np.isfinite(x))[0, 0] + 1} of the table has no value of {name!r}.")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from ...data.data_sets import DataSets
 from ...data.gaps import GapReader, gap_reader
 from ...data.named import columns_of, kind_of
 from ...data.observed import FLOAT32_LARGEST, Reader, data_length, missing_codes
@@ -20,6 +21,7 @@ from ...numerics.precision import default_float
 from ...summaries.protocol import Rule, Score, Summary
 from ...summaries.statistics import Statistics
 from ...summaries.synthetic import Weighting
+from ..groups import Groups
 from ..priors.prior import Prior
 from ..simulators.own_nan import has_failed, is_beyond, marks_of, own_nan
 from ..simulators.simulator import Simulator
@@ -116,6 +118,8 @@ class JointTarget(Target):
     smooth = True
     replaced_data: UserData = None  # what `observe` put in the place of the problem's
 
+    groups: Groups | None = None  # only a target that keeps rows can have any
+
     def __init__(
         self,
         prior: Prior,
@@ -151,6 +155,11 @@ class JointTarget(Target):
             found = shapes(self.size)
             self.footprint = self._call_footprint = max(found.footprint, len(self.observed))
             self.notes += filter(None, [found.misuse()])
+
+    @property
+    def observed_sets(self) -> DataSets:
+        """The observed data, as a learnt likelihood takes them."""
+        return DataSets.of_statistics(self.observed[None])
 
     def _join_entries(self) -> None:
         """Put the entries' observed statistics end to end, without those that are NaN."""

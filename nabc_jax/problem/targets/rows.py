@@ -132,6 +132,10 @@ class RowTarget(JointTarget):
             self.footprint = max(found.footprint, self._length)
             self.notes += filter(None, [found.misuse()])
 
+    @property
+    def observed_sets(self) -> DataSets:
+        return self.sets
+
     def _measure_and_look_for_text(self, data: UserData) -> PyTree:
         """`measure`, which also notes a column of text that the simulator draws, since the likelihood leaves it out."""
         for name, column in _text_columns(data).items():
@@ -188,7 +192,9 @@ class RowTarget(JointTarget):
         kind = "independent" if self.layout.kind == "statistics" else self.layout.kind
         self.features = FeatureMap.fitted_to(kind, table, self.layout.width)
         labels = labels_of(self.entry, feature_tree(kind, table[self.features.complete_rows], self.layout.width))
-        parts = [(np.array(labels)[self.features.present], self.features(table), np.ones(len(self.features.present), bool))]
+        parts = [
+            (np.array(labels)[self.features.present], self.features(table), np.ones(len(self.features.present), bool))
+        ]
         if (own := self.own_statistics) is not None:
             parts.insert(int(self._rows_come_first), (np.array(own.labels), own.observed, own.raw))
         labels, self.observed, self.raw = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -131,7 +131,9 @@ class Learner(ABC):
         calibration = calibrate(contrast, log_probs, len(fit.observed.lengths))
         return fit._replace(parts=fit.parts._replace(correction=calibration.correction), calibration=calibration)
 
-    def _contrast(self, held_out: Simulations, likelihood: LearntLikelihood, rng: np.random.Generator) -> Contrast | None:
+    def _contrast(
+        self, held_out: Simulations, likelihood: LearntLikelihood, rng: np.random.Generator
+    ) -> Contrast | None:
         return contrast_of(held_out, likelihood.usable(held_out.data), self._strata(held_out.data), rng)
 
     def _strata(self, data: DataSets) -> Int[np.ndarray, " sets"]:
@@ -154,4 +156,6 @@ class Learner(ABC):
             wanted = parameters[rng.permutation(len(parameters))[:_REGION_SAMPLE]]
         else:
             wanted = flatten_parameters(self.shapes, region_draws)
-        return region_about(wanted, parameters[valid], max(fewest, min(int(_REGION_SHARE * valid.sum()), _REGION_ENOUGH)))
+        return region_about(
+            wanted, parameters[valid], max(fewest, min(int(_REGION_SHARE * valid.sum()), _REGION_ENOUGH))
+        )

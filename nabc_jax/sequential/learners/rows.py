@@ -128,7 +128,9 @@ class RowLearner(Learner):
         rng: np.random.Generator,
     ) -> Fit:
         parameters = flatten_parameters(self.shapes, records["theta"])
-        region = self._region(parameters, np.isfinite(records["values"]).all(axis=1), region_draws, 4 * self.fewest, rng)
+        region = self._region(
+            parameters, np.isfinite(records["values"]).all(axis=1), region_draws, 4 * self.fewest, rng
+        )
         inside = np.flatnonzero(region.contains(parameters))
         records = take(records, inside)
         settings = replace(settings, density=self.options.density, optimizer=self.options.optimizer)
@@ -143,7 +145,9 @@ class RowLearner(Learner):
     def fit_for_any_data(self, records: Records, rng: np.random.Generator) -> tuple[Parts, float]:
         """A series learns about gaps too, which later data may have."""
         structure = self._structure_of(records)
-        parts = self._fit(records, None, structure._replace(gaps=structure.kind != "independent"), _WHOLE_PRIOR, rng).parts
+        parts = self._fit(
+            records, None, structure._replace(gaps=structure.kind != "independent"), _WHOLE_PRIOR, rng
+        ).parts
         errors = score_errors(parts.base, self.simulations(records).take(self.held_out(records)), rng)
         return parts, float(np.hypot(SHARED_ERROR * errors.between_members, errors.bias))
 

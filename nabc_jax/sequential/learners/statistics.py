@@ -105,7 +105,9 @@ class StatisticsLearner(Learner):
         parameters, data = simulations
         features = data.statistics.astype(float)
         if self.reducer is not None or not self.raw.any():
-            return _Reduced(self.reducer, None, inside, self.reducer(features[inside]) if self.reducer else features[inside])
+            return _Reduced(
+                self.reducer, None, inside, self.reducer(features[inside]) if self.reducer else features[inside]
+            )
         raw = self.raw
         seen = observed.statistics
         projection = None

@@ -50,7 +50,9 @@ class GroupPosterior(Posterior):
 
         return GroupChains(self.target.compiled["hierarchy"], self.flatten, member_log_probs, len(observed.rows), rng)
 
-    def _start(self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, rng: np.random.Generator) -> Theta:
+    def _start(
+        self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, rng: np.random.Generator
+    ) -> Theta:
         """Where the last round's chains ended; or else where new ones get to, from among the simulations."""
         if starts.last is not None:
             return starts.last
@@ -122,7 +124,9 @@ class GroupPosterior(Posterior):
         found = run_chains(chains, settings)
         some = take(found.extras, slice(2 * FEWEST_DRAWS))
         count, groups, _ = some["member_log_likelihoods"].shape
-        varying = {name: x for name, x in self._for_all_groups(some["theta"]).items() if name in self.groups.prior.varying}
+        varying = {
+            name: x for name, x in self._for_all_groups(some["theta"]).items() if name in self.groups.prior.varying
+        }
         names = {"labels": self.groups.labels, "own": self.groups.own, "rows": list(self.groups.rows)}
         parameters = self.flatten(some["theta"]).reshape(count, groups, -1)
         analysed = PosteriorDraws(varying, names, parameters, some["member_log_likelihoods"])

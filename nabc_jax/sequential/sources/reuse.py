@@ -84,7 +84,9 @@ def _in_support(target: JointTarget, theta: Theta, rng: np.random.Generator) -> 
 def reused_simulations(problem: Problem, target: JointTarget, table: Table) -> Reused:
     """Measure a table's simulations as the `target` measures its own."""
     if not isinstance(table, Table):
-        raise InputError(f"reuse must be a Table, as nabc.simulate and nabc.Table.load give, not a {type(table).__name__}.")
+        raise InputError(
+            f"reuse must be a Table, as nabc.simulate and nabc.Table.load give, not a {type(table).__name__}."
+        )
     rng = np.random.default_rng(0)
     stored_problem = with_simulator(problem, table)
     stored = stored_problem.row_target(True) if isinstance(target, RowTarget) else stored_problem.target(joint=True)

@@ -36,7 +36,7 @@ class SimulatorSource(Source):
         reused: Earlier simulations, which count beside the new ones.
     """
 
-    more_simulations = "Run again with more simulations; a checkpoint reuses these."
+    more_simulations = "Give it more simulations: the same call with a larger budget builds on its checkpoint."
 
     def __init__(
         self, target: JointTarget, simulations: int, outputs: Outputs | None = None, reused: Reused | None = None
@@ -91,7 +91,9 @@ class SimulatorSource(Source):
         """So many draws. The first of a run come in pairs."""
         index = state.issued + np.arange(count)
         is_paired = index % streams.INDICES_OF_A_RUN < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
-        return run.backend.draw_prior(streams.stream(run.seed, streams.INDIRECT), np.where(is_paired, index // 2 * 2, index))
+        return run.backend.draw_prior(
+            streams.stream(run.seed, streams.INDIRECT), np.where(is_paired, index // 2 * 2, index)
+        )
 
     def _check_size(self, state: LoopState) -> int:
         return min(int(np.clip(state.budget // _CHECK_ONE_IN, *_CHECK_SIZES)), state.budget - state.simulations)

@@ -50,7 +50,9 @@ class TableSource(Source):
 
     def require_enough(self, learner: Learner) -> None:
         if self.size < learner.least_budget:
-            raise InputError(f"The table has {self.size} rows, and this problem needs at least {learner.least_budget:,}.")
+            raise InputError(
+                f"The table has {self.size} rows, and this problem needs at least {learner.least_budget:,}."
+            )
 
     def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
         if state.batches:
