@@ -29,7 +29,7 @@ _FIRST_POWER = 0.02  # of the likelihood, as a warm-up from nothing begins
 _WIDEST_POWER = 0.25  # the greatest of one group's likelihood by which simulations spread about it
 _STARTS = 1024  # of the latest simulations, among which the first chains start
 _REGION_DRAWS = 4096
-_MOST_SWEEPS = 1200
+_MOST_SWEEPS = 2400  # of chains that cannot be trusted. Others stop at half as many.
 
 
 class GroupPosterior(Posterior):
