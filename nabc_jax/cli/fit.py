@@ -108,6 +108,12 @@ def fit(
     robust: Annotated[bool, Option("--robust", help="Set aside what the model did not make.")] = False,
     likelihood: shared.LikelihoodFile = None,
     simulation_column: shared.SimulationColumn = "simulation",
+    reuse: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Earlier simulations to count too: a checkpoint, or a saved Table.", readable=False
+        ),
+    ] = None,
     context: Context = None,  # pyright: ignore[reportArgumentType]
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
@@ -130,10 +136,12 @@ def fit(
     for name, count in counts.items():
         if count is not None:
             options[name] = whole_number(f"--{name.replace('_', '-')}", count)
-    require_outputs(out, checkpoint, *filter(None, [file, likelihood]), *input_files(model, tables))
+    require_outputs(out, checkpoint, *filter(None, [file, likelihood, reuse]), *input_files(model, tables))
     table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, one_row=shared.one_row(model, tables))
     lists = (prior or [], settings or [], tables or [])
     options["checkpoint"] = checkpoint
+    if reuse is not None:
+        options["reuse"] = reuse
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
     job.covariates, job.group, job.likelihood, job.simulation_column = covariates, group, likelihood, simulation_column
     if learn is not None:

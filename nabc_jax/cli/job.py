@@ -176,10 +176,10 @@ class Job:
             if self.exact and (self.covariates or self.group):
                 raise InputError("--exact knows no covariates or groups.")
             problem, texts, place = self.problem(model, stack)
-            key, options = (
-                jax.random.key(self.seed),
-                ({} if sampler == "indirect" else {"draws": model.draws}) | self.options,
-            )
+            key = jax.random.key(self.seed)
+            options = ({} if sampler == "indirect" else {"draws": model.draws}) | self.options
+            if "reuse" in options:
+                options["reuse"] = api.Table.load(options["reuse"])
             result = getattr(api, sampler)(key, problem, **place, **options)
             jax.effects_barrier()
             about = {"model": model.name, "n_observed": model.count(problem.observed), "prior": texts}

@@ -7,7 +7,7 @@ from ..errors import InputError
 
 SAMPLERS = ("indirect", "rejection", "mcmc", "smc")
 
-_INDIRECT_ONLY = ("robust", "covariates", "group", "likelihood")
+_INDIRECT_ONLY = ("robust", "reuse", "covariates", "group", "likelihood")
 _STAGED_ONLY = ("acceptance", "chains", "headroom", "max_simulations")
 
 

@@ -1,4 +1,4 @@
-"""The one place that asks what kind of problem this is, and chooses the source, the learner and the posterior for it."""
+"""The one place that asks what kind of problem this is, and chooses its source, its learner and its posterior."""
 
 import warnings
 

@@ -56,7 +56,7 @@ class Model(NamedTuple):
 
 
 def _differ(marks: Bool[np.ndarray, "models values"]) -> Bool[np.ndarray, " values"]:
-    return marks.any(axis=0) & ~marks.all(axis=0)
+    return np.any(marks != marks[0], axis=0)
 
 
 def shared_statistics(models: list[Model]) -> Reducer:
@@ -162,7 +162,7 @@ def _log_evidences(model: Model, data_sets: list[DataSets], rng: np.random.Gener
 
 
 def how_often_chosen(models: list[Model], changes: ByModel, rng: np.random.Generator) -> ByModel:
-    """For each model, the share of its held-out simulations to which it gives the most evidence, after the `changes`."""
+    """For each model, the share of its held-out simulations to which it gives the most evidence, with `changes`."""
     data_sets = [_held_out_data(model) for model in models]
     log_evidences = np.array([_log_evidences(model, data_sets, rng) for model in models])
     chosen = np.argmax(log_evidences + np.where(changes > _NEVER / 2, changes, 0.0)[:, None], axis=0)

@@ -194,7 +194,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, object]:
         """Compiled programs cannot be pickled, so a copy makes its own."""
-        return vars(self) | {"_targets": {}}
+        return {**vars(self), "_targets": {}}
 
     def __repr__(self) -> str:
         tests = ", ".join(f"{name}: {summary.kind}" for name, summary in self.summaries.items())

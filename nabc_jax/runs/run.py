@@ -105,7 +105,10 @@ class Run:
         raise _Stop(reason)
 
     def drive(self, method: Method[S], warning: str | None = None) -> Result:
-        """Run the method, from the checkpoint if there is one, until it ends or is stopped. The result gets any `warning`."""
+        """Run the method, from the checkpoint if there is one, until it ends or is stopped.
+
+        The result gets any `warning` of the caller's, beside its own.
+        """
         self.backend = backend_for(
             self.target, self._executor, self._batch_size, workers=self._workers, fused=method.fused
         )

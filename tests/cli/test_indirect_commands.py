@@ -76,3 +76,15 @@ def test_compare_learns_statistics_that_tell_the_models_apart(nabc):
         evidence[name] = stats.norm.pdf(grid) @ law.pdf(seen - grid[:, None]).prod(axis=1)
     found = nabc("compare normal.py laplace.py seen.csv --learn independent --simulations 8000 --json").json
     assert found["probabilities"]["normal.py"] == pytest.approx(evidence["normal"] / sum(evidence.values()), abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_is_reused_for_corrected_data(nabc):
+    Path("model.py").write_text(MODEL.format(sd=2))
+    Path("seen.csv").write_text("x\n1.0\n")
+    assert nabc("fit model.py seen.csv --simulations 2000 --checkpoint first.npz").status == 0
+    Path("seen.csv").write_text("x\n1.3\n")
+    found = nabc("fit model.py seen.csv --simulations 150 --reuse first.npz --json").json
+    assert found["simulations"] <= 150
+    assert found["parameters"]["mu"]["mean"] == pytest.approx(1.3 * 4 / 4.25, abs=0.2 * 0.485)
+    nabc("fit model.py seen.csv --reuse seen.csv").assert_refused("not a whole table or checkpoint")

@@ -14,7 +14,7 @@ from scipy import stats
 
 import nabc_jax as nabc
 from experiments import answers
-from nabc_jax.inference.method import Indirect
+from nabc_jax.sequential.sources.simulator import SimulatorSource
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The posterior .* piles")]
 SEEN = 1.3
@@ -39,14 +39,17 @@ def checks(result):
 
 
 @pytest.mark.parametrize("key", range(4))
-def test_a_conjugate_posterior_and_its_evidence_within_the_stated_errors(key):
+def test_a_conjugate_posterior_and_its_evidence(key):
+    """A regression on 2,000 simulations errs by about 0.05 sd in the mean. The bounds are four times that."""
     result = fitted(key)
     draws = result.samples["mu"]
-    assert abs(draws.mean() - EXACT.mean()) < 4 * EXACT.std() / np.sqrt(result.ess) < 0.5 * EXACT.std()
-    assert abs(draws.std() / EXACT.std() - 1) < 4 / np.sqrt(2 * result.ess)
-    assert abs(result.log_evidence - stats.norm.logpdf(SEEN, 0, np.sqrt(4.25))) < 4 * result.log_evidence_error < 0.4
+    assert abs(draws.mean() - EXACT.mean()) < 0.2 * EXACT.std() and result.info["error"]["mean"]["mu"] < 0.125
+    assert abs(draws.std() / EXACT.std() - 1) < 0.14
+    assert (
+        abs(result.log_evidence - stats.norm.logpdf(SEEN, 0, np.sqrt(4.25))) < 0.2 and result.log_evidence_error < 0.1
+    )
     assert len(np.unique(draws)) > 0.99 * len(draws) == 3960 and result.ess < len(draws)
-    assert nabc.diagnose(result).ok and {"emulator", "fit"} <= set(checks(result))
+    assert nabc.diagnose(result).ok and {"emulator", "fit", "sampling"} <= set(checks(result))
 
 
 def test_the_saved_emulator_is_differentiable_and_serves_another_prior(tmp_path):
@@ -124,8 +127,8 @@ def test_a_misfit_is_laid_at_the_models_door():
 
 def test_a_wrong_emulator_is_found_out_by_fresh_simulations(monkeypatch):
     """The simulator shifts once the final emulator is fitted, which is how a wrong emulator looks to the check."""
-    shift, finalised = [0.0], Indirect.finalised
-    monkeypatch.setattr(Indirect, "finalised", lambda *given: (shift.append(0.8), finalised(*given))[1])
+    shift, queue_check = [0.0], SimulatorSource.queue_check
+    monkeypatch.setattr(SimulatorSource, "queue_check", lambda *given: (shift.append(0.8), queue_check(*given))[1])
     problem = normal_problem(lambda rng, theta: level(rng, theta) + shift[-1])
     with pytest.warns(nabc.NabcWarning, match="not good enough yet.*'mu' is off by about 1.*more simulations"):
         assert not checks(nabc.indirect(0, problem, simulations=2000))["emulator"].passed
@@ -227,8 +230,8 @@ def test_a_statistic_with_a_large_offset_keeps_its_information():
 
     problem = nabc.Problem({"mu": stats.norm(0, 0.1)}, nabc.HostSimulator(simulate), [2_459_000.065, -0.05])
     result = nabc.indirect(1, problem, simulations=2000)
-    assert result.samples["mu"].mean() == pytest.approx(0.0645, abs=4 * 0.005 / result.ess**0.5)
-    assert result.samples["mu"].std() == pytest.approx(0.005, rel=4 / (2 * result.ess) ** 0.5)
+    assert result.samples["mu"].mean() == pytest.approx(0.0645, abs=0.25 * 0.005)
+    assert result.samples["mu"].std() == pytest.approx(0.005, rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")

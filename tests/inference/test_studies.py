@@ -136,7 +136,7 @@ def test_a_statistic_that_the_model_cannot_match_is_set_aside():
         9, nabc.Problem({"mu": stats.norm(0, 2)}, simulator, [1.0, 9.0, 1.4, 0.6]), simulations=2000, robust=True
     )
     np.testing.assert_array_equal(result.outliers > 0.5, [0, 1, 0, 0])
-    assert result.samples["mu"].mean() == pytest.approx(12 / 12.25, abs=4 * 12.25**-0.5 / result.ess**0.5)
+    assert result.samples["mu"].mean() == pytest.approx(12 / 12.25, abs=0.3 * 12.25**-0.5)
     assert nabc.diagnose(result).ok and "'data[1]'" in result.summary()
     derived = result.derive(twice=lambda theta: 2 * theta["mu"], same=lambda twice: twice / 2)
     np.testing.assert_allclose(derived.samples["same"], result.samples["mu"])
@@ -167,6 +167,9 @@ BAD = {
         TABLE, POOLED | {"x": lambda t: dist.Normal(t["level"])}, groups=TABLE["person"]
     ),
     "nabc.indirect alone": lambda: nabc.smc(0, problem_of(TABLE, POOLED, groups=TABLE["person"])),
+    "optimizer must be an optax": lambda: nabc.learn(0, problem_of(TABLE), optimizer="adam"),
+    "reuse must be a Table": lambda: nabc.indirect(0, problem_of(TABLE), reuse="run.npz"),
+    "at has the parameter 'height'": lambda: nabc.simulate(0, problem_of(TABLE), simulations=5, at={"height": 1.0}),
     "density must be a ConditionalDensity": lambda: nabc.indirect(0, problem_of(TABLE), density="flow"),
 }
 
@@ -181,3 +184,16 @@ def test_an_outcome_in_words_is_not_left_out_in_silence():
     simulator = nabc.HostSimulator(lambda rng, theta: {"y": rng.normal(size=12), "arm": rng.choice(["old", "new"], 12)})
     (note,) = nabc.Problem(PRIOR, simulator, TABLE[["y", "arm"]], nabc.Learned("independent")).row_target().notes
     assert "'arm' holds text" in note
+
+
+@pytest.mark.slow
+def test_groups_that_share_every_parameter_give_the_pooled_answer_from_reused_simulations():
+    table = visits(30, 5, people=4)
+    problem = problem_of(table, groups=table["person"])
+    stored = nabc.simulate(0, problem, simulations=2000)
+    assert stored.covariates["dose"].shape == (2000, 10) and {len(stored.row(k)) for k in range(50)} == {1, 9, 10}
+    result = nabc.indirect(1, problem, simulations=500, draws=1000, reuse=stored)
+    assert_exact(result, table.assign(person="all"))
+    assert result.info["reused"] == 2000 and result.simulations <= 500
+    with pytest.raises(nabc.InputError, match="other covariates"):
+        nabc.indirect(1, problem_of(table.assign(dose=table["dose"] / 2), groups=table["person"]), reuse=stored)

@@ -52,7 +52,8 @@ def with_rows(means, kind, covariates=None, coding=None, **record):
     known = {"kind": kind, "width": 0, "columns": [NAME], "labels": None, "stray": stray}
     known |= {"covariates": coding or {"names": [], "levels": [], "widths": []}, "example_groups": np.zeros(400, int)}
     known |= {"examples": (means + NOISE[:, None])[..., None]} | record
-    return result_of({"x": NOISE}, info={"rows": known}, emulator=Emulator({"x": ()}, [], np.zeros(0), None, data=data))
+    untrained = nabc.Likelihood({"x": ()}, simulations=0, length=1.0, error=0.0, bounds=np.zeros((2, 1)), labels=[])
+    return result_of({"x": NOISE}, info={"rows": known}, emulator=Emulator(untrained, [], np.zeros(0), data))
 
 
 def test_a_series_is_drawn_against_its_dates_with_its_stray_row_marked():

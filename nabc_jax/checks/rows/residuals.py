@@ -88,7 +88,7 @@ def _z_scores(terms: Terms, axis: int | None) -> np.ndarray:
 
 
 def residual_verdicts(target: RowTarget, model: RowModel, scores: Scores, held_out: Residuals | None) -> list[Verdict]:
-    """The checks `residuals` and `groups`. The patterns of `held_out` simulations are the networks', not the model's."""
+    """The checks `residuals` and `groups`. A pattern in `held_out` simulations is the networks', not the model's."""
     from scipy.special import ndtri
 
     patterns = _patterns(target, model, Residuals(scores, target.sets))

@@ -68,7 +68,7 @@ def _against_simulations(
     observed = likelihood.encode(fit.observed)
     is_fixed = np.ptp(simulated.warped, axis=0) == 0
     differs = np.abs(simulated.warped[0] - observed.warped[0]) > 1e-5 * (np.abs(observed.warped[0]) + 1)
-    if names := list(labels[is_fixed & differs]):
+    if names := labels[is_fixed & differs].tolist():
         message = (
             f"The model cannot give these data: {listed(names)} is fixed in every simulation, and not as observed."
         )

@@ -91,7 +91,8 @@ def _data(
         return in_chunks(lambda part: program(*part), (keys, theta), _CHUNK), 0
     stream, parts = int(rng.integers(2**32)), [None] * length(theta)
     calls = [Call([stream, number], own, size) for number, own in enumerate(plain_rows(prior.in_order(theta)))]
-    with closing(caller_for(simulator.function, simulator.timeout, executor, workers)) as caller:
+    timeout = getattr(simulator, "timeout", None)
+    with closing(caller_for(simulator.function, timeout, executor, workers)) as caller:
         for place, outcome in caller.run(calls):
             if isinstance(outcome, Failure):
                 raise outcome.error()

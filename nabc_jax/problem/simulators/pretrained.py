@@ -1,6 +1,6 @@
 """A `Likelihood` as a problem's simulator."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -39,7 +39,7 @@ class Pretrained(Simulator):
 class _LastPrior(NamedTuple):
     entries: dict[str, Entry]
     prior: Prior
-    programs: dict[object, object]
+    programs: dict[Hashable, object]
 
 
 # A likelihood often serves many data sets under one prior, whose programs then compile only once.
@@ -54,7 +54,7 @@ def prior_for(likelihood: Likelihood, entries: Mapping[str, Entry]) -> Prior:
     return last.prior
 
 
-def programs_for(likelihood: Likelihood, prior: Prior) -> dict[object, object] | None:
+def programs_for(likelihood: Likelihood, prior: Prior) -> dict[Hashable, object] | None:
     """What was compiled for a prior that `prior_for` gave; None for any other."""
     last = _last_priors.get(likelihood)
     return last.programs if last is not None and last.prior is prior else None

@@ -29,7 +29,7 @@ class Origin(NamedTuple):
     shapes: PyTree | None = None  # of each simulation's own output, as `Stacked` has them
     is_summarised: bool = False  # whether its data are only what one problem's summaries kept of each simulation
     seed: list[int] | None = None  # if so, the key of that run,
-    index: Int[np.ndarray, " simulations"] | None = None  # and the number of each simulation in it
+    indices: Int[np.ndarray, " simulations"] | None = None  # and the number of each simulation in it
 
 
 class TableParts(NamedTuple):
@@ -94,7 +94,7 @@ def simulations_in(state: dict[str, PyTree], seed: list[int]) -> TableParts:
     packed = join(state["outputs"]) if state.get("outputs") else None
     succeeded = index[np.isfinite(records["values"]).all(axis=1)]
     if packed is None or not np.isin(succeeded, packed["index"]).all():
-        origin = Origin(is_simulated=True, is_summarised=True, seed=seed, index=index if is_numbered else None)
+        origin = Origin(is_simulated=True, is_summarised=True, seed=seed, indices=index if is_numbered else None)
         return TableParts(records["theta"], records["values"], None, origin)
     design = state["design"]
     data, shapes = stack_outputs(packed, index)

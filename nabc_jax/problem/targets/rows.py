@@ -12,7 +12,7 @@ from ...data.data_sets import FAILED, DataSets
 from ...data.layout import MOST_COLUMNS, Layout, column_names, row_labels, table_of_rows
 from ...data.named import entries_of, is_text, kind_of
 from ...data.observed import Reader, data_length, missing_codes
-from ...data.types import UserData, UserFunction
+from ...data.types import AnyArray, UserData, UserFunction
 from ...errors import InputError, PrecisionError
 from ...estimators.statistics.features import FeatureMap, feature_tree, features_of_simulations
 from ...numerics.precision import default_float
@@ -46,7 +46,7 @@ def whole_reader(observed: UserData, traced: bool, extract: UserFunction | None 
 
 def _text_columns(data: UserData) -> dict[str, np.ndarray]:
     entries = entries_of(data) if isinstance(data, dict) or kind_of(data) == "DataFrame" else {}
-    return {name: np.asarray(x) for name, x in entries.items() if is_text(x) and is_category(np.asarray(x))}
+    return {str(name): np.asarray(x) for name, x in entries.items() if is_text(x) and is_category(np.asarray(x))}
 
 
 def _spare_rows(rows: int) -> int:
@@ -215,7 +215,7 @@ class RowTarget(JointTarget):
         features = features_of_simulations(self.features, data)
         return np.hstack([features, data.statistics] if self._rows_come_first else [data.statistics, features])
 
-    def _table_of(self, data: UserData, xp: ModuleType) -> Rows:
+    def _table_of(self, data: UserData, xp: ModuleType) -> Float[AnyArray, "rows columns"]:
         values = self.read(self.entry, self._reader, data)
         rows, columns = self.sets.rows.shape[1:]
         with about(self.entry):

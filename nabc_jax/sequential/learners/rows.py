@@ -157,7 +157,7 @@ class RowLearner(Learner):
     def _statistics(
         self, training: Records, region_draws: Theta | None, trained: bool, rng: np.random.Generator
     ) -> StatisticsLikelihood | None:
-        """A likelihood of learnt statistics. They are close to normal, so an untrained one shows what they are worth."""
+        """A likelihood of learnt statistics. They are close to normal, so an untrained one shows their worth."""
         if (learner := self._of_statistics) is None:
             return None
         most = _TRAINED_SIMULATIONS if trained else _TRIED_SIMULATIONS
@@ -182,9 +182,10 @@ class RowLearner(Learner):
         simulations = self.with_statistics(held_out)
         contrast = None
         # Outliers would spoil statistics, and so would features that often fail. A user's density is to stand alone.
-        if statistics and simulations and not self.options.robust and self.options.density is None:
-            if simulations.data.valid.sum() > _MOSTLY * self.simulations(held_out).data.valid.sum():
-                contrast = self._contrast(simulations, statistics, rng)
+        may_blend = not self.options.robust and self.options.density is None
+        enough = _MOSTLY * self.simulations(held_out).data.valid.sum()
+        if statistics and simulations and may_blend and simulations.data.valid.sum() > enough:
+            contrast = self._contrast(simulations, statistics, rng)
         if statistics is None or contrast is None:
             return super().calibrated(fit, training, held_out, region_draws, rough_draws, rng)
         of_rows = contrast.log_probs(fit.parts.base, rng)

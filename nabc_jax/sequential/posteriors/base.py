@@ -88,7 +88,7 @@ class Posterior(ABC):
         nearest: Theta | None,
         rng: np.random.Generator,
     ) -> Plan:
-        """The next round. `nearest` are the parameters of the simulations nearest to the data, if those are to guide."""
+        """The next round. `nearest` are the parameters of the simulations nearest to the data, if they are to guide."""
 
     @abstractmethod
     def plan_check(

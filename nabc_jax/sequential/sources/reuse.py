@@ -51,8 +51,8 @@ class Reused(NamedTuple):
 def _suits(data: DataSets, observed: DataSets, group: int, length_is_set: bool) -> Bool[np.ndarray, " sets"]:
     """Marks the simulations that were made with one group's covariates and size. A failed one has only a first row."""
     rows = min(observed.lengths[group], data.covariates.shape[1])
-    is_same = np.isclose(data.covariates[:, :rows], observed.covariates[group, :rows], _ROUNDING, 1e-9).all(axis=2)
-    is_same = is_same[data.design]
+    is_close = np.isclose(data.covariates[:, :rows], observed.covariates[group, :rows], _ROUNDING, 1e-9)
+    is_same = np.all(is_close[data.design], axis=2)
     has_size = (data.lengths == observed.lengths[group]) | (not length_is_set)
     return np.where(data.valid, is_same.all(axis=1) & has_size, is_same[:, :1].all(axis=1))
 
@@ -112,14 +112,14 @@ def reused_simulations(problem: Problem, target: JointTarget, table: Table) -> R
 def require_same_summaries(reused: Reused, backend: Backend) -> None:
     """Refuse a table that holds only the values of other summaries, by running a few of its simulations again."""
     origin = origin_of(reused.table)
-    if not origin.is_summarised or origin.seed is None or origin.index is None:
+    if not origin.is_summarised or origin.seed is None or origin.indices is None:
         return
     table = reused.table
     places = np.flatnonzero(np.isfinite(table.data).all(axis=1))[:_REPLAYED]
     if not len(places) or table.theta.keys() != backend.target.prior.entries.keys():
         return
     stream = streams.stream(origin.seed, streams.INDIRECT)
-    batch = backend.simulate(stream, origin.index[places], take(table.theta, places)).whole()
+    batch = backend.simulate(stream, origin.indices[places], take(table.theta, places)).whole()
     values = next(iter(batch.values.values()))[0][np.argsort(batch.index), 0]
     if not np.allclose(values, table.data[places], 1e-3, 1e-3 * np.median(np.abs(values))):
         raise InputError(
