@@ -101,6 +101,7 @@ class Parts(NamedTuple):
     def assemble(self) -> LearntLikelihood:
         """The likelihood that the parts make together."""
         likelihood = self.base
+        # Pyright takes the abstract `region` for a field, which these two classes would then lack.
         if self.rows and self.statistics and self.share:
-            likelihood = BlendedLikelihood(self.rows, self.statistics, self.share)
-        return likelihood if self.correction is None else CorrectedLikelihood(likelihood, self.correction)
+            likelihood = BlendedLikelihood(self.rows, self.statistics, self.share)  # pyright: ignore[reportCallIssue]
+        return likelihood if self.correction is None else CorrectedLikelihood(likelihood, self.correction)  # pyright: ignore[reportCallIssue]

@@ -1,23 +1,28 @@
 """Data whose law, or whose statistics, `indirect` finds for itself."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from ..arguments import one_of
 from ..errors import InputError
+from ..numerics.arrays import AnyArray
 from ..numerics.precision import is_traced
 from .features import of_sample, of_series, of_vector
 from .grid_features import of_grid
 from .statistics import Statistics
 
-_KINDS = ("series", "independent", "grid", "vector")
-_SHORTEST, _MOST_CHANNELS = 4, 12
+_KINDS = ("series", "independent", "grid", "vector")  # each kind of rows is also in `estimators/rows/kinds.py`
+_SHORTEST = 4  # rows
+_MOST_CHANNELS = 12
 
 
-def features_of(kind: str, table: Any, xp: Any, width: int = 0, paired: bool = True) -> Any:
+def features_of(
+    kind: str, table: Float[AnyArray, "rows columns"], xp: ModuleType, width: int = 0, paired: bool = True
+) -> PyTree:
     """The general features of a table of rows. A grid's rows are its cells, of which `width` make one line."""
     if kind == "vector":
         return of_vector(xp.ravel(table), xp)
@@ -41,13 +46,13 @@ class Learned(Statistics):
 
     learned = True
 
-    def __init__(self, kind: str, extract: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, kind: str, extract: Callable[[PyTree], PyTree] | None = None) -> None:
         super().__init__(extract)
         self.form = one_of("kind", kind, _KINDS)
 
-    def values(self, data: Any) -> Any:
+    def values(self, data: PyTree) -> PyTree:
         leaves = jax.tree.leaves(super().values(data))
-        xp: Any = jax.numpy if is_traced(leaves) else np
+        xp: ModuleType = jax.numpy if is_traced(leaves) else np
         leaves = [xp.asarray(leaf, float) for leaf in leaves]
         if self.form == "vector":
             return of_vector(xp.concatenate([xp.ravel(leaf) for leaf in leaves]), xp)

@@ -46,7 +46,7 @@ def _build(source: DensitySource, values: int, conditions: int, rng: np.random.G
     """The researcher's density for vectors of these lengths, once it has been tried on them."""
     key = jax.random.key(rng.integers(2**31))
     try:
-        density: PyTree = source if _is_density(source) else source(key, values, conditions)  # pyright: ignore
+        density: PyTree = source if _is_density(source) else source(key, values, conditions)  # pyright: ignore[reportCallIssue]
         outputs = jax.eval_shape(
             lambda value, given: (density.log_prob(value, condition=given), density.sample(key, condition=given)),
             jnp.zeros(values),
@@ -66,7 +66,7 @@ class _Skeleton(NamedTuple):
     """The leaves of a pytree that are no arrays, in a form that `jax.jit` can compare."""
 
     leaves: tuple[object, ...]
-    structure: jax.tree_util.PyTreeDef
+    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
 
 
 class _Untrained(eqx.Module):
@@ -121,7 +121,7 @@ class ExternalVectorDensity(VectorDensity):
     def empirical_cdf(self, residuals: Residuals, whitened: Whitened) -> Float[Array, "points statistics"]:
         """The share of some draws that lie below each entry."""
         keys = jax.random.split(jax.random.key(0), (len(residuals), _CDF_DRAWS))
-        draws = jax.vmap(jax.vmap(self.sample, (0, None)))(keys, whitened)
+        draws = jax.vmap(jax.vmap(self.sample, (0, None)))(keys, jnp.asarray(whitened))
         return (jnp.sum(draws < residuals[:, None], axis=1) + 0.5) / (_CDF_DRAWS + 1)
 
     def cdf(self, residuals: Residuals, whitened: Whitened) -> Float[np.ndarray, "points statistics"]:

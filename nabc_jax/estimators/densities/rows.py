@@ -93,7 +93,7 @@ def _gated_state(gates: Float[AnyArray, "2*state rows*sets"], rows: int) -> Floa
     keep, new = jnp.split(gates, 2)
     keep = 0.5 + 0.5 * jnp.tanh(0.5 * keep)
 
-    def rows_first(x: Array) -> Array:
+    def rows_first(x: AnyArray) -> Array:
         return jnp.swapaxes(x.reshape(_STATE_SIZE, rows, -1), 0, 1).reshape(rows, -1)
 
     states = _recurrence(rows_first(_SIGNS[:, None] * keep), rows_first((1 - keep) * new))

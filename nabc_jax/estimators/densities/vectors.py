@@ -172,7 +172,7 @@ class VectorNetwork(VectorDensity):
             logits = self.components(vector[None], whitened[None]).logits
             component = 0 if logits is None else jax.random.categorical(component_key, logits[:, entry, 0])
 
-            def newton_step(_: int, vector: Array) -> Array:
+            def newton_step(iteration: int, vector: Array) -> Array:
                 z, log_scales, _, _ = self.components(vector[None], whitened[None])
                 miss = jax.random.normal(noise_key) - z[component, entry, 0]
                 return vector.at[entry].add(used[entry] * miss * jnp.exp(log_scales[component, entry, 0]))

@@ -84,7 +84,7 @@ def _fit_score_map(values: Sample, step: float) -> ScoreMap:
     return ScoreMap(float(offset), weights[kept], centres[kept], scales[kept])
 
 
-def _point_mass_numbers(x: Values, point_masses: Sample) -> Values:
+def _point_mass_numbers(x: Float[AnyArray, "*shape"], point_masses: Sample) -> Values:
     """For each value, 0 if it is ordinary, and k if it is at the kth point mass."""
     xp = array_namespace(x, point_masses)
     numbers = xp.zeros(x.shape)

@@ -113,7 +113,7 @@ class StatisticsFitter:
         self._rng = rng
         self._statistics = statistics
         self._whitened = region.whiten(parameters)
-        succeeded = np.isfinite(statistics).all(axis=1)
+        succeeded = np.asarray(np.isfinite(statistics).all(axis=1))
         sample = statistics[succeeded][:_SAMPLE]
         self._used = linearly_independent(sample if set_aside is None else sample * ~set_aside)
         if not self._used.any():

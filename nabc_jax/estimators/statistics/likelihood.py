@@ -105,7 +105,7 @@ class Encoded(NamedTuple):
 
 
 def dequantize(values: Statistics, steps: Float[np.ndarray, " statistics"], rng: np.random.Generator) -> Statistics:
-    """The values with normal noise, whose sd gives a discrete one the same density whether or not steps are resolved."""
+    """The values with normal noise, whose sd gives a discrete one the same density, resolved into steps or not."""
     return values + rng.standard_normal(values.shape) * steps / math.sqrt(2 * math.pi)
 
 

@@ -58,7 +58,7 @@ def _responses(
 def fit_projection(
     whitened: Parameters, rows: Tables, subsets: list[Int[np.ndarray, " some"]]
 ) -> tuple[Projection, Features]:
-    """One set of features for each subset of the simulations; and each simulation's features, as if it were left out."""
+    """One set of features for each subset of the simulations; and each simulation's leave-one-out features."""
     from scipy.fft import dct, idct
 
     values = rows.reshape(len(rows), -1)

@@ -80,7 +80,7 @@ class _Scale:
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest coordinates."""
         support = bare_support(self.law)
-        return (support.lower_bound, support.upper_bound) if _is_interval(self.law) else _UNBOUNDED
+        return (support.lower_bound, support.upper_bound) if _is_interval(self.law) else _UNBOUNDED  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class _Whole(_Scale):

@@ -13,7 +13,7 @@ from ...data.covariates import columns_in
 from ...data.data_sets import DataSets
 from ...data.layout import Layout, column_names, table_of_rows
 from ...data.observed import as_arrays
-from ...data.types import UserData
+from ...data.types import AnyArray, UserData
 from ...errors import InputError
 from ...estimators.statistics.features import FeatureMap
 from ...estimators.statistics.likelihood import StatisticsLikelihood
@@ -32,6 +32,14 @@ def _as_tree_of_arrays(data: UserData) -> PyTree:
     return jnp.asarray(data) if isinstance(data, list) else jax.tree.map(jnp.asarray, data)
 
 
+def _one_data_set(
+    statistics: Float[AnyArray, " statistics"],
+    table: Float[AnyArray, "rows columns"],
+    covariates: Float[AnyArray, "rows covariates"],
+) -> DataSets:
+    return DataSets(statistics[None], table[None], np.array([len(table)]), covariates[None], np.zeros(1, int))  # pyright: ignore[reportArgumentType]
+
+
 class DataFormat(NamedTuple):
     """The form of the data that a likelihood was learnt for."""
 
@@ -40,7 +48,7 @@ class DataFormat(NamedTuple):
     template: PyTree  # None where it is not known
     statistics: int  # their number, or that of the features
 
-    def covariate_matrix(self, covariates: UserData, rows: int) -> Float[np.ndarray, "rows covariates"]:
+    def covariate_matrix(self, covariates: UserData, rows: int) -> Float[AnyArray, "rows covariates"]:
         """Covariates as numbers; or, if there are none, an empty matrix of so many `rows`."""
         assert self.layout is not None
         if self.layout.kind == "statistics":
@@ -49,7 +57,7 @@ class DataFormat(NamedTuple):
         rows = len(next(iter(columns.values()))) if columns else rows
         return self.layout.coding.matrix(covariates, rows, array_namespace(columns))
 
-    def _table(self, data: UserData, values: PyTree) -> Float[np.ndarray, "rows columns"]:
+    def _table(self, data: UserData, values: PyTree) -> Float[AnyArray, "rows columns"]:
         """The rows of a data set, with its columns in the order that was learnt."""
         assert self.layout is not None
         kind = self.layout.kind
@@ -75,8 +83,7 @@ class DataFormat(NamedTuple):
                 "problem's summaries apply a function to the data, give what that function returns."
             )
         statistics = table[:, 0] if features is None else features(table)
-        no_covariates = np.zeros((1, len(table), 0))
-        return DataSets(statistics[None], table[None], np.array([len(table)]), no_covariates, np.zeros(1, int))
+        return _one_data_set(statistics, table, np.zeros((len(table), 0)))
 
     def data_set(self, data: UserData, covariates: UserData) -> DataSets:
         """One data set of a user's, as a likelihood takes it."""
@@ -88,8 +95,8 @@ class DataFormat(NamedTuple):
         if len(design) != len(table):
             raise InputError(f"There are {len(design):,} rows of covariates for {len(table):,} rows of data.")
         has_features = self.features is not None and self.features.rows == len(table)
-        statistics = self.features(table)[None] if self.features and has_features else np.zeros((1, 0))
-        return DataSets(statistics, table[None], np.array([len(table)]), design[None], np.zeros(1, int))
+        statistics = self.features(table) if self.features and has_features else np.zeros(0)
+        return _one_data_set(statistics, table, design)
 
     def require_drawable(self, likelihood: StatisticsLikelihood) -> None:
         """Refuse to draw data of which only a few learnt statistics have a law."""

@@ -149,7 +149,8 @@ def learnt_distribution(
     model = likelihood.model
     if model.context.by_length or layout.kind == "statistics":
         raise InputError(
-            "A distribution needs rows of a fixed number, and this likelihood has others. nabc.indirect can fit with it."
+            "A distribution needs rows of a fixed number, and this likelihood has others. "
+            "nabc.indirect can fit with it."
         )
     matrix = jnp.asarray(data_format.covariate_matrix(covariates, size or longest), float)
     channels = (len(layout.columns),) if len(layout.columns) > 1 else ()

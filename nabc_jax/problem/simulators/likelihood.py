@@ -148,7 +148,7 @@ class Likelihood:
         return share <= LEANING
 
     def error_for(self, rows: float) -> float:
-        """The error for a data set of so many rows. Errors add up over rows, so it grows as the root of their number."""
+        """The error for a data set of so many rows. Errors add up, so it grows as the root of their number."""
         return self.error * math.sqrt(max(rows / self.length, 1.0))
 
     def save(self, path: PathLike) -> None:

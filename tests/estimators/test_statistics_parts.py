@@ -1,4 +1,4 @@
-"""The parts of the emulator, each against an exact answer."""
+"""The parts of the likelihood of statistics, each against an exact answer."""
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import pytest
 from scipy import special, stats
 
 import nabc_jax as nabc
-from nabc_jax.estimators.contrastive import Choices, left_out_fits
+from nabc_jax.checks.accuracy.errors import Errors
+from nabc_jax.checks.emulator import instabilities
+from nabc_jax.estimators.contrastive import Choices, cross_fitted_coefficients
 from nabc_jax.estimators.densities import vectors as network
-from nabc_jax.estimators.densities.starting import started
+from nabc_jax.estimators.densities.starting import warm_start
 from nabc_jax.estimators.statistics import tilting
 from nabc_jax.estimators.statistics.reduction import fit_reducer
 from nabc_jax.estimators.statistics.tilt import Trend
 from nabc_jax.estimators.warps import ARCSINH, best_warp
-from nabc_jax.inference.errors import Error, unsteady
 
 
 def choices(rng, vector, count=2000):
@@ -26,18 +27,18 @@ def choices(rng, vector, count=2000):
 
 def test_choices_give_the_true_coefficients_and_shrink_a_block_that_says_nothing():
     rng, truth, blocks = np.random.default_rng(0), np.r_[0.8, -0.5, np.zeros(20)], np.repeat([0, 1], [2, 20])
-    found, error = np.array(left_out_fits([choices(rng, truth) for _ in range(4)], blocks, 0.005)), 0.018
+    found, error = np.array(cross_fitted_coefficients([choices(rng, truth) for _ in range(4)], blocks, 0.005)), 0.018
     assert np.abs(found[:, :2] - truth[:2]).max() < 4 * error and found[:, 2:].std() < 0.6 * error
-    assert left_out_fits([choices(rng, 0 * truth) for _ in range(4)], blocks, 0.005) is None
+    assert cross_fitted_coefficients([choices(rng, 0 * truth) for _ in range(4)], blocks, 0.005) is None
 
 
 def test_a_true_likelihood_is_not_sharpened_where_simulations_are_sparse():
-    """In ten dimensions a row's own parameters are often the nearest, so barring it as a rival would bias the fit."""
+    """In ten dimensions a simulation's own parameters are often the nearest, so barring them would bias the fit."""
     rng = np.random.default_rng(0)
     points, straight = rng.normal(size=(1500, 10)), np.eye(11, 10, -1)
     seen = points + rng.normal(size=points.shape)
     trend = Trend(np.zeros(10), np.eye(10), straight, 0 * straight, 1.0)
-    places, odds = tilting._atoms(trend, points, np.ones(len(points), bool), seen, rng)
+    places, odds = tilting.draw_atoms(trend, points, np.ones(len(points), bool), seen, rng)
     logs = -0.5 * np.sum((seen[:, None] - points[places]) ** 2, axis=2)
     slope, curvature = Choices(np.float32(logs[..., None]), np.float32(logs - odds)).derivatives(np.zeros(1))
     assert abs(slope[0]) < 4 * np.sqrt(curvature[0, 0])
@@ -46,11 +47,11 @@ def test_a_true_likelihood_is_not_sharpened_where_simulations_are_sparse():
 @pytest.mark.parametrize("flexible", [False, True])
 def test_a_networks_density_integrates_to_one(flexible):
     rng, grid = np.random.default_rng(0), np.linspace(-60, 60, 24_001, dtype=np.float32)[:, None]
-    weights = network.fresh_weights(rng, 2, 1, flexible)
+    weights = network.initial_weights(rng, 2, 1, flexible)
     weights = {name: x + np.float32(rng.normal(0, 0.02, x.shape)) for name, x in weights.items()}
     weights["skews"] += 0.6
     fixed = {"used": np.ones((1, 1), np.float32), "mixing": np.eye(1, dtype=np.float32), "odds": np.float32(30)}
-    z, log_scale, logits, _ = network.components(weights, fixed, np.ones((len(grid), 2)), grid, np)
+    z, log_scale, logits, _ = network.VectorNetwork(weights, fixed).components(grid, np.ones((len(grid), 2)))
     shares = 1.0 if logits is None else special.softmax(logits, axis=0)
     density = np.sum(shares * stats.norm.pdf(z) * np.exp(-log_scale), axis=0)[0]
     assert np.trapezoid(density, grid[:, 0]) == pytest.approx(1, abs=1e-3)
@@ -65,7 +66,7 @@ def test_the_stated_error_of_learnt_statistics_is_how_far_they_move_between_fits
         reducer = fit_reducer(points, values, seen, marks, marks)
         line = np.polyfit(reducer(values)[:, 0], points[:, 0], 1)
         errors.append(np.polyval(line, reducer(seen[None])[0, 0]) * (1 + 30 / 25) ** 0.5)
-        stated.append(reducer.doubt)
+        stated.append(reducer.standard_error)
     assert np.std(errors) == pytest.approx(np.mean(stated), rel=4 / (2 * 60) ** 0.5)
 
 
@@ -108,7 +109,7 @@ def test_data_that_break_a_relation_among_the_features_do_not_throw_the_blend():
     kept, broken = np.zeros(13), np.eye(13)[-1]
     reducer = fit_reducer(points, values, broken, marks, marks)
     blends = reducer(np.stack([kept, broken]))[:, 0] / reducer(values)[:, 0].std()
-    assert abs(blends[1] - blends[0]) < 1 / 12 and reducer.doubt < 0.1
+    assert abs(blends[1] - blends[0]) < 1 / 12 and reducer.standard_error < 0.1
 
 
 def test_a_steep_slope_is_not_taken_for_a_long_tail():
@@ -117,7 +118,7 @@ def test_a_steep_slope_is_not_taken_for_a_long_tail():
     points = np.r_[rng.normal(-2.9, 0.4, 2800), rng.uniform(0, 2, 200)][:, None]
     steep = np.maximum(-points, 20 * points) + 0.26 * rng.normal(size=(3000, 1))
     table = np.column_stack([steep, rng.standard_cauchy(3000)])
-    warp = best_warp(table, np.array([2.9, 0.0]), np.zeros(2), points ** np.arange(3), points=points)
+    warp = best_warp(table, np.array([2.9, 0.0]), np.zeros(2), points ** np.arange(3), parameters=points)
     assert warp.origins[0] != 2.9 and warp.kinds[1] == ARCSINH
 
 
@@ -128,9 +129,11 @@ def test_the_normal_form_starts_with_a_clear_trend_and_skew_and_with_no_other():
     skewed = np.interp(noise[:, 1], grid + 0.3 * (np.hypot(2, grid) - network.USUAL_LENGTH), grid)
     residuals = np.column_stack([noise[:, 0] * np.exp(0.3 * points[:, 0]), skewed, noise[:, 2]])
     fixed = {"used": np.ones((1, 3)), "mixing": np.eye(3), "odds": 0.0}
-    weights = started(network.fresh_weights(rng, 1, 3, False), fixed, points, residuals)
+    untrained = network.VectorNetwork(network.initial_weights(rng, 1, 3, False), fixed)
+    weights = warm_start(untrained, residuals, points).weights
     ends = np.array([[-1.0], [1.0]])
-    logs = network.components(weights | {"skews": np.zeros((3, 1))}, fixed, ends, np.zeros((2, 3)), np)[1][0]
+    unskewed = network.VectorNetwork(weights | {"skews": np.zeros((3, 1))}, fixed)
+    logs = unskewed.components(np.zeros((2, 3)), ends).log_scales[0]
     np.testing.assert_allclose((logs[:, 1] - logs[:, 0]) / 2, [0.3, 0, 0], atol=4 / (2 * rows) ** 0.5)
     found = network.MOST_SKEW * np.tanh(weights["skews"][:, 0])
     np.testing.assert_allclose(found, [0, 0.3, 0], atol=4 / (0.1 * rows) ** 0.5)  # a row's information is 0.1 or more
@@ -159,7 +162,6 @@ def test_a_feature_of_the_spread_is_kept_only_if_it_matters_however_sure_it_is(e
 
 def test_fits_that_agree_on_the_means_and_not_on_an_sd_are_a_fault():
     small = np.array([0.1, 0.1])
-    assert unsteady(["a", "b"], Error(small, small, 0.0, small, small)) == []
-    assert unsteady(["a", "b"], Error(small, np.array([0.4, 1.4]), 0.0, small, small)) == [
-        "the sd of 'b' moves by 140% between fits"
-    ]
+    steady = Errors(["a", "b"], small, small, small, small, np.zeros(2, bool))
+    assert instabilities(steady) == []
+    assert instabilities(steady._replace(sd=np.array([0.4, 1.4]))) == ["the sd of 'b' moves by 140% between fits"]

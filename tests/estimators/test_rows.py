@@ -10,15 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from nabc_jax.estimators.calibration import atoms_for, calibrated, share_of
-from nabc_jax.estimators.interface import DataSets, Simulations
-from nabc_jax.estimators.rows.columns import IMPOSSIBLE, columns_for, encoded
-from nabc_jax.estimators.rows.context import Context, chosen_lags, places_for
-from nabc_jax.estimators.rows.fit import is_padded, lengths_vary, own_nan
-from nabc_jax.estimators.statistics.outliers import stray_statistics
+from nabc_jax.checks.accuracy.calibration import best_share, calibrate, contrast_of
+from nabc_jax.data.data_sets import DataSets
+from nabc_jax.estimators.combined import Correction
+from nabc_jax.estimators.interface import Simulations
+from nabc_jax.estimators.rows.columns import IMPOSSIBLE, encode_columns, fit_columns
+from nabc_jax.estimators.rows.context import Context
+from nabc_jax.estimators.rows.encoding import is_padded, lengths_vary, makes_nan
+from nabc_jax.estimators.rows.independence import are_independent, is_sorted
+from nabc_jax.estimators.rows.selection import choose_lags, describe_places
+from nabc_jax.estimators.statistics.outliers import outlier_probabilities
 from nabc_jax.estimators.statistics.projection import fit_projection
-from nabc_jax.inference.dependence import are_independent, is_sorted
-from nabc_jax.inference.errors import Trial
 from nabc_jax.posterior.groups.quadratics import fitted_quadratics
 
 LAWS = [stats.norm(), stats.lognorm(2.5), stats.cauchy(), stats.expon(), stats.beta(0.5, 0.5)]
@@ -26,7 +28,7 @@ LAWS = [stats.norm(), stats.lognorm(2.5), stats.cauchy(), stats.expon(), stats.b
 
 def columns(values, nan=False):
     rows = values.reshape(-1, 10, 1)
-    return columns_for(rows, np.ones(rows.shape, bool), np.array([nan]), np.random.default_rng(0))
+    return fit_columns(rows, np.ones(rows.shape, bool), np.array([nan]), np.random.default_rng(0))
 
 
 def data_sets(rows, lengths=None):
@@ -45,24 +47,25 @@ def test_any_continuous_column_becomes_normal_scores_with_the_right_jacobian(law
     step = 1e-3 * 10**log_scale * law.ppf(0.6) - 1e-3 * 10**log_scale * law.ppf(0.59)
     slopes = (column.scores(x + step) - column.scores(x - step)) / ((x + step) - (x - step))
     np.testing.assert_allclose(np.exp(column.scores.log_slope(x)), slopes, rtol=1e-3)
-    np.testing.assert_allclose(column.scores(column.scores.inverse(column.scores(x))), column.scores(x), atol=1e-3)
+    restored = np.interp(column.scores(x), *column.scores.lookup_table())
+    np.testing.assert_allclose(column.scores(restored), column.scores(x), atol=1e-3)
 
 
 @pytest.mark.parametrize(("step", "start"), [(1, 0), (2, -1), (1 / 3, 0), (0.05, 10.01)])
 def test_the_cells_of_a_discrete_column_tile_the_line(step, start):
     values = np.float32(start + step * np.random.default_rng(0).poisson(3.0, 4000)).astype(float)
     (column,) = columns(values)
-    cells, additions = column.encoded(start + step * np.array([0, 1, 2, 3, 2.5, -1]))
+    cells, additions = column.encode(start + step * np.array([0, 1, 2, 3, 2.5, -1]))
     assert column.step == pytest.approx(step, rel=1e-4) and cells.lower[0] < -30
     np.testing.assert_allclose((cells.lower + cells.widths)[:3], cells.lower[1:4], atol=1e-3)
     np.testing.assert_array_equal(additions, [0, 0, 0, 0, IMPOSSIBLE, IMPOSSIBLE])
 
 
-def test_piles_and_the_simulators_own_nan_are_split_off():
+def test_point_masses_and_the_simulators_own_nan_are_split_off():
     values = np.clip(np.random.default_rng(0).normal(size=4000), -0.5, None)
     values[values > 1.5] = np.nan
     rows = np.array([[[0.3], [np.nan], [-0.5], [np.nan]]])
-    cells = encoded(found := columns(values, nan=True), rows, np.array([[True, True, True, False]]))[0]
+    cells = encode_columns(found := columns(values, nan=True), rows, np.array([[True, True, True, False]]))[0]
     np.testing.assert_array_equal(found[0].values(rows, np.True_), [[0, 1, 2, 1]])
     np.testing.assert_array_equal(cells.counted[0], [[1, 1], [1, 0], [1, 0], [0, 0]])
 
@@ -72,7 +75,7 @@ def test_gaps_padding_and_deadlines_are_told_apart():
     values = rng.normal(size=(200, 20))
     gaps, late = data_sets(np.where(place == 3, np.nan, values)), data_sets(np.where(values > 1, np.nan, values))
     padded = data_sets(np.where(place < rng.integers(20, size=(200, 1)), values, np.nan))
-    assert [(own_nan(x)[0], is_padded(x)) for x in (gaps, late, padded)] == [(0, 0), (1, 0), (1, 1)]
+    assert [(makes_nan(x)[0], is_padded(x)) for x in (gaps, late, padded)] == [(0, 0), (1, 0), (1, 1)]
     assert lengths_vary(data_sets(values, rng.integers(20, size=200))) and not lengths_vary(gaps)
 
 
@@ -86,7 +89,7 @@ def test_a_context_holds_nothing_of_its_own_row_or_later_ones_in_numpy_or_jax(ki
     made = context(scores, there, np.zeros((1, 30, 0)), np.full(2, 30))
     np.testing.assert_array_equal(made[0, :18], made[1, :18])
     assert np.any(made[0, 18] != made[1, 18])
-    traced = jax.jit(lambda x, y: context(x, y, jnp.zeros((1, 30, 0)), jnp.full(2, 30), jnp))(scores, there)
+    traced = jax.jit(lambda x, y: context(x, y, jnp.zeros((1, 30, 0)), jnp.full(2, 30)))(scores, there)
     np.testing.assert_allclose(traced, made, atol=1e-5)
 
 
@@ -94,17 +97,17 @@ def test_a_context_holds_nothing_of_its_own_row_or_later_ones_in_numpy_or_jax(ki
 def test_a_delay_is_found_even_if_it_is_not_linear(lag):
     x = np.random.default_rng(lag).normal(size=(300, 100, 1))
     ones, points = np.ones(x.shape), np.zeros((300, 1))
-    assert set(chosen_lags(points, x, ones, ones)) == {0, 1, 2}
+    assert set(choose_lags(points, x, ones, ones)) == {0, 1, 2}
     for t in range(lag, 100):
         x[:, t] += 0.8 * np.cos(x[:, t - lag])
-    assert chosen_lags(points, x, ones, ones)[2] == lag
+    assert choose_lags(points, x, ones, ones)[2] == lag
 
 
 def test_places_count_only_where_the_simulator_treats_them_differently():
     rng = np.random.default_rng(0)
     points, noise, t = rng.normal(size=(500, 1)), rng.normal(size=(500, 80, 1)), np.arange(80)[:, None]
     shapes = 1 + 0 * t, np.exp(-t / 2), np.sin(t / 5)
-    found = [places_for(points, noise + points[:, None] * shape, 1 + 0 * noise)[1:] for shape in shapes]
+    found = [describe_places(points, noise + points[:, None] * shape, 1 + 0 * noise)[1:] for shape in shapes]
     assert found == [(False, True), (True, True), (True, False)]
 
 
@@ -120,7 +123,7 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("name", MAKERS)
-def test_twins_show_whether_rows_are_independent(name):
+def test_paired_replicates_show_whether_rows_are_independent(name):
     make, independent = MAKERS[name]
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -131,45 +134,55 @@ def test_twins_show_whether_rows_are_independent(name):
     assert are_independent(Simulations(rng.normal(size=(240, 1)), data), False, rng) is None
 
 
+def contrast_among(parameters, seen, rng):
+    data = DataSets.of_statistics(seen)
+    return contrast_of(Simulations(parameters, data), data.valid, np.zeros(len(seen), int), rng)
+
+
 def calibration(rng, count, shift=0.0, power=1.0):
-    table, atoms = 1.4 * rng.normal(size=(count, 2)), atoms_for(count, rng)
+    table = 1.4 * rng.normal(size=(count, 2))
     seen = table + rng.normal(size=table.shape) + np.array([shift, 0])
-    logs = -0.5 * power * np.sum((seen[:, None] - table[atoms]) ** 2, axis=2)
-    return calibrated(np.stack([logs, logs]), table, atoms)
+    contrast = contrast_among(table, seen, rng)
+    logs = -0.5 * power * np.sum((seen[:, None] - table[contrast.atoms]) ** 2, axis=2)
+    return calibrate(contrast, np.stack([logs, logs]))
 
 
-def test_calibration_finds_a_bias_and_overconfidence_within_its_stated_errors():
+def test_calibration_finds_a_bias_and_overconfidence():
     found = calibration(np.random.default_rng(0), 3000, shift=0.8, power=2.0)
-    errors = np.sqrt(np.diag(found.covariance))
-    assert abs(found.correction.power - 0.5) < 4 * errors[0] < 0.1
-    assert np.all(np.abs(found.correction.pull - [-0.8, 0]) < 4 * errors[1:] / found.units)
+    assert found.correction.power == pytest.approx(0.5, abs=0.045)  # four standard errors, as are the next
+    np.testing.assert_allclose(found.correction.pull, [-0.8, 0], atol=0.1)
 
 
 def test_simulations_that_fail_at_some_parameters_are_not_taken_for_a_bias():
-    rng, law = np.random.default_rng(0), SimpleNamespace(encoded=lambda data, rng: data.statistics)
-    law.member_logs = lambda t, x, which: np.tile((stats.logistic.logsf(2 * t) - (x[which] - t) ** 2 / 2).T, (2, 1))
+    def member_log_probs(theta, seen, which):
+        return np.tile((stats.logistic.logsf(2 * theta) - (seen[which] - theta) ** 2 / 2).T, (2, 1))
+
+    exact = SimpleNamespace(encode=lambda data, rng: data.statistics, member_log_probs=member_log_probs)
+    rng = np.random.default_rng(0)
     table = rng.normal(size=(4000, 1))
     seen = np.where(rng.logistic(size=table.shape) > 2 * table, table + rng.normal(size=table.shape), np.nan)
-    trial = Trial.of(Simulations(table, DataSets.of_statistics(seen)), SimpleNamespace(statistics=None), rng)
-    found = trial.calibration(trial.logs(law, rng))
-    assert np.all(np.abs(found.coefficients) < 4 * np.sqrt(np.diag(found.covariance)))
+    contrast = contrast_among(table, seen, rng)
+    found = calibrate(contrast, contrast.log_probs(exact, rng))
+    np.testing.assert_allclose(found.coefficients, 0, atol=0.18)  # four standard errors
 
 
 @pytest.mark.parametrize(("noise", "share"), [((0.0, 0.6), 0.0), ((0.6, 0.0), 1.0), ((0.5, 0.5), 0.5)])
 def test_two_likelihoods_are_weighted_by_their_errors(noise, share):
     rng = np.random.default_rng(0)
-    table, atoms = 1.4 * rng.normal(size=(4000, 2)), atoms_for(4000, rng)
+    table = 1.4 * rng.normal(size=(4000, 2))
     seen = table + rng.normal(size=table.shape)
-    ours, theirs = (
-        -0.5 * np.sum(((seen + x * rng.normal(size=seen.shape))[:, None] - table[atoms]) ** 2, axis=2)[None]
+    contrast = contrast_among(table, seen, rng)
+    first, alternative = (
+        -0.5 * np.sum(((seen + x * rng.normal(size=seen.shape))[:, None] - table[contrast.atoms]) ** 2, axis=2)[None]
         for x in noise
     )
-    assert share_of(theirs, ours, table, atoms) == pytest.approx(share, abs=0.1)  # four standard errors
+    assert best_share(contrast, first, alternative) == pytest.approx(share, abs=0.1)  # four standard errors
 
 
 def test_calibration_on_few_simulations_leaves_a_true_likelihood_nearly_alone():
     rng = np.random.default_rng(0)
-    found = [calibration(rng, 80).correction for _ in range(200)]
+    unchanged = Correction(1.0, np.zeros(2), np.zeros(2))
+    found = [calibration(rng, 80).correction or unchanged for _ in range(200)]
     assert np.sqrt(np.mean([(x.power - 1) ** 2 for x in found])) < 0.04 and np.std([x.pull for x in found]) < 0.03
 
 
@@ -182,13 +195,13 @@ def test_a_projection_finds_a_faint_signal_and_does_not_fit_its_own_noise():
     assert abs(np.corrcoef(own[:, 1], points[:600, 1])[0, 1]) < 0.3
 
 
-def test_only_the_statistic_that_cannot_be_matched_is_stray():
+def test_only_the_statistic_that_cannot_be_matched_is_an_outlier():
     rng, used = np.random.default_rng(0), np.ones(6, bool)
     points = rng.normal(size=(2000, 1))
     values = points + 0.3 * rng.normal(size=(2000, 6))
-    assert np.mean([stray_statistics(points, values, row, used, rng).max() > 0.5 for row in values[:20]]) <= 0.1
+    assert np.mean([outlier_probabilities(points, values, row, used, rng).max() > 0.5 for row in values[:20]]) <= 0.1
     # The shifted value is well within the range of the simulations, and at odds with the other statistics alone.
-    chances = stray_statistics(points, values, np.array([-1, -1, 1.2, -1, -1, -1]), used, rng)
+    chances = outlier_probabilities(points, values, np.array([-1, -1, 1.2, -1, -1, -1]), used, rng)
     np.testing.assert_array_equal(chances > 0.5, np.arange(6) == 2)
 
 

@@ -1,15 +1,16 @@
 """Each density integrates to 1, its draws follow it, and its gradient is right."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-import nabc_jax as nabc
 from nabc_jax.estimators.densities import rows, vectors
 from nabc_jax.estimators.densities.mixture import Mixture
-from nabc_jax.estimators.densities.training import Training, evaluator, trained
+from nabc_jax.estimators.training.optimizers import adamw, soap
+from nabc_jax.estimators.training.trainer import TrainingSettings, train
 
 GRID = np.linspace(-40, 40, 16_001)
 
@@ -35,7 +36,7 @@ def test_a_mixture_is_a_law_whose_cells_and_tails_are_its_integrals(seed):
         density = np.exp(mixture(seed, len(GRID)).log_density(GRID))
         masses = np.exp(mixture(seed, 6).log_mass(edges[:-1], np.diff(edges)))
         below, above = np.asarray(mixture(seed, 7).tails(edges, edges))
-        draws = np.asarray(mixture(seed, 5000).draw(jax.random.key(seed)))
+        draws = np.asarray(mixture(seed, 5000).sample(jax.random.key(seed)))
     cdf = np.interp(edges, GRID, (np.cumsum(density) - density / 2) * (GRID[1] - GRID[0]))
     np.testing.assert_allclose([below, 1 - above], [cdf, cdf], atol=1e-4)
     np.testing.assert_allclose(masses, np.diff(cdf), rtol=2e-2, atol=1e-6)
@@ -60,10 +61,10 @@ def test_a_mixtures_written_out_derivatives_are_its_differences(width):
 
 def vector_density(flexible, d):
     rng = np.random.default_rng(d)
-    weights = jolted(vectors.fresh_weights(rng, 2, d, flexible), rng, 0.04)
+    weights = jolted(vectors.initial_weights(rng, 2, d, flexible), rng, 0.04)
     weights["skews"] += 0.6
     fixed = {"used": np.ones((1, d)), "mixing": np.triu(0.5 + 0.5 * np.eye(d)), "odds": np.float32(3)}
-    return vectors.VectorDensity(weights, jax.tree.map(np.float32, fixed))
+    return vectors.VectorNetwork(weights, jax.tree.map(np.float32, fixed))
 
 
 @pytest.mark.slow
@@ -71,12 +72,16 @@ def vector_density(flexible, d):
 def test_the_density_of_statistics(flexible):
     density, condition, axis = vector_density(flexible, 2), jnp.array([0.3, -1.0]), GRID[::20]
     points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
-    mass = np.exp(jax.jit(jax.vmap(density.log_prob, (0, None)))(points, condition)).reshape(len(axis), -1)
+
+    def log_prob(value, given):
+        return density.log_densities(value[None], given[None])[0][0]
+
+    mass = np.exp(jax.jit(jax.vmap(log_prob, (0, None)))(points, condition)).reshape(len(axis), -1)
     assert mass.sum() * (axis[1] - axis[0]) ** 2 == pytest.approx(1, abs=2e-3)
     draws = jax.jit(jax.vmap(density.sample, (0, None)))(jax.random.split(jax.random.key(0), 4000), condition)
     for entry in range(2):
         assert_draws_follow(draws[:, entry], np.interp(GRID, axis, mass.sum(axis=1 - entry)))
-    at = jax.jit(lambda given: density.log_prob(jnp.array([0.5, -0.7]), given))
+    at = jax.jit(lambda given: log_prob(jnp.array([0.5, -0.7]), given))
     differences = [(at(condition + x) - at(condition - x)) / 0.02 for x in 0.01 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(at)(condition), differences, atol=2e-3)
 
@@ -84,20 +89,22 @@ def test_the_density_of_statistics(flexible):
 def row_density(discrete, context):
     rng, inputs = np.random.default_rng(0), [3 + context + 2 * k for k in range(len(discrete))]
     fixed = [{"whitening": np.eye(n), "regression": rng.normal(0, 0.2, n), "log_scale": np.array(-0.2)} for n in inputs]
-    weights = jolted(rows.fresh_weights(rng, inputs, memory=True), rng, 0.05)
-    return rows.RowDensity(weights, jax.tree.map(np.float32, fixed), discrete)
+    weights = jolted(rows.initial_weights(rng, inputs, memory=True), rng, 0.05)
+    return rows.RowNetwork(weights, jax.tree.map(np.float32, fixed), discrete)
 
 
 def test_the_density_of_rows():
     density, point, context = row_density((False,), 2), np.float32([0.3, -1.0]), np.float32([[1, 0], [0, 2], [-1, 1]])
     values = np.tile(np.float32(GRID)[:, None, None], (1, 3, 1))
     cells = rows.Cells(values, values, 0 * values, 1 + 0 * values)
-    each = np.exp(evaluator(density, "row_logs")((cells, np.tile(point, (len(GRID), 1)), context[None])))
+    each = np.exp(jax.jit(rows.RowNetwork.row_log_probs)(density, cells, np.tile(point, (len(GRID), 1)), context[None]))
     np.testing.assert_allclose(each.sum(axis=0) * (GRID[1] - GRID[0]), 1, atol=1e-3)
-    draws = jax.jit(jax.vmap(density.sample, (0, None)))(jax.random.split(jax.random.key(0), 4000), (point, context))
+    one = rows.Cells(*(x[8100:8101] for x in cells))
+    sample = jax.jit(lambda key, points: density.sample_column(key, one, points, context[None], 0))
+    draws = sample(jax.random.key(0), np.tile(point, (4000, 1)))
     for row in range(3):
-        assert_draws_follow(draws[:, row, 0], each[:, row])
-    at = jax.jit(lambda given: density.log_prob(rows.Cells(*(x[8100] for x in cells)), (given, context)))
+        assert_draws_follow(draws[:, row], each[:, row])
+    at = jax.jit(lambda given: density.row_log_probs(one, given[None], context[None]).sum())
     assert at(point) == pytest.approx(np.log(each[8100]).sum(), abs=1e-4)
     differences = [(at(point + x) - at(point - x)) / 0.02 for x in 0.01 * np.eye(2, dtype=np.float32)]
     np.testing.assert_allclose(jax.grad(at)(point), differences, atol=2e-3)
@@ -107,31 +114,26 @@ def test_a_row_remembers_the_past_and_never_sees_the_future():
     density, rng = row_density((False,), 2), np.random.default_rng(1)
     values, context = np.float32(rng.normal(size=(2, 9, 1)))[[0, 0]], np.float32(rng.normal(size=(1, 9, 2)))[[0, 0]]
     context[1, 4] += 1
-    logs = density.row_logs(
-        rows.Cells(values, values, 0 * values, 1 + 0 * values), np.zeros((2, 2), np.float32), context
+    logs = jax.jit(rows.RowNetwork.row_log_probs)(
+        density, rows.Cells(values, values, 0 * values, 1 + 0 * values), np.zeros((2, 2), np.float32), context
     )
     assert np.allclose(logs[0, :4], logs[1, :4], atol=1e-6) and np.all(np.abs(logs[0, 4:] - logs[1, 4:]) > 1e-5)
 
 
-class Line(nabc.ConditionalDensity):
-    def __init__(self):
-        self.weights, self.name = {"slope": np.zeros((), np.float32), "log_sd": np.zeros((), np.float32)}, "line"
-
-    def log_prob(self, value, condition):
-        return jax.scipy.stats.norm.logpdf(value, self.weights["slope"] * condition, jnp.exp(self.weights["log_sd"]))
-
-    def sample(self, key, condition):
-        return self.weights["slope"] * condition + jnp.exp(self.weights["log_sd"]) * jax.random.normal(key)
+class Line(eqx.Module):
+    weights: dict
 
     def log_probs(self, values, conditions):
-        return self.log_prob(values, conditions)
+        return jax.scipy.stats.norm.logpdf(values, self.weights["slope"] * conditions, jnp.exp(self.weights["log_sd"]))
 
 
-def test_the_trainer_finds_the_maximum_likelihood():
+@pytest.mark.parametrize("optimizer", [adamw, soap])
+def test_the_trainer_finds_the_maximum_likelihood(optimizer):
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=6000))
     y = np.float32(0.7 * x + 0.5 * rng.normal(size=6000))
-    settings = Training(2000, 128, 512, rate=0.02, decay=0.0, least_gain=0.0)
-    found = trained(Line(), (y[:4000], x[:4000]), (y[4000:], x[4000:]), settings, rng).weights
+    settings = TrainingSettings(optimizer(0.02, 0.0), steps=2000, batch_size=128, chunk=512, least_gain=0.0)
+    line = Line({"slope": np.zeros((), np.float32), "log_sd": np.zeros((), np.float32)})
+    found = train(line, (y[:4000], x[:4000]), (y[4000:], x[4000:]), settings, rng).weights
     assert found["slope"] == pytest.approx(0.7, abs=4 * 0.5 / 4000**0.5)
     assert found["log_sd"] == pytest.approx(np.log(0.5), abs=4 / 8000**0.5)
