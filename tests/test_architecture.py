@@ -5,24 +5,35 @@ import importlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from problems import plain
 
 import nabc_jax as nabc
+from nabc_jax.estimators.rows import kinds
+from nabc_jax.sequential.learners import rows as row_learner
+from nabc_jax.summaries import learned
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
 ORDER = re.findall(r"^\| `nabc_jax/(\w+)/`", PAGE, re.MULTILINE)
 SOURCES = sorted((ROOT / "nabc_jax").rglob("*.py"))
+CORE = ("estimators", "sequential", "posterior", "checks", "inference")
+CORE_SOURCES = [path for path in SOURCES if path.relative_to(ROOT).parts[1] in CORE]
+MOST_FILES = 13  # side by side in one folder of the core
 
 
 def imports(path):
-    """All that a module imports when it runs, late imports included."""
+    """All that a module imports when it runs: late imports count, and those under `TYPE_CHECKING` do not."""
     package, nodes = ".".join(path.relative_to(ROOT).parts[:-1]), [ast.parse(path.read_bytes())]
     while nodes:
         node = nodes.pop()
@@ -44,15 +55,62 @@ def test_imports_point_down_the_table_of_folders():
         for name in imports(path)
         if name.startswith("nabc_jax.")
     }
-    assert ("samplers", "runs") in edges
+    assert ("abc", "runs") in edges
     assert not {(own, other) for own, other in edges if rank.get(other, 99) < rank.get(own, 99)}
 
 
-def test_no_two_files_import_each_other():
+def test_no_files_import_each_other_in_a_pair_or_in_a_longer_cycle():
     paths = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in SOURCES}
-    edges = {(own, x if x in paths else x.rpartition(".")[0]) for own, path in paths.items() for x in imports(path)}
-    assert ("nabc_jax.inference.method", "nabc_jax.inference.rounds") in edges
-    assert not {(own, other) for own, other in edges if own != other and (other, own) in edges}
+    graph = {
+        own: {x if x in paths else x.rpartition(".")[0] for x in imports(path)} - {own} for own, path in paths.items()
+    }
+    assert "nabc_jax.sequential.conclusion" in graph["nabc_jax.sequential.loop"]
+    TopologicalSorter(graph).prepare()  # which raises an error that names the cycle
+
+
+def test_no_folder_of_the_core_is_a_flat_heap():
+    files = Counter(path.parent.relative_to(ROOT) for path in CORE_SOURCES if path.name != "__init__.py")
+    assert {folder.parts[1] for folder in files} == set(CORE)
+    assert not {folder: count for folder, count in files.items() if count > MOST_FILES}
+
+
+def test_the_core_names_its_types():
+    """A user's arbitrary object has an alias in `data/types.py`, so the core never needs `Any`."""
+
+    def uses_any(path):
+        nodes = ast.walk(ast.parse(path.read_bytes()))
+        return any(getattr(node, field, None) == "Any" for node in nodes for field in ("id", "attr", "name"))
+
+    assert uses_any(ROOT / "nabc_jax" / "data" / "types.py")
+    assert not [path.relative_to(ROOT) for path in CORE_SOURCES if uses_any(path)]
+
+
+@pytest.mark.slow
+def test_a_kind_of_rows_is_added_in_two_files(monkeypatch):
+    """Each row of a Markov chain sees the one before, without which the sign of the slope could not be told."""
+    markov = kinds.Kind(lambda past: [kinds.shifted(past.scores, 1)], "the row before it")
+    monkeypatch.setitem(kinds.KINDS, "markov", markov)
+    monkeypatch.setattr(learned, "_KINDS", (*learned._KINDS, "markov"))
+    monkeypatch.setattr(row_learner, "_FINAL", replace(row_learner._FINAL, steps=500))  # only to save time
+
+    def simulate(key, theta):
+        def step(last, noise):
+            value = theta["slope"] * last + noise
+            return value, value
+
+        return jax.lax.scan(step, 0.0, jax.random.normal(key, (37,)))[1]
+
+    chain = np.asarray(simulate(jax.random.key(0), {"slope": -0.4}))
+    problem = nabc.Problem({"slope": dist.Uniform(-0.9, 0.9)}, simulate, chain, nabc.Learned("markov"))
+    result = nabc.indirect(0, problem, simulations=1000)
+    assert "given the parameters and the row before it" in " ".join(result.summary().split())
+
+    slopes = np.linspace(-0.9, 0.9, 1001)
+    weights = np.exp(-0.5 * np.sum((chain[1:] - slopes[:, None] * chain[:-1]) ** 2, axis=1))
+    mean = np.average(slopes, weights=weights)
+    sd = np.sqrt(np.average((slopes - mean) ** 2, weights=weights))
+    assert result.samples["slope"].mean() == pytest.approx(mean, abs=0.3 * sd)
+    assert result.samples["slope"].std() == pytest.approx(sd, rel=0.2)
 
 
 def test_unstable_parts_of_jax_stay_in_their_folder():
