@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any, TypeAlias
-
-from jaxtyping import ArrayLike
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .errors import InputError
 
-Key: TypeAlias = ArrayLike
+if TYPE_CHECKING:  # the command line starts without JAX
+    from jaxtyping import ArrayLike
+
+Key: TypeAlias = "ArrayLike"
 """A JAX key, new style or old, or a whole number."""
 
 Executor: TypeAlias = Any

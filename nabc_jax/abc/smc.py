@@ -6,9 +6,10 @@ They start from the prior, and end at exactly the calibrated tolerances. Each pr
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..arguments import Executor, Key, whole_number
 from ..errors import InputError
@@ -70,7 +71,7 @@ class SMC(StagedMethod[AnnealedT]):
     """
 
     name = "smc"
-    state_type: Any = Annealed
+    state_type: type = Annealed
 
     def __init__(self, run: Run, population: int | None, **settings: int) -> None:
         usual = max(_POPULATION, 50 * run.target.coordinates().dimension)
@@ -98,7 +99,7 @@ class SMC(StagedMethod[AnnealedT]):
         rows = join(stage.kept)
         return effective_draws(run.target.prior, rows["theta"], rows["weight"])
 
-    def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(self, version: int, stored: dict[str, PyTree]) -> dict[str, PyTree]:
         plain = {"plain": stored.get("mixture") is not None} if version == 1 else {}
         return super().upgraded(version, stored) | plain
 

@@ -1,9 +1,10 @@
 """Where proposals come from: the prior, or a mixture fitted to earlier draws."""
 
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..numerics.rows import Rows, join, length, take
 from ..posterior.mixture import Mixture
@@ -17,7 +18,7 @@ _CHUNK = 512
 class Source(Protocol):
     """Where a stage's proposals come from."""
 
-    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
+    def propose(self, start: int, count: int) -> tuple[np.ndarray, PyTree, Rows]:
         """The indices and parameters of those of `count` proposals that lie in the prior's support, and notes."""
         ...
 
@@ -33,7 +34,7 @@ class MixtureSource:
         self.mixture, self.coordinates = mixture, coordinates
         self._chunk = lru_cache(maxsize=2)(lambda chunk: mixture.draw(streams.generator(seed, number, chunk), _CHUNK))
 
-    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
+    def propose(self, start: int, count: int) -> tuple[np.ndarray, PyTree, Rows]:
         first, last = start // _CHUNK, (start + count - 1) // _CHUNK
         notes = join([self._chunk(chunk) for chunk in range(first, last + 1)])
         notes = take(notes, slice(start - first * _CHUNK, start - first * _CHUNK + count))
@@ -51,7 +52,7 @@ class PriorSource:
     def __init__(self, run: Run, number: int, fused: bool) -> None:
         self.run, self.stream, self.fused = run, streams.stream(run.seed, number), fused
 
-    def propose(self, start: int, count: int) -> tuple[np.ndarray, Any, Rows]:
+    def propose(self, start: int, count: int) -> tuple[np.ndarray, PyTree, Rows]:
         index = np.arange(start, start + count)
         return index, None if self.fused else self.run.backend.draw_prior(self.stream, index), {}
 

@@ -5,9 +5,9 @@ Rejection is one such stage, and SMC a chain of them.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import Interrupted
 from ..numerics.rows import Rows, append, length, take
@@ -34,7 +34,7 @@ def _passes(score: dict[str, np.ndarray], finite: np.ndarray, before: float) -> 
     return before + np.count_nonzero((score["distance"] <= 1) & finite)
 
 
-def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes: Any) -> StagedT:
+def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes: PyTree) -> StagedT:
     """The state with these simulations counted, and a bounded sample of them kept. `chosen` are positions."""
     stage, count = state.stage, length(rows)
     passed = {name: _passes(s, rows["finite"], stage.passed.get(name, 0.0)) for name, s in rows["scores"].items()}

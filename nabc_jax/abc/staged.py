@@ -4,9 +4,9 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError, NabcWarning
 from ..numerics.rows import Rows, join, resample, take
@@ -78,7 +78,7 @@ class StagedMethod(Method[StagedT]):
             state = replace(state, phase=Phase.STAGES, stage=self.first_stage(), tuned=tuned)
         yield state
 
-    def upgraded(self, version: int, stored: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(self, version: int, stored: dict[str, PyTree]) -> dict[str, PyTree]:
         """Format 1 named no phase, and had no stage between the pilot and the first."""
         if version > 1:
             return stored

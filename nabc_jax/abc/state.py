@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from jaxtyping import PyTree
 
 from ..numerics.rows import Rows
 from ..posterior.mixture import Mixture
@@ -82,10 +84,10 @@ class Staged(State):
 
     phase: Phase
     stage: Stage
-    tuned: dict[str, Any] = field(default_factory=dict)
+    tuned: dict[str, PyTree] = field(default_factory=dict)
     tuning: Tuning | None = None
 
-    def references(self, target: Target) -> dict[str, Any]:
+    def references(self, target: Target) -> dict[str, PyTree]:
         """What each test compares simulations with."""
         return target.references | self.tuned
 

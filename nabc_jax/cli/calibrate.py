@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -12,6 +12,9 @@ from ..results.text import aligned
 from .options import Json, whole
 from .output import print_json, require_output
 from .runtime import start_jax
+
+if TYPE_CHECKING:
+    from ..equivalence.calibration import Calibration
 
 TESTS = {
     "variance": "Variance",
@@ -25,7 +28,7 @@ TESTS = {
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def _text(name: str, calibration: Any) -> str:
+def _text(name: str, calibration: "Calibration") -> str:
     def pair(ends: tuple[float, float]) -> str:
         return f"[{ends[0]:.7g}, {ends[1]:.7g}]"
 
@@ -42,7 +45,7 @@ def _text(name: str, calibration: Any) -> str:
     return aligned(rows, left=2)
 
 
-def _plot(name: str, calibration: Any, path: Path) -> None:
+def _plot(name: str, calibration: "Calibration", path: Path) -> None:
     from ..plots import power_and_likelihood
     from ..plots.style import new_figure, save_figure
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Exit, Option
 
@@ -17,10 +17,12 @@ from .output import print_json, require_outputs, stdout_to_stderr, tell
 from .runtime import start_jax
 
 if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
     from ..results.result import Result
 
 
-def _as_json(result: "Result") -> dict[str, Any]:
+def _as_json(result: "Result") -> dict[str, "PyTree"]:
     tests = {}
     for name, test in result.tests.items():
         fields = ("n", "m", "tau", "critical", "kl") if test.calibration is not None else ()
@@ -128,7 +130,7 @@ def fit(
     if headroom is not None and not 1 <= headroom < float("inf"):
         raise InputError(f"--headroom must be a number from 1 up, not {headroom:g}.")
     shared.require_one_place(workers, scheduler)
-    options: dict[str, Any] = {"robust": True} if robust else {}
+    options: dict[str, "PyTree"] = {"robust": True} if robust else {}
     source = context and context.get_parameter_source("acceptance")
     if acceptance != "test" or (source and source.name != "DEFAULT"):
         options["acceptance"] = one_of("--acceptance", acceptance, ("test", "smooth"))

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ..errors import InputError, PrecisionError
 from .method import chosen
@@ -15,7 +15,10 @@ from .output import tell
 from .runtime import precision
 
 if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
     from ..models.model import Model
+    from ..problem.problem import Problem
     from ..results.result import Result
     from ..tables.table import Table
     from .reading import Observed
@@ -24,7 +27,10 @@ _READING = ("encoding", "decimal", "sheet")
 _CHOICES = ("column", "difference", "priors", "settings", "learn", "covariates", "group", "simulation_column")
 
 
-def in_enough_precision(work: Callable[[bool], Any], x64: bool) -> Any:
+Outcome = TypeVar("Outcome")
+
+
+def in_enough_precision(work: Callable[[bool], Outcome], x64: bool) -> Outcome:
     """`work(x64)`, which is done again in float64 if it must be."""
     try:
         return work(x64)
@@ -35,7 +41,7 @@ def in_enough_precision(work: Callable[[bool], Any], x64: bool) -> Any:
         return work(True)
 
 
-def remembered(result: "Result") -> tuple[dict[str, Any], dict[str, Any], str | None]:
+def remembered(result: "Result") -> tuple[dict[str, "PyTree"], dict[str, "PyTree"], str | None]:
     """From `Job.record`: the arguments of `read_table`, those of `Job`, and the checksum. None names a file to run."""
     record = json.loads(result.info.get("command", "{}"))
     reading, choices = ({name: record[name] for name in names if name in record} for names in (_READING, _CHOICES))
@@ -46,8 +52,8 @@ class Fit(NamedTuple):
     """`about` is what the JSON object says besides the result. `exact` is called once the result is safe."""
 
     result: "Result"
-    about: dict[str, Any]
-    exact: Any
+    about: dict[str, "PyTree"]
+    exact: Callable[[], "Result | None"]
 
 
 @dataclass
@@ -66,7 +72,7 @@ class Job:
     workers: int | None = None
     scheduler: str | None = None
     exact: bool = False
-    options: dict[str, Any] = field(default_factory=dict)  # the sampler's
+    options: dict[str, "PyTree"] = field(default_factory=dict)  # the sampler's
     headroom: float | None = None
     learn: str | None = None  # the kind of `Learned` that takes the place of the model's summaries
     covariates: str | None = None
@@ -123,7 +129,7 @@ class Job:
             test.headroom = self.headroom
         return {**tests, **means}
 
-    def problem(self, model: "Model", stack: ExitStack) -> tuple[Any, dict[str, str], dict[str, Any]]:
+    def problem(self, model: "Model", stack: ExitStack) -> tuple["Problem", dict[str, str], dict[str, "PyTree"]]:
         """The problem, its prior as text, and the sampler's arguments that say where to simulate."""
         from .. import api
         from ..data.observed import OneArrayError
@@ -177,7 +183,7 @@ class Job:
                 raise InputError("--exact knows no covariates or groups.")
             problem, texts, place = self.problem(model, stack)
             key = jax.random.key(self.seed)
-            options = ({} if sampler == "indirect" else {"draws": model.draws}) | self.options
+            options: dict[str, PyTree] = ({} if sampler == "indirect" else {"draws": model.draws}) | self.options
             if "reuse" in options:
                 options["reuse"] = api.Table.load(options["reuse"])
             result = getattr(api, sampler)(key, problem, **place, **options)

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -12,6 +12,9 @@ from . import options as shared
 from .job import Job, in_enough_precision
 from .output import print_json, require_outputs, stdout_to_stderr, tell
 from .runtime import precision, start_jax
+
+if TYPE_CHECKING:
+    from ..problem.simulators.likelihood import Likelihood
 
 
 def learn(
@@ -52,7 +55,7 @@ def learn(
     start_jax(workers)
     from .. import api
 
-    def learnt(x64: bool) -> tuple[Any, dict[str, str]]:
+    def learnt(x64: bool) -> tuple["Likelihood", dict[str, str]]:
         with precision(x64), job.opened() as found, ExitStack() as stack:
             problem, texts, place = job.problem(found, stack)
             return api.learn(seed, problem, simulations=budget, checkpoint=checkpoint, **place), texts

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..models.model import Model
 from ..problem.simulators.likelihood import Likelihood
 from ..results.result import Result, load
 from .stored import Files, named_by
+
+if TYPE_CHECKING:
+    from ..problem.simulators.likelihood import Likelihood
 
 
 def saved_run(path: Path) -> Result:
@@ -19,7 +22,7 @@ def saved_run(path: Path) -> Result:
     return found
 
 
-def _saved_likelihood(path: Path) -> Any:
+def _saved_likelihood(path: Path) -> "Likelihood":
     if not isinstance(found := load(path), Likelihood):
         raise InputError(f"{path} holds a fit, and not a likelihood that `nabc learn` wrote.")
     return found

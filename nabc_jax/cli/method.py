@@ -1,9 +1,12 @@
 """Which sampler `nabc fit` runs, and with which arguments."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
 
 SAMPLERS = ("indirect", "rejection", "mcmc", "smc")
 
@@ -17,7 +20,7 @@ def _stored_sampler(path: Path | None) -> str | None:
     return None if path is None else stored_sampler(path.expanduser())
 
 
-def chosen(asked: str | None, usual: str, options: dict[str, Any]) -> str:
+def chosen(asked: str | None, usual: str, options: dict[str, "PyTree"]) -> str:
     """`options` are those that were given. Where `indirect` is usual, a flag or file of `smc` selects that."""
     staged = [f"--{name.replace('_', '-')}" for name in _STAGED_ONLY if name in options]
     needs = [f"--{name}" for name in _INDIRECT_ONLY if name in options]

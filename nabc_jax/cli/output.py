@@ -7,11 +7,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..results.text import printable
 from ..storage.atomic import require_writable
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
 
 
 def tell(message: str) -> None:
@@ -19,7 +22,7 @@ def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: "PyTree") -> "PyTree":
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
@@ -28,7 +31,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(value: dict[str, Any]) -> None:
+def print_json(value: dict[str, "PyTree"]) -> None:
     """One object on standard output, with null for what is not finite."""
     print(json.dumps(_strict(value), allow_nan=False, indent=2))
 

@@ -3,7 +3,7 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -13,6 +13,9 @@ from . import options as shared
 from .job import Job, in_enough_precision, remembered
 from .output import require_output, stdout_to_stderr, tell
 from .runtime import precision, start_jax
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
 
 
 def predict(
@@ -54,7 +57,7 @@ def predict(
     table = read_table(file, **reading, one_row=shared.one_row(model, tables))
     job = Job(model, table, tables=tables or [], workers=workers, scheduler=scheduler, likelihood=likelihood, **choices)
 
-    def predicted(x64: bool) -> dict[str, Any]:
+    def predicted(x64: bool) -> dict[str, "PyTree"]:
         with precision(x64), job.opened() as found, ExitStack() as stack:
             problem, _, place = job.problem(found, stack)
             if checksum not in (None, job.checksum()):

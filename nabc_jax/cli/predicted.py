@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from ..tables.long import covariates_like, labels_in
 from ..tables.table import read_table
 from .job import Job
 
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
 
 class Wanted(NamedTuple):
     """`arguments` are those of `predict`. `columns` describe each row, and `numbers` are those of a forecast's rows."""
 
-    arguments: dict[str, Any]
+    arguments: dict[str, "PyTree"]
     columns: dict[str, np.ndarray]
     numbers: np.ndarray | None = None
 

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -12,11 +12,17 @@ from .options import Seed, whole
 from .output import require_output, tell
 from .runtime import start_jax
 
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
+
+    from ..problem.priors.prior import Theta
+    from ..results.result import Result
+
 _MOST_ROWS = 5_000_000
 _WIDER = 2.0  # than the groups' posterior, so that the rows surround it
 
 
-def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
+def _from_prior(texts: list[str], count: int, seed: int) -> "Theta":
     import jax
 
     from ..models.model import Model
@@ -26,8 +32,8 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
 
     prior = Prior(of_one_group(choose_prior(texts, [], Model("propose", named_by(texts), print, dict, dict), None)[0]))
 
-    def drawn(prior: Prior) -> dict[str, Any]:
-        def draw(key: Any) -> dict[str, Any]:
+    def drawn(prior: Prior) -> "Theta":
+        def draw(key: "PRNGKeyArray") -> "Theta":
             return prior.sample(lambda position: jax.random.fold_in(key, position))
 
         keys = jax.random.split(jax.random.key(seed), count)
@@ -39,12 +45,13 @@ def _from_prior(texts: list[str], count: int, seed: int) -> dict[str, Any]:
         return drawn(prior.in_float64)
 
 
-def _about_the_groups(result: Any, count: int, seed: int) -> dict[str, Any]:
+def _about_the_groups(result: "Result", count: int, seed: int) -> "Theta":
     """Each row is for one group. The shared parameters spread as if that group alone had been seen."""
     import numpy as np
 
     rng, own, groups = np.random.default_rng(seed), result.info["groups"]["own"], len(result.info["groups"]["labels"])
     draw, group, rows = rng.integers(len(result.weights), size=count), rng.integers(groups, size=count), {}
+    assert result.emulator is not None
     for name in result.emulator.shapes:
         x = result.particles[name]
         bounds = [np.broadcast_to(side, x.shape[1:]) for side in result.bounds[name]]
@@ -58,7 +65,7 @@ def _about_the_groups(result: Any, count: int, seed: int) -> dict[str, Any]:
     return rows
 
 
-def _from_run(path: Path, count: int, seed: int) -> dict[str, Any]:
+def _from_run(path: Path, count: int, seed: int) -> "Theta":
     import numpy as np
 
     from .learnt import saved_run

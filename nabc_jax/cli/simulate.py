@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -15,12 +15,14 @@ from .output import require_output, stdout_to_stderr, tell
 from .runtime import precision, start_jax
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from ..models.model import Model
 
 _MOST_ROWS = 4_000_000  # under the 5,000,000 lines that `fit` reads
 
 
-def _design(path: Path | None, text: str | None) -> dict[str, Any]:
+def _design(path: Path | None, text: str | None) -> dict[str, "np.ndarray"]:
     from ..tables.long import covariate_in, names_in
     from ..tables.table import read_table
 
@@ -37,8 +39,8 @@ def _design(path: Path | None, text: str | None) -> dict[str, Any]:
 
 
 def _draw(
-    model: "Model", settings: list[str], size: int | None, seed: int, design: dict[str, Any]
-) -> Mapping[str, Any]:
+    model: "Model", settings: list[str], size: int | None, seed: int, design: dict[str, "np.ndarray"]
+) -> Mapping[str, "np.ndarray"]:
     import jax
     import numpy as np
 

@@ -1,20 +1,21 @@
 """Predicted data sets one by one, each in the form of the observed."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
+from ..arguments import Executor, Key
 from ..data.covariates import rows_of
 from ..data.named import is_polars, kind_of
+from ..data.types import UserData
 from ..errors import InputError
 from ..inference.prediction import predict
 from ..problem.problem import Problem
 from ..results.result import Result
 
 
-def _one(data: Any, observed: Any, draw: int, draws: int) -> Any:
+def _one(data: UserData, observed: UserData, draw: int, draws: int) -> UserData:
     if (kind := kind_of(data)) in ("DataArray", "Dataset"):
         return data.isel(draw=draw)
     if isinstance(data, Mapping):
@@ -29,7 +30,7 @@ def _one(data: Any, observed: Any, draw: int, draws: int) -> Any:
     return data[rows].drop("draw") if is_polars(data) else data.iloc[rows].droplevel(0)
 
 
-def _like(data: Any, observed: Any) -> Any:
+def _like(data: UserData, observed: UserData) -> UserData:
     """With the observed gaps, or else without the rows of NaN that pad it."""
     if isinstance(data, dict):
         return {name: _like(x, observed[name]) for name, x in data.items()}
@@ -45,7 +46,9 @@ def _like(data: Any, observed: Any) -> Any:
     return data if not len(filled) or filled[-1] == len(ours) - 1 else rows_of(data, np.arange(filled[-1] + 1))
 
 
-def predicted_data_sets(key: Any, problem: Problem, result: Result, draws: int, executor: Any) -> Iterator[Any]:
+def predicted_data_sets(
+    key: Key, problem: Problem, result: Result, draws: int, executor: Executor
+) -> Iterator[UserData]:
     """Those of failed simulations are left out."""
     if not callable(problem.simulate) and any(summary.extract for summary in problem.summaries.values()):
         raise InputError("Only a function of the data was learnt, so a predictive check needs the simulator.")

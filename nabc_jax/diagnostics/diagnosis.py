@@ -1,7 +1,5 @@
 """All the checks that a result alone can support. They run in NumPy, and compile nothing."""
 
-from typing import Any
-
 from ..errors import InputError
 from ..results.result import Result
 from ..results.verdict import Diagnosis, Verdict
@@ -12,7 +10,7 @@ from .regression import Regression
 from .values import check_covariances, check_values
 
 
-def require_result(result: Any) -> None:
+def require_result(result: object) -> None:
     """Refuse anything else."""
     if not isinstance(result, Result):
         raise InputError(f"Expected the Result of a sampler, or of nabc.load, not a {type(result).__name__}.")

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError, NabcWarning
 from ..results.result import Result
 from .density_ratio import Sample, estimate, whitening
 
-Draws = Result | Mapping[str, Any] | Any
+Draws = Result | Mapping[str, PyTree] | PyTree
 
 _MOST = 200_000  # draws of each side; more are thinned
 _POINTS = 2**16  # at which a density is evaluated
@@ -26,7 +27,7 @@ class KL(NamedTuple):
     reverse_error: float
 
 
-def kl_divergence(draws: Draws, reference: Draws | Callable[[Any], Any], *, weights: Any = None) -> KL:
+def kl_divergence(draws: Draws, reference: Draws | Callable[[PyTree], PyTree], *, weights: PyTree = None) -> KL:
     """Compare `draws` with reference draws, or with a log density that need not be normalised.
 
     Draws are a `Result`, a dict of arrays, or an array of shape (n,) or (n, d), in the order drawn: chains are
@@ -86,12 +87,12 @@ def _beyond_the_support(theirs: Sample, ours: Sample, heights: tuple[np.ndarray,
 
 
 def _flat(
-    what: str, draws: Draws, weights: Any, derived: list[str], order: Any = None
+    what: str, draws: Draws, weights: PyTree, derived: list[str], order: PyTree = None
 ) -> tuple[np.ndarray, np.ndarray, dict]:
     """Rows of numbers, weights that sum to 1, and the shape of each parameter. A bare array has the name None."""
     if isinstance(draws, Result):
         draws, weights = draws.particles, draws.weights if weights is None else weights
-    named: dict[Any, Any] = dict(draws) if isinstance(draws, Mapping) else {None: draws}
+    named: dict[PyTree, PyTree] = dict(draws) if isinstance(draws, Mapping) else {None: draws}
     named = {name: x for name, x in named.items() if name not in derived}
     named = {name: named[name] for name in order} if order and order.keys() == named.keys() else named
     try:
@@ -110,7 +111,7 @@ def _flat(
     return points[kept], weights, {name: x.shape[1:] for name, x in arrays.items()}
 
 
-def _heights(log_density: Callable[[Any], Any], points: np.ndarray, shapes: dict) -> np.ndarray:
+def _heights(log_density: Callable[[PyTree], PyTree], points: np.ndarray, shapes: dict) -> np.ndarray:
     cuts = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1]
     parts = zip(shapes.items(), np.split(points, cuts, axis=1), strict=True)
     named = {name: part.reshape(-1, *shape) for (name, shape), part in parts}

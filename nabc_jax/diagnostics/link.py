@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..arguments import one_of, whole_number
 from ..errors import InputError
+from ..numerics.arrays import AnyArray
 from ..results.result import Arrays, Result, labelled_columns
 from ..results.verdict import Verdict
 from .bijectivity import check_link
@@ -51,10 +53,10 @@ class Link:
         self.components = tuple(part.label for part in regression.components)
         self.equality: np.ndarray = self._rho(self._levels, np)
 
-    def _rho(self, fitted: Any, xp: Any) -> Any:
+    def _rho(self, fitted: AnyArray, xp: ModuleType) -> PyTree:
         return xp.where(self._is_log, xp.exp(xp.where(self._is_log, fitted, 0.0)), fitted)
 
-    def _table(self, theta: Any) -> np.ndarray:
+    def _table(self, theta: PyTree) -> np.ndarray:
         try:
             if isinstance(theta, Mapping):
                 columns = dict(theta)
@@ -76,11 +78,11 @@ class Link:
             raise InputError("theta must be finite, and positive where every proposal was.")
         return table
 
-    def _each(self, theta: Any, function: Callable[[np.ndarray], Any], shape: tuple[int, ...]) -> np.ndarray:
+    def _each(self, theta: PyTree, function: Callable[[np.ndarray], PyTree], shape: tuple[int, ...]) -> np.ndarray:
         table = self._table(theta)
         return np.reshape([function(row) for row in table.reshape(-1, table.shape[-1])], (*table.shape[:-1], *shape))
 
-    def __call__(self, theta: Any) -> np.ndarray:
+    def __call__(self, theta: PyTree) -> np.ndarray:
         """rho, with `components` along the last axis."""
         regression = self._regression
         return self._rho(
@@ -88,17 +90,17 @@ class Link:
         )
 
     @cached_property
-    def _derivative(self) -> Callable[..., Any]:
+    def _derivative(self) -> Callable[..., PyTree]:
         regression = self._regression
 
-        def estimate(theta: Any, farthest: Any, points: Any, rho: Any) -> Any:
+        def estimate(theta: PyTree, farthest: PyTree, points: PyTree, rho: PyTree) -> PyTree:
             offsets = (points - regression.whiten(theta, jnp)[None]).T
             radius = regression.radius(jnp.sum(offsets[:, farthest] ** 2), jnp)
             return self._rho(regression.solve(offsets / radius, rho, jnp)[0], jnp)
 
         return jax.jit(jax.jacfwd(estimate))
 
-    def jacobian(self, theta: Any) -> np.ndarray:
+    def jacobian(self, theta: PyTree) -> np.ndarray:
         """The derivatives of the estimate, by autodiff: a row for each component and a column for each parameter."""
         regression = self._regression
 

@@ -6,9 +6,9 @@ Each takes sets of values along the last axis, and gives a p-value for each set:
 import math
 from functools import lru_cache
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..arguments import whole_number
 from ..errors import InputError
@@ -18,7 +18,7 @@ FEWEST = 5
 _MOST = 5000  # the end of the range of Royston's approximation
 
 
-def _sets(values: Any, fewest: int = FEWEST) -> np.ndarray:
+def _sets(values: ArrayLike, fewest: int = FEWEST) -> np.ndarray:
     try:
         sets = np.atleast_1d(np.asarray(values, float))
     except (TypeError, ValueError):
@@ -41,7 +41,7 @@ def _unit_length(sets: np.ndarray) -> np.ndarray:
     return sets / np.linalg.norm(sets, axis=-1, keepdims=True)
 
 
-def normal_tail(z: Any) -> Any:
+def normal_tail(z: ArrayLike) -> np.ndarray:
     """P(Z > z) for a standard normal Z."""
     z = np.asarray(z, float)
     return np.reshape([math.erfc(x / math.sqrt(2)) / 2 for x in z.ravel().tolist()], z.shape)[()]
@@ -66,7 +66,7 @@ def unit_ranks(sets: np.ndarray) -> np.ndarray:
     return _ratio(ranks, np.linalg.norm(ranks, axis=-1, keepdims=True))
 
 
-def normality_p_value(values: Any) -> Any:
+def normality_p_value(values: ArrayLike) -> np.ndarray:
     """The Shapiro-Francia test, by Royston's (1993) approximation. Of over 5,000 values it takes an even 5,000.
 
     Args:
@@ -81,7 +81,7 @@ def normality_p_value(values: Any) -> Any:
     return normal_tail((np.log(np.maximum(1 - statistic, 1e-300)) - mean) / sd)
 
 
-def exponentiality_p_value(values: Any) -> Any:
+def exponentiality_p_value(values: ArrayLike) -> np.ndarray:
     """The two-sided Gini test: for exponential values, Gini's index is the mean of n - 1 uniform ones.
 
     A set with a negative value gets 0.
@@ -114,7 +114,7 @@ def partial_autocorrelations(sets: np.ndarray, lags: int) -> tuple[np.ndarray, n
     return partial, 2 * normal_tail(np.abs(partial) / np.sqrt(variance))
 
 
-def partial_autocorrelation_p_value(values: Any, lag: int = 1) -> Any:
+def partial_autocorrelation_p_value(values: ArrayLike, lag: int = 1) -> np.ndarray:
     """A two-sided test that the partial autocorrelation at `lag` is zero. It uses ranks, so any law will do.
 
     Args:
@@ -125,7 +125,7 @@ def partial_autocorrelation_p_value(values: Any, lag: int = 1) -> Any:
     return partial_autocorrelations(_sets(values, FEWEST * lag), lag)[1][..., -1][()]
 
 
-def trend_p_value(values: Any) -> Any:
+def trend_p_value(values: ArrayLike) -> np.ndarray:
     """A two-sided test of Spearman's correlation between the values and their positions.
 
     Args:
@@ -142,7 +142,7 @@ def excess_of_small(p_values: np.ndarray) -> np.ndarray:
     return np.max(np.arange(1, n + 1) / n - np.sort(p_values, axis=-1), axis=-1)
 
 
-def uniformity_p_value(p_values: Any) -> Any:
+def uniformity_p_value(p_values: ArrayLike) -> np.ndarray:
     """The Kolmogorov-Smirnov test that values are uniform on [0, 1], with Stephens' correction for their number.
 
     Args:

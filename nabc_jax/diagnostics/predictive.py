@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..arguments import whole_number
+from ..arguments import Executor, Key, whole_number
 from ..data.named import columns_of, kind_of
 from ..data.observed import as_arrays
 from ..errors import InputError, describe
@@ -58,7 +59,7 @@ class PredictiveCheck:
         return str(self.verdict)
 
 
-def _usual(values: dict[str, Any]) -> dict[str, float]:
+def _usual(values: dict[str, PyTree]) -> dict[str, float]:
     """Five statistics of each column of summary values."""
     found = {}
     for path, leaf in jax.tree_util.tree_leaves_with_path(values):
@@ -74,7 +75,9 @@ def _usual(values: dict[str, Any]) -> dict[str, float]:
     return found
 
 
-def _given(statistics: Mapping[str, Callable[[dict[str, Any]], Any]], values: dict[str, Any]) -> dict[str, float]:
+def _given(
+    statistics: Mapping[str, Callable[[dict[str, PyTree]], PyTree]], values: dict[str, PyTree]
+) -> dict[str, float]:
     found = {}
     for label, statistic in statistics.items():
         try:
@@ -84,18 +87,18 @@ def _given(statistics: Mapping[str, Callable[[dict[str, Any]], Any]], values: di
     return found
 
 
-Measure = Callable[[dict[str, Any]], dict[str, float]]
-Source = tuple[dict[str, Any], Callable[[int], Iterator[dict[str, Any]]], Measure]
+Measure = Callable[[dict[str, PyTree]], dict[str, float]]
+Source = tuple[dict[str, PyTree], Callable[[int], Iterator[dict[str, PyTree]]], Measure]
 """What a statistic gets of the observed data; the same of a number of simulations; and the default statistics."""
 
 
-def _summary_values(key: Any, problem: Problem, result: Result, executor: Any) -> Source:
+def _summary_values(key: Key, problem: Problem, result: Result, executor: Executor) -> Source:
     simulation = Simulation(key, problem, "test", executor)
     target = simulation.target
     if any(result.samples[name].shape[1:] != x.shape for name, x in target.prior.example.items()):
         raise InputError("The result's parameters are not those of this problem.")
 
-    def simulated(draws: int) -> Iterator[dict[str, Any]]:
+    def simulated(draws: int) -> Iterator[dict[str, PyTree]]:
         count = len(next(iter(result.samples.values())))
         picks = np.resize(streams.generator(simulation.seed, streams.PREDICTION).permutation(count), draws)
         theta = {name: x[picks] for name, x in result.samples.items() if name in target.prior.example}
@@ -105,7 +108,7 @@ def _summary_values(key: Any, problem: Problem, result: Result, executor: Any) -
             values = simulation.run(streams.PREDICTION, index, take(theta, index))[1]
             yield from ({x: simulation.as_observed(x, values, row) for x in target.rules} for row in range(len(index)))
 
-    def usual(values: dict[str, Any]) -> dict[str, float]:
+    def usual(values: dict[str, PyTree]) -> dict[str, float]:
         if not isinstance(target, JointTarget):
             return _usual(values)
         rounded = values[target.name].astype(np.float32 if target.eps > 1e-10 else float)  # so constants are equal
@@ -114,17 +117,17 @@ def _summary_values(key: Any, problem: Problem, result: Result, executor: Any) -
     return {name: rule.observed for name, rule in target.rules.items()}, simulated, usual
 
 
-def _data_themselves(key: Any, problem: Problem, result: Result, executor: Any, with_vector: bool) -> Source:
+def _data_themselves(key: Key, problem: Problem, result: Result, executor: Executor, with_vector: bool) -> Source:
     from .data_sets import predicted_data_sets
 
     target: Any = target_of(problem, "test") if with_vector else None
     name = _DATA + "'" * (with_vector and target.name == _DATA)
 
-    def simulated(draws: int) -> Iterator[dict[str, Any]]:
+    def simulated(draws: int) -> Iterator[dict[str, PyTree]]:
         for data in predicted_data_sets(key, problem, result, draws, executor):
             yield ({target.name: np.asarray(target.measure(data), float)} if with_vector else {}) | {name: data}
 
-    def usual(values: dict[str, Any]) -> dict[str, float]:
+    def usual(values: dict[str, PyTree]) -> dict[str, float]:
         data = as_arrays(columns_of(values[name]) if kind_of(values[name]) == "DataFrame" else values[name])
         flat = np.concatenate([np.ravel(x) for x in jax.tree.leaves(data)])
         found = _usual(data if isinstance(data, dict) else {"data": data})
@@ -135,13 +138,13 @@ def _data_themselves(key: Any, problem: Problem, result: Result, executor: Any, 
 
 
 def posterior_predictive(
-    key: Any,
+    key: Key,
     problem: Problem,
     result: Result,
     *,
-    statistics: Mapping[str, Callable[[dict[str, Any]], Any]] | None = None,
+    statistics: Mapping[str, Callable[[dict[str, PyTree]], PyTree]] | None = None,
     draws: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> PredictiveCheck:
     """Simulate afresh at posterior draws, and compare statistics of the summary values with the observed ones.
 
@@ -180,7 +183,7 @@ def posterior_predictive(
     else:
         seen, simulate, usual = _summary_values(key, problem, result, executor)
 
-    def measure(values: dict[str, Any]) -> dict[str, float]:
+    def measure(values: dict[str, PyTree]) -> dict[str, float]:
         with np.errstate(all="ignore"):
             return usual(values) if statistics is None else _given(statistics, values)
 

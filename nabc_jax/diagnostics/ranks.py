@@ -1,13 +1,14 @@
 """Simulation-based calibration (Talts et al., 2018): does the true parameter rank evenly among posterior draws?"""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..arguments import one_of, whole_number
+from ..arguments import Executor, Key, one_of, whole_number
 from ..data.observed import require_finite
 from ..errors import InputError
 from ..numerics.arguments import require
@@ -50,7 +51,7 @@ class RankCheck:
         faults, covered = [], self.coverage(0.9)
         for label, ranks in self.ranks.items():
             folded = np.abs(2 * ranks - 1)
-            level, spread = uniformity_p_value([ranks, folded]) * 2 * len(self.ranks)
+            level, spread = uniformity_p_value(np.array([ranks, folded])) * 2 * len(self.ranks)
             if min(level, spread) < _LEVEL:
                 fault = "too narrow" if folded.mean() > 0.5 else "too wide"
                 if level < _LEVEL and abs(ranks.mean() - 0.5) > abs(folded.mean() - 0.5):
@@ -70,7 +71,7 @@ class RankCheck:
         return str(self.verdict)
 
 
-def _bound(simulation: Simulation, target: TestedTarget, values: Values, row: int) -> dict[str, Any] | None:
+def _bound(simulation: Simulation, target: TestedTarget, values: Values, row: int) -> dict[str, PyTree] | None:
     """Each test bound to one simulation as if it were the data. None if a test would refuse those data."""
     rules = {}
     for name, summary in target.summaries.items():
@@ -86,10 +87,10 @@ def _bound(simulation: Simulation, target: TestedTarget, values: Values, row: in
     return rules
 
 
-def _log_weights(target: Target, values: Values, references: Any) -> Any:
+def _log_weights(target: Target, values: Values, references: PyTree) -> PyTree:
     """A row for each replicate, and a column for each simulation."""
 
-    def one(values: Values, reference: Any) -> Any:
+    def one(values: Values, reference: PyTree) -> PyTree:
         out = target.score(values, reference)
         logs = (s.get("log_kernel", jnp.where(s["distance"] <= 1, 0.0, -jnp.inf)) for s in out["scores"].values())
         total = sum(logs)
@@ -98,7 +99,7 @@ def _log_weights(target: Target, values: Values, references: Any) -> Any:
     return jax.lax.map(lambda reference: jax.vmap(one, (0, None))(values, reference), references)
 
 
-def _tuned(simulation: Simulation, replicates: list[dict[str, Any]]) -> tuple[Any, int]:
+def _tuned(simulation: Simulation, replicates: list[dict[str, PyTree]]) -> tuple[PyTree, int]:
     """The replicates' references, stacked, and the size of the one pilot that tunes standard ABC for them all."""
     target = simulation.target
     references = [{name: rule.reference for name, rule in rules.items()} for rules in replicates]
@@ -111,7 +112,9 @@ def _tuned(simulation: Simulation, replicates: list[dict[str, Any]]) -> tuple[An
     return jax.tree.map(lambda *leaves: np.stack(leaves), *references), pilot
 
 
-def _by_one_training(key: Any, problem: Problem, replicates: int, draws: int, budget: int, executor: Any) -> RankCheck:
+def _by_one_training(
+    key: Key, problem: Problem, replicates: int, draws: int, budget: int, executor: Executor
+) -> RankCheck:
     from .replicates import fitted_replicates  # late, so that `diagnose` need not wait for the networks
 
     found = fitted_replicates(key, problem, replicates, draws, budget, executor)
@@ -131,14 +134,14 @@ def _by_one_training(key: Any, problem: Problem, replicates: int, draws: int, bu
 
 
 def simulation_based_calibration(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     replicates: int = 300,
     draws: int = 50,
     acceptance: str = "test",
     max_simulations: int = 200_000,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> RankCheck:
     """Draw parameters from the prior, simulate data as long as the observed, fit them, and rank the true values.
 

@@ -1,9 +1,11 @@
 """Local quadratic regression of rho on the parameters, over a run's proposals."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError
 from ..results.result import Result, is_discrete, labelled_columns
@@ -81,10 +83,10 @@ class Regression:
         self.whitening = axes[:, free] / np.sqrt(variances[free]) / self.sd[:, None]
         self.colouring = (axes[:, free] * np.sqrt(variances[free])).T * self.sd
 
-    def _warp(self, theta: Any, xp: Any) -> Any:
+    def _warp(self, theta: PyTree, xp: ModuleType) -> PyTree:
         return xp.where(self.is_log, xp.log(xp.where(self.is_log, theta, 1.0)), theta)
 
-    def whiten(self, theta: Any, xp: Any = np) -> Any:
+    def whiten(self, theta: PyTree, xp: ModuleType = np) -> PyTree:
         """Parameters, along the last axis, in the regression's coordinates."""
         return (self._warp(theta, xp) - self.centre) @ self.whitening
 
@@ -107,11 +109,11 @@ class Regression:
         """The position of the proposal that ends the least neighbourhood."""
         return int(np.argpartition(squares, self._neighbours)[self._neighbours])
 
-    def basis(self, offsets: Any, xp: Any = np) -> Any:
+    def basis(self, offsets: PyTree, xp: ModuleType = np) -> PyTree:
         """The terms of the polynomial, a row each, at offsets that are a column each."""
         return xp.concatenate([xp.ones_like(offsets[:1]), offsets, offsets[self._pairs[0]] * offsets[self._pairs[1]]])
 
-    def solve(self, offsets: Any, rho: Any, xp: Any = np) -> Any:
+    def solve(self, offsets: PyTree, rho: PyTree, xp: ModuleType = np) -> PyTree:
         """The coefficients, by triweight least squares, for offsets in units of the radius. Serves JAX too."""
         room = xp.maximum(1 - xp.sum(offsets * offsets, axis=0), 0.0)
         terms = self.basis(offsets, xp)
@@ -122,7 +124,7 @@ class Regression:
         return xp.linalg.solve(gram + xp.diag(ridge), weighted @ rho)
 
     @staticmethod
-    def radius(squared_distance: Any, xp: Any = np) -> Any:
+    def radius(squared_distance: PyTree, xp: ModuleType = np) -> PyTree:
         """Of the neighbourhood whose farthest proposal lies at this squared distance."""
         return xp.sqrt(xp.maximum(1.1 * squared_distance, _LEAST_RADIUS**2))
 

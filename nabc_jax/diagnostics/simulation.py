@@ -1,11 +1,12 @@
 """Fresh summary values from a problem's simulator, for the checks that need more than a result holds."""
 
 from contextlib import closing
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..arguments import Executor, Key
 from ..errors import InputError
 from ..numerics.rows import take
 from ..problem.priors.prior import Theta
@@ -19,7 +20,7 @@ from ..simulation.device import natural_block
 class Simulation:
     """`block` is the number of simulations that is best asked for at once."""
 
-    def __init__(self, key: Any, problem: Problem, acceptance: str, executor: Any) -> None:
+    def __init__(self, key: Key, problem: Problem, acceptance: str, executor: Executor) -> None:
         self.seed, self.target = streams.seed_of(key), target_of(problem, acceptance)
         self.block = min(natural_block(self.target), 1024)
         self._backend = backend_for(self.target, executor).for_batches_of(self.block)
@@ -30,7 +31,7 @@ class Simulation:
             batch = self._backend.simulate(streams.stream(self.seed, streams.CHECKS, purpose), index, theta).whole()
         return batch.theta, batch.values
 
-    def as_observed(self, name: str, values: Values, row: int) -> Any:
+    def as_observed(self, name: str, values: Values, row: int) -> PyTree:
         """One simulation's values for one test, cut to the length of the observed ones."""
         if isinstance(self.target, JointTarget):
             return np.asarray(values[name][0][row, 0], float)

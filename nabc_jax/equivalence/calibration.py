@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from ..numerics.arguments import require
 from ..numerics.precision import in_float64, is_traced
 from .law import Design, Law
 from .size_search import GIVEN, REAL, WHOLE, choose_m
+
+UserNumber: TypeAlias = Any
+"""A number as a user gives it, which a calibration gives back in kind: an int, a float, an array, or a tracer."""
 
 MAX_VALUES = 1e9
 """The largest n or m. Beyond it float64 cannot resolve the power function."""
@@ -30,29 +33,29 @@ class Calibration:
     """
 
     law: Law = field(metadata={"static": True})
-    n: Any
-    m: Any
-    sd_ratio: Any
-    alpha: Any
-    peak_power: Any
-    tau: tuple[Any, Any]
-    critical: tuple[Any, Any]
-    kl: Any
-    converged: Any
+    n: UserNumber
+    m: UserNumber
+    sd_ratio: UserNumber
+    alpha: UserNumber
+    peak_power: UserNumber
+    tau: tuple[UserNumber, UserNumber]
+    critical: tuple[UserNumber, UserNumber]
+    kl: UserNumber
+    converged: UserNumber
 
-    def log_power(self, rho: ArrayLike) -> Any:
+    def log_power(self, rho: ArrayLike) -> UserNumber:
         """The log probability of accepting a simulation at `rho`, accurate far into the tails."""
         return log_power_of(self.law, rho, self.critical, self.n, self.m, self.sd_ratio)
 
-    def power(self, rho: ArrayLike) -> Any:
+    def power(self, rho: ArrayLike) -> UserNumber:
         """The probability of accepting a simulation at `rho`."""
         return exp(self.log_power(rho))
 
-    def log_likelihood(self, rho: ArrayLike) -> Any:
+    def log_likelihood(self, rho: ArrayLike) -> UserNumber:
         """The log summary likelihood at `rho`, less its value at equality."""
         return in_float64(_log_likelihood, rho, self.n, static=(self.law,))
 
-    def likelihood(self, rho: ArrayLike) -> Any:
+    def likelihood(self, rho: ArrayLike) -> UserNumber:
         """The summary likelihood at `rho`, scaled to 1 at equality."""
         return exp(self.log_likelihood(rho))
 
@@ -67,12 +70,14 @@ class Calibration:
         return self
 
 
-def exp(value: Any) -> Any:
+def exp(value: UserNumber) -> UserNumber:
     """The exponential, which leaves concrete float64 as it is with x64 off."""
     return jnp.exp(value) if is_traced(value) else np.exp(value)
 
 
-def log_power_of(law: Law, rho: Any, critical: Any, n: Any, m: Any, sd_ratio: Any) -> Any:
+def log_power_of(
+    law: Law, rho: UserNumber, critical: UserNumber, n: UserNumber, m: UserNumber, sd_ratio: UserNumber
+) -> UserNumber:
     """`law.log_power` over arrays, in float64."""
     return in_float64(_log_power, rho, critical[0], critical[1], n, m, sd_ratio, static=(law,))
 
@@ -85,7 +90,7 @@ def _log_likelihood(law: Law, rho: Array, n: Array) -> Array:
     return law.log_likelihood(rho, Design(n, n, jnp.ones_like(n)))
 
 
-def require_levels(alpha: Any, peak_power: Any = None) -> None:
+def require_levels(alpha: UserNumber, peak_power: UserNumber | None = None) -> None:
     """Refuse a level or a peak power that is out of range."""
     require("alpha", alpha, lambda x: (x > 0) & (x < 0.5), "between 0 and 0.5")
     if peak_power is not None:
@@ -94,7 +99,7 @@ def require_levels(alpha: Any, peak_power: Any = None) -> None:
             require("peak_power", peak_power, lambda x: x > np.asarray(alpha), f"above alpha ({alpha})")
 
 
-def require_design(law: Law, n: Any, m: Any, sd_ratio: Any) -> None:
+def require_design(law: Law, n: UserNumber, m: UserNumber, sd_ratio: UserNumber) -> None:
     """Refuse sample sizes that the law cannot serve."""
     for name, count in (("n", n), ("m", n if m is None else m)):
         require(name, count, lambda x: x >= law.minimum, f"at least {law.minimum} for this test")
@@ -120,7 +125,13 @@ def _search(law: Law, mode: Array, n: Array, m: Array, sd_ratio: Array, alpha: A
 
 
 def calibrate_law(
-    law: Law, n: Any, m: Any, alpha: Any, peak_power: Any, sd_ratio: Any = 1.0, whole: bool = True
+    law: Law,
+    n: UserNumber,
+    m: UserNumber,
+    alpha: UserNumber,
+    peak_power: UserNumber,
+    sd_ratio: UserNumber = 1.0,
+    whole: bool = True,
 ) -> Calibration:
     """Run every level of the calibration. A concrete failure raises at once."""
     require_design(law, n, m, sd_ratio)

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..errors import InputError
+from ..numerics.arrays import AnyArray
 from ..numerics.normal import log_normal_interval
 from .calibration import Calibration
 from .law import Design, Law, Pair
@@ -53,7 +54,7 @@ class CorrelationLaw(Law):
         return 3 + super().first_m(peak_power, design._replace(n=design.n - 3))
 
 
-def _fisher_z(columns: Any, xp: Any) -> Any:
+def _fisher_z(columns: list[AnyArray], xp: ModuleType) -> PyTree:
     """atanh of the correlation of two centred columns, in a form that stays accurate as it nears 1 or -1."""
     first, second = (column / xp.sqrt(xp.sum(column * column)) for column in columns)
     return 0.5 * xp.log(xp.sum(xp.square(first + second)) / xp.sum(xp.square(first - second)))
@@ -69,7 +70,7 @@ class Correlation(EquivalenceTest):
     law = CorrelationLaw()
     value_shape = (2,)
 
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         require_variation(observed)
         mean, sd = location_and_scale(observed)
         with np.errstate(divide="ignore"):
@@ -78,11 +79,11 @@ class Correlation(EquivalenceTest):
             raise InputError("the pairs are perfectly correlated, so their correlation has no likelihood.")
         return z, sd
 
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         z = _fisher_z([centred(simulated[:, k]) * (1 / reference[1][k]) for k in range(2)], jnp)
         return or_infinite((z - reference[0]) * math.sqrt(len(simulated) - 3))
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return _fisher_z([values[:, k] - xp.mean(values[:, k]) for k in range(2)], xp)
 
     def estimate(self, statistic: Array, calibration: Calibration) -> Array:
@@ -96,13 +97,13 @@ class Correlation(EquivalenceTest):
         variance = 1 / (calibration.n - 3) - 1 / (calibration.m - 3)
         return -0.5 * jnp.square(self.estimate(statistic, calibration)) / variance
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         rule = super().bind(observed, smooth)
         calibration = rule.calibration
         if not smooth or calibration is None:
             return rule
 
-        def score(simulated: Array, reference: Any) -> Score:
+        def score(simulated: Array, reference: PyTree) -> Score:
             # Fisher's z is biased by r / (2 (m - 1)), which alone would cost a KL of 1e-3 at n = 30.
             out, m = rule.score(simulated, reference), calibration.m
             bias = jnp.tanh(out["rho"] + reference[0]) * (math.sqrt(m - 3) / (2 * (m - 1)))
@@ -110,7 +111,7 @@ class Correlation(EquivalenceTest):
 
         return replace(rule, score=score)
 
-    def spread(self, observed: Any) -> Any:
+    def spread(self, observed: PyTree) -> PyTree:
         """The sd of each column given the other."""
         z, sd = self.reference(observed)
         return sd / np.cosh(z)

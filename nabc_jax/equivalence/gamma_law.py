@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..numerics.arrays import Numeric
 from ..numerics.gamma import gamma_nodes, log_density_ratio, log_gamma_interval, log_mode_density
 from ..numerics.quadrature import legendre
 from ..numerics.roots import find_root
@@ -24,7 +24,7 @@ class GammaLaw(Law):
     equality = 1.0
 
     @abstractmethod
-    def shapes(self, n: Any, m: Any) -> tuple[Any, Any, Any]:
+    def shapes(self, n: Numeric, m: Numeric) -> tuple[PyTree, PyTree, PyTree]:
         """s, l, and the expectation of T at equality."""
 
     def log_power(self, rho: Array, critical: Pair, design: Design) -> Array:

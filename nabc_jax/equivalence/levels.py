@@ -4,17 +4,16 @@ Each function takes a test or its class, broadcasts over arrays, works in float6
 precision, and composes with `jit`, `vmap` and `grad`. Where `m` may be left out below `calibrate`, it is `n`.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..errors import CalibrationError, InputError
 from ..numerics.arguments import require
 from ..numerics.precision import in_float64, is_traced
 from .calibration import (
     Calibration,
+    UserNumber,
     calibrate_law,
     exp,
     log_power_of,
@@ -27,7 +26,7 @@ from .protocol import EquivalenceTest
 Test = EquivalenceTest | type[EquivalenceTest]
 
 
-def _resolve(test: Test, dim: int | None, sd_ratio: Any) -> tuple[EquivalenceTest, Law, Any]:
+def _resolve(test: Test, dim: int | None, sd_ratio: UserNumber) -> tuple[EquivalenceTest, Law, UserNumber]:
     if isinstance(test, type) and issubclass(test, EquivalenceTest):
         test = test()
     if not isinstance(test, EquivalenceTest):
@@ -37,14 +36,16 @@ def _resolve(test: Test, dim: int | None, sd_ratio: Any) -> tuple[EquivalenceTes
     return test, test.law_for(dim), 1.0 if sd_ratio is None else sd_ratio
 
 
-def _design(test: Test, n: Any, m: Any, dim: int | None, sd_ratio: Any) -> tuple[Law, Any, Any, Any]:
+def _design(
+    test: Test, n: UserNumber, m: UserNumber, dim: int | None, sd_ratio: UserNumber
+) -> tuple[Law, UserNumber, UserNumber, UserNumber]:
     test, law, sd_ratio = _resolve(test, dim, sd_ratio)
     m = (test.m or n) if m is None else m
     require_design(law, n, m, sd_ratio)
     return law, n, m, sd_ratio
 
 
-def _require_pair(name: str, pair: Any) -> None:
+def _require_pair(name: str, pair: UserNumber) -> None:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"{name} must be a (lower, upper) pair, not {pair!r}.")
     if not is_traced(pair) and not np.all(np.less(pair[0], pair[1])):
@@ -53,12 +54,12 @@ def _require_pair(name: str, pair: Any) -> None:
 
 def calibrate(
     test: Test,
-    n: Any,
+    n: UserNumber,
     *,
-    m: Any = None,
-    alpha: Any = None,
-    peak_power: Any = None,
-    sd_ratio: Any = None,
+    m: UserNumber = None,
+    alpha: UserNumber = None,
+    peak_power: UserNumber = None,
+    sd_ratio: UserNumber = None,
     dim: int | None = None,
     whole: bool = True,
 ) -> Calibration:
@@ -86,14 +87,14 @@ def calibrate(
 
 def log_power(
     test: Test,
-    rho: Any,
-    n: Any,
+    rho: UserNumber,
+    n: UserNumber,
     *,
-    critical: Any,
-    m: Any = None,
-    sd_ratio: Any = None,
+    critical: UserNumber,
+    m: UserNumber = None,
+    sd_ratio: UserNumber = None,
     dim: int | None = None,
-) -> Any:
+) -> UserNumber:
     """The log probability at `rho` that the statistic falls in the region `critical`.
 
     Args:
@@ -111,7 +112,7 @@ def log_power(
     return log_power_of(law, rho, critical, *design)
 
 
-def power(test: Test, rho: Any, n: Any, *, critical: Any, **design: Any) -> Any:
+def power(test: Test, rho: UserNumber, n: UserNumber, *, critical: UserNumber, **design: PyTree) -> UserNumber:
     """The exponential of `log_power`, whose other arguments it takes.
 
     Args:
@@ -124,7 +125,7 @@ def power(test: Test, rho: Any, n: Any, *, critical: Any, **design: Any) -> Any:
     return exp(log_power(test, rho, n, critical=critical, **design))
 
 
-def region_size(test: Test, n: Any, *, tau: Any, critical: Any, **design: Any) -> Any:
+def region_size(test: Test, n: UserNumber, *, tau: UserNumber, critical: UserNumber, **design: PyTree) -> UserNumber:
     """The size of the region `critical` as a test of the tolerances `tau`: its greater power at the two.
 
     This takes the peak of the power to lie between them. The other arguments are those of `log_power`.
@@ -154,7 +155,7 @@ def _lower_tolerance(law: Law, upper: Array, alpha: Array, *design: Array) -> Ar
     return tau[0] * jnp.where(centred & found, 1.0, jnp.nan)
 
 
-def _solved(out: Any, message: str) -> Any:
+def _solved(out: PyTree, message: str) -> UserNumber:
     if not is_traced(out) and np.isnan(out).any():
         raise CalibrationError(message)
     return out
@@ -162,14 +163,14 @@ def _solved(out: Any, message: str) -> Any:
 
 def critical_region(
     test: Test,
-    n: Any,
+    n: UserNumber,
     *,
-    tau: Any,
-    m: Any = None,
-    alpha: Any = 0.01,
-    sd_ratio: Any = None,
+    tau: UserNumber,
+    m: UserNumber = None,
+    alpha: UserNumber = 0.01,
+    sd_ratio: UserNumber = None,
     dim: int | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[UserNumber, UserNumber]:
     """The level-`alpha` critical region for the tolerances `tau`. A failure raises or, traced, gives NaN.
 
     Args:
@@ -192,14 +193,14 @@ def critical_region(
 
 def lower_tolerance(
     test: Test,
-    n: Any,
+    n: UserNumber,
     *,
-    tau_upper: Any,
-    m: Any = None,
-    alpha: Any = 0.01,
-    sd_ratio: Any = None,
+    tau_upper: UserNumber,
+    m: UserNumber = None,
+    alpha: UserNumber = 0.01,
+    sd_ratio: UserNumber = None,
     dim: int | None = None,
-) -> Any:
+) -> UserNumber:
     """The lower tolerance that makes the power peak at equality. A failure raises or, traced, gives NaN.
 
     Args:

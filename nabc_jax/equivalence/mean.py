@@ -1,15 +1,16 @@
 """The two one-sided t tests (TOST) for the equivalence of means, recalibrated at every proposal."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..data.types import UserFunction
 from ..errors import InputError
 from ..numerics.arguments import require
+from ..numerics.arrays import Numeric
 from .calibration import MAX_VALUES
 from .mean_law import LEAST_RATIO, MeanLaw
 from .mean_table import mean_table
@@ -35,7 +36,7 @@ class Mean(EquivalenceTest):
     uses_sd_ratio = True
 
     def __init__(
-        self, extract: Callable[[Any], Any] | None = None, *, headroom: float | None = None, **options: Any
+        self, extract: UserFunction | None = None, *, headroom: float | None = None, **options: PyTree
     ) -> None:
         super().__init__(extract, **options)
         if headroom is not None:
@@ -46,15 +47,15 @@ class Mean(EquivalenceTest):
                 raise InputError("Give Mean either m, which fixes its calibration, or headroom, not both.")
         self.headroom = headroom
 
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         require_variation(observed)
         return location_and_scale(observed)
 
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         offset, _, ratio = _moments(simulated, reference)
         return offset / _error(ratio, len(simulated))
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.mean(values)
 
     def smooth_minimum(self, n: int) -> int:
@@ -68,14 +69,14 @@ class Mean(EquivalenceTest):
             raise InputError(f"headroom = {headroom:g} asks for more than {MAX_VALUES:g} simulated values.")
         return math.ceil(headroom * m)
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         calibration = self.calibrated_for(observed, smooth)
         n, count, table = len(observed), calibration.m, None
         if self.m is None:
             count = self._count(n, calibration.m)
             table = mean_table(n, count, float(self.alpha), float(self.peak_power))
 
-        def score(simulated: Array, reference: Any) -> Score:
+        def score(simulated: Array, reference: PyTree) -> Score:
             rho, deviations, sd_ratio = _moments(simulated, reference)
             ratio = jnp.maximum(sd_ratio, LEAST_RATIO)
             if table is None:
@@ -98,7 +99,7 @@ class Mean(EquivalenceTest):
         return Rule(observed, count, self.reference(observed), score, calibration, math.log(KERNEL_FLOOR) / 2)
 
 
-def _moments(simulated: Array, reference: Any) -> tuple[Array, Array, Array]:
+def _moments(simulated: Array, reference: PyTree) -> tuple[Array, Array, Array]:
     """The mean, the deviations from it and the sd, of the values in the observed ones' standard units."""
     values = (simulated - reference[0]) * (1 / reference[1])
     mean = jnp.mean(values)
@@ -113,5 +114,5 @@ def _first(deviations: Array, m: Array) -> tuple[Array, Array]:
     return total / m, jnp.sqrt(jnp.maximum(squares - total * (total / m), 0.0) / (m - 1))
 
 
-def _error(ratio: Array, m: Any) -> Array:
+def _error(ratio: Array, m: Numeric) -> Array:
     return jnp.maximum(ratio, LEAST_RATIO) / jnp.sqrt(m)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..arguments import whole_number
 from ..errors import InputError
@@ -101,7 +101,7 @@ def _eliminate(matrix: Float[Array, "p p"], vector: Float[Array, "p"], floor: fl
     return jnp.sum(terms), pivots
 
 
-def _moments(simulated: Array, reference: Any) -> tuple[Array, Array]:
+def _moments(simulated: Array, reference: PyTree) -> tuple[Array, Array]:
     """The mean and covariance of the values, in coordinates in which the observed ones have 0 and I."""
     mean, whitening = reference
     offset = jnp.matmul(jnp.mean(simulated - mean[None], axis=0), whitening, precision=_EXACT)
@@ -132,7 +132,7 @@ class MultivariateMean(EquivalenceTest):
             raise InputError("The MultivariateMean test needs dim, the number of components of each value.")
         return MultivariateMeanLaw(whole_number("dim", dim))
 
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         """The mean, and the whitening that keeps each coordinate closest to its own standardised column."""
         require_variation(observed)
         mean, sd = location_and_scale(observed)
@@ -142,10 +142,10 @@ class MultivariateMean(EquivalenceTest):
             raise InputError("the covariance is singular: drop a column that the others determine.")
         return mean, (axes.T * (math.sqrt(len(observed) - 1) / scales)) @ axes / sd[:, None]
 
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         return _hotelling(*_moments(simulated, reference), len(simulated))[0]
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.mean(values, axis=0)
 
     def distance(self, statistic: Array, critical: tuple[float, float]) -> Array:
@@ -155,11 +155,11 @@ class MultivariateMean(EquivalenceTest):
         """With fewer, the kernel's covariance would often be at its floor even for the observed one."""
         return math.ceil(5 * n / 3)
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         calibration = self.calibrated_for(observed, smooth)
         (n, p), m = observed.shape, calibration.m
 
-        def score(simulated: Array, reference: Any) -> Score:
+        def score(simulated: Array, reference: PyTree) -> Score:
             offset, covariance = _moments(simulated, reference)
             statistic, spread = _hotelling(offset, covariance, m)
             out = {"statistic": statistic, "distance": self.distance(statistic, calibration.critical)}
@@ -170,6 +170,6 @@ class MultivariateMean(EquivalenceTest):
 
         return Rule(observed, m, self.reference(observed), score, calibration, p * math.log(KERNEL_FLOOR) / 2)
 
-    def spread(self, observed: Any) -> Any:
+    def spread(self, observed: PyTree) -> PyTree:
         """The sd of each column given the others."""
         return 1 / np.hypot.reduce(self.reference(observed)[1], axis=1, initial=0.0)

@@ -1,14 +1,15 @@
 """The base of every calibrated test."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arguments import whole_number
+from ..data.types import UserFunction
 from ..errors import InputError
 from ..summaries.protocol import Rule, Score, Summary
 from .calibration import Calibration, calibrate_law, require_levels
@@ -35,7 +36,7 @@ class EquivalenceTest(Summary, ABC):
 
     def __init__(
         self,
-        extract: Callable[[Any], Any] | None = None,
+        extract: UserFunction | None = None,
         *,
         m: int | None = None,
         alpha: float = 0.01,
@@ -47,18 +48,18 @@ class EquivalenceTest(Summary, ABC):
         self.alpha, self.peak_power = alpha, peak_power
 
     @abstractmethod
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         """The pytree that `statistic` needs of the observed values. Raises `InputError` if they are unfit."""
 
     @abstractmethod
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         """T, from exactly m simulated values. Traced."""
 
-    def joint_reference(self, observed: Any) -> Any:
+    def joint_reference(self, observed: PyTree) -> PyTree:
         self.require_values(observed)
         return self.reference(observed)
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.asarray(self.statistic(values, reference))
 
     def estimate(self, statistic: Array, calibration: Calibration) -> Array:
@@ -83,7 +84,7 @@ class EquivalenceTest(Summary, ABC):
             raise InputError(f"dim does not apply to the {self.kind} test.")
         return self.law
 
-    def require_values(self, observed: Any) -> Law:
+    def require_values(self, observed: PyTree) -> Law:
         """Check the shape and the number of the observed values, and give their law."""
         if not isinstance(observed, np.ndarray):
             raise InputError(f"{self.kind} needs one array, not a {type(observed).__name__}: give it an extractor.")
@@ -97,7 +98,7 @@ class EquivalenceTest(Summary, ABC):
             raise InputError(f"{self.kind} needs at least {law.minimum} values of this shape, and there are {n}.")
         return law
 
-    def calibrated_for(self, observed: Any, smooth: bool) -> Calibration:
+    def calibrated_for(self, observed: PyTree, smooth: bool) -> Calibration:
         """Check the observed values, and calibrate."""
         law, n = self.require_values(observed), len(observed)
         self.reference(observed)  # bad data should not wait for a calibration
@@ -107,10 +108,10 @@ class EquivalenceTest(Summary, ABC):
         calibration = calibrate_law(law, n, self.m, self.alpha, self.peak_power)
         return calibration if calibration.m >= least else calibrate_law(law, n, least, self.alpha, self.peak_power)
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         calibration = self.calibrated_for(observed, smooth)
 
-        def score(simulated: Array, reference: Any) -> Score:
+        def score(simulated: Array, reference: PyTree) -> Score:
             statistic = self.statistic(simulated, reference)
             out = {
                 "statistic": statistic,

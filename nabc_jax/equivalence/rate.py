@@ -1,13 +1,14 @@
 """The test for the equivalence of the means of exponential values."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..errors import InputError
+from ..numerics.arrays import Numeric
 from .gamma_family import GammaTest
 from .gamma_law import GammaLaw
 from .protocol import require_variation
@@ -17,7 +18,7 @@ from .protocol import require_variation
 class RateLaw(GammaLaw):
     """m T / rho is Gamma(m)."""
 
-    def shapes(self, n: Any, m: Any) -> tuple[Any, Any, Any]:
+    def shapes(self, n: Numeric, m: Numeric) -> tuple[PyTree, PyTree, PyTree]:
         return m, n, 1.0
 
 
@@ -29,18 +30,18 @@ class Rate(GammaTest):
 
     law = RateLaw()
 
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         if np.any(observed < 0):
             first = int(np.argmax(observed < 0))
             raise InputError(f"waiting times cannot be negative, and value {first + 1} is {observed[first]:g}.")
         require_variation(observed)
         return observed.mean()
 
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         return jnp.mean(simulated * (1 / reference))
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.mean(values)
 
-    def spread(self, observed: Any) -> Any:
+    def spread(self, observed: PyTree) -> PyTree:
         return observed.mean()

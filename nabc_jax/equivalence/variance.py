@@ -1,14 +1,15 @@
 """The chi-square test for the equivalence of variances."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..data.types import UserFunction
 from ..numerics.arguments import require
+from ..numerics.arrays import Numeric
 from .gamma_family import GammaTest
 from .gamma_law import GammaLaw
 from .protocol import require_variation
@@ -24,7 +25,7 @@ class VarianceLaw(GammaLaw):
     def minimum(self) -> int:
         return 4
 
-    def shapes(self, n: Any, m: Any) -> tuple[Any, Any, Any]:
+    def shapes(self, n: Numeric, m: Numeric) -> tuple[PyTree, PyTree, PyTree]:
         freedom = m if self.known_mean else m - 1
         return freedom / 2, n / 2, freedom / n
 
@@ -41,24 +42,22 @@ class Variance(GammaTest):
         **options: `m`, `alpha` and `peak_power`, as for `EquivalenceTest`.
     """
 
-    def __init__(
-        self, extract: Callable[[Any], Any] | None = None, *, mean: float | None = None, **options: Any
-    ) -> None:
+    def __init__(self, extract: UserFunction | None = None, *, mean: float | None = None, **options: PyTree) -> None:
         super().__init__(extract, **options)
         if mean is not None:
             require("mean", mean, np.isfinite, "finite")
         self.mean = mean
         self.law = VarianceLaw(known_mean=mean is not None)
 
-    def reference(self, observed: np.ndarray) -> Any:
+    def reference(self, observed: np.ndarray) -> PyTree:
         require_variation(observed)
         deviations = observed - (observed.mean() if self.mean is None else self.mean)
         unit = np.max(np.abs(deviations))
         return unit * np.linalg.norm(deviations / unit)
 
-    def statistic(self, simulated: Array, reference: Any) -> Array:
+    def statistic(self, simulated: Array, reference: PyTree) -> Array:
         centre = jnp.mean(simulated) if self.mean is None else self.mean
         return jnp.sum(jnp.square((simulated - centre) * (1 / reference)))
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.mean(xp.square(values - (xp.mean(values) if self.mean is None else self.mean)))

@@ -3,17 +3,18 @@
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
-from ..arguments import whole_number
+from ..arguments import Key, whole_number
 from ..data.observed import as_arrays, require_finite
+from ..data.types import UserData
 from ..errors import InputError, NabcWarning
 from ..problem.priors.prior import Entry, Prior, Theta
 from ..results.result import Result
@@ -23,10 +24,10 @@ _CANDIDATES = 4096
 
 
 def exact_posterior(
-    key: Any,
+    key: Key,
     prior: Mapping[str, Entry],
-    log_likelihood: Callable[[Theta, Any], Any],
-    observed: Any,
+    log_likelihood: Callable[[Theta, PyTree], PyTree],
+    observed: UserData,
     *,
     draws: int = 2000,
     chains: int = 4,
@@ -83,10 +84,10 @@ def exact_posterior(
         return _result(joint, by_chain, int(np.sum(sampler.get_extra_fields()["diverging"])), seed)
 
 
-def _most_likely(key: Any, prior: Prior, log_likelihood: Callable[[Theta], Any]) -> Theta:
+def _most_likely(key: Key, prior: Prior, log_likelihood: Callable[[Theta], PyTree]) -> Theta:
     """The best few of many prior draws, the very best first."""
 
-    def candidate(key: Any) -> tuple[Theta, Any]:
+    def candidate(key: Key) -> tuple[Theta, PyTree]:
         theta = prior.sample(lambda position: jax.random.fold_in(key, position))
         return theta, log_likelihood(theta)
 

@@ -1,24 +1,24 @@
 """Independent exponential waiting times, whose mean is `scale`."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from ..data.types import UserData
 from ..equivalence.rate import Rate
 from .model import Model, Range, rounded_outwards
 
 
-def simulate(key: Array, theta: dict[str, Any], size: int) -> Float[Array, "size"]:
+def simulate(key: Array, theta: dict[str, PyTree], size: int) -> Float[Array, "size"]:
     """`size` waiting times."""
     return theta["scale"] * jax.random.exponential(key, (size,))
 
 
-def log_likelihood(theta: dict[str, Any], observed: Any) -> Array:
+def log_likelihood(theta: dict[str, PyTree], observed: UserData) -> Array:
     """The exact log likelihood."""
     return -len(observed) * jnp.log(theta["scale"]) - jnp.sum(observed) / theta["scale"]
 

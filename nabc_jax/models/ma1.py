@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpyro.distributions import constraints
 
 from ..arguments import one_of
+from ..data.types import UserData
 from ..equivalence.correlation import Correlation
 from ..equivalence.variance import Variance
 from ..errors import InputError
 from ..extract import even, lagged_pairs, odd
+from ..numerics.arrays import Numeric
 from ..problem.priors.prior import Entry, Theta
 from ..summaries.protocol import Summary
 from .model import Model, Range, rounded_outwards, variance_range
@@ -42,23 +44,23 @@ def summaries(configuration: str = "ignore_autocorrelation") -> dict[str, Summar
     return {"variance_odd": Variance(odd), "variance_even": Variance(even), **pairs}
 
 
-def _fisher_z(a: Any) -> Array:
+def _fisher_z(a: Numeric) -> Array:
     return jnp.arctanh(a / (1 + a * a))
 
 
-def _coefficient(z: Any) -> Array:
+def _coefficient(z: Numeric) -> Array:
     """The inverse of `_fisher_z` for |a| <= 1, in a form that holds at 0 too."""
     r = jnp.tanh(z)
     return 2 * r / (1 + jnp.sqrt(jnp.maximum(1 - 4 * r * r, 0.0)))
 
 
-def link(theta: Theta, variance: Any = 1.0, correlation: Any = 0.0) -> Float[Array, "... 2"]:
+def link(theta: Theta, variance: Numeric = 1.0, correlation: Numeric = 0.0) -> Float[Array, "... 2"]:
     """rho of the Variance and Correlation tests, given the observed variance and lag-one correlation."""
     a, sigma2 = jnp.broadcast_arrays(theta["a"], theta["sigma2"])
     return jnp.stack([(1 + a * a) * sigma2 / variance, _fisher_z(a) - jnp.arctanh(correlation)], axis=-1)
 
 
-def inverse_link(rho: Any, variance: Any = 1.0, correlation: Any = 0.0) -> Theta:
+def inverse_link(rho: Numeric, variance: Numeric = 1.0, correlation: Numeric = 0.0) -> Theta:
     """The parameters, with |a| <= 1, at which `link` is `rho`. NaN if the correlation would lie beyond 1/2."""
     rho = jnp.asarray(rho)
     z = rho[..., 1] + jnp.arctanh(correlation)
@@ -66,7 +68,7 @@ def inverse_link(rho: Any, variance: Any = 1.0, correlation: Any = 0.0) -> Theta
     return {"a": a, "sigma2": rho[..., 0] * variance / (1 + a * a)}
 
 
-def jacobian(theta: Theta, variance: Any = 1.0) -> Float[Array, "... 2 2"]:
+def jacobian(theta: Theta, variance: Numeric = 1.0) -> Float[Array, "... 2 2"]:
     """The derivatives of `link`: a row for each rho, and columns for a and sigma2."""
 
     def at(a: Array, sigma2: Array) -> Array:
@@ -89,11 +91,11 @@ class _UniformCorrelation(dist.Distribution):
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return constraints.interval(self.low, self.high)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         z = jax.random.uniform(key, sample_shape, minval=_fisher_z(self.low), maxval=_fisher_z(self.high))
         return jnp.clip(_coefficient(z), self.low, self.high)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: PyTree = None) -> Array:
         slope = (1 - value**2) / (1 + value**2 + value**4)
         return jnp.log(slope / (_fisher_z(self.high) - _fisher_z(self.low)))
 
@@ -113,7 +115,7 @@ def uniform_on_rho(
     return {"a": _UniformCorrelation(*a), "sigma2": partial(_variance_given, *ends)}
 
 
-def log_likelihood(theta: Theta, observed: Any, u0: float | None = None) -> Array:
+def log_likelihood(theta: Theta, observed: UserData, u0: float | None = None) -> Array:
     """The exact log likelihood. The noise before the first value is `u0`, as in the paper, or else integrated out."""
     a, sigma2 = theta["a"], theta["sigma2"]
 

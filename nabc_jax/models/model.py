@@ -4,11 +4,13 @@ import datetime
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..data.types import UserData, UserSimulator
 from ..errors import InputError
 
 
@@ -30,7 +32,7 @@ class Range(NamedTuple):
     upper: float = math.inf
 
 
-def as_columns(data: Any) -> dict[str, np.ndarray]:
+def as_columns(data: UserData) -> dict[str, np.ndarray]:
     """A data set as named columns: `value` for a vector, `value_1`, ... for a matrix, and a dict's own keys."""
     columns = {}
     for keys, leaf in jax.tree_util.tree_leaves_with_path(data if isinstance(data, dict) else {"value": data}):
@@ -44,7 +46,7 @@ def as_columns(data: Any) -> dict[str, np.ndarray]:
     return columns
 
 
-def count_rows(observed: Any) -> int:
+def count_rows(observed: UserData) -> int:
     """The length of the longest array in the data."""
     return max(len(np.atleast_1d(leaf)) for leaf in jax.tree.leaves(observed))
 
@@ -59,18 +61,18 @@ class Model:
 
     name: str
     parameters: Mapping[str, Range | None]
-    simulate: Callable[..., Any]
-    prior: Callable[[Any], Mapping[str, Any]]
-    summaries: Callable[[Any], Mapping[str, Any] | None]
-    read: Callable[[Columns], Any] | None = None
-    write: Callable[[Any], Mapping[str, np.ndarray]] = as_columns
-    count: Callable[[Any], int] = count_rows  # the `n_observed` that is reported
+    simulate: UserSimulator
+    prior: Callable[[PyTree], Mapping[str, PyTree]]
+    summaries: Callable[[PyTree], Mapping[str, PyTree] | None]
+    read: Callable[[Columns], PyTree] | None = None
+    write: Callable[[PyTree], Mapping[str, np.ndarray]] = as_columns
+    count: Callable[[PyTree], int] = count_rows  # the `n_observed` that is reported
     closed: bool = False  # whether `--set` may give the ends of a range
-    defaults: Mapping[str, Any] = field(default_factory=dict)  # for parameters that `--set` leaves out
+    defaults: Mapping[str, PyTree] = field(default_factory=dict)  # for parameters that `--set` leaves out
     sampler: str = "rejection"  # unless `--sampler` names another
     draws: int = 4000  # unless `--draws` gives others
     configure: Callable[[Mapping[str, Columns]], "Model"] | None = None  # takes the side tables of `--table`
-    likelihood: Callable[[Any, Any], Any] | None = None  # (theta, observed) -> its log, for `--exact`
+    likelihood: Callable[[PyTree, PyTree], PyTree] | None = None  # (theta, observed) -> its log, for `--exact`
     required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
     allows_missing: bool = False  # whether its one column may have gaps
 

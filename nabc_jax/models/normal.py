@@ -1,25 +1,25 @@
 """Independent normal values, with mean `mu` and variance `sigma2`."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from ..data.types import UserData
 from ..equivalence.mean import Mean
 from ..equivalence.variance import Variance
 from .model import Model, Range, rounded_outwards, variance_range
 
 
-def simulate(key: Array, theta: dict[str, Any], size: int) -> Float[Array, "size"]:
+def simulate(key: Array, theta: dict[str, PyTree], size: int) -> Float[Array, "size"]:
     """`size` values."""
     return theta["mu"] + jnp.sqrt(theta["sigma2"]) * jax.random.normal(key, (size,))
 
 
-def log_likelihood(theta: dict[str, Any], observed: Any) -> Array:
+def log_likelihood(theta: dict[str, PyTree], observed: UserData) -> Array:
     """The exact log likelihood."""
     return jnp.sum(dist.Normal(theta["mu"], jnp.sqrt(theta["sigma2"])).log_prob(observed))
 

@@ -6,16 +6,16 @@ day 1. `beta` is the rate of infection and `gamma` that of recovery, both a day.
 I + `dispersion` I^2.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from ..data.types import UserData
 from ..errors import InputError
+from ..numerics.arrays import Numeric
 from ..numerics.variates import hashed, normal_quantile, poisson_quantile
 from ..problem.priors.prior import Entry, Theta
 from ..summaries.statistics import Statistics
@@ -31,7 +31,7 @@ def infectious(theta: Theta, days: int) -> Float[Array, "days"]:
     def slope(s: Array, i: Array) -> tuple[Array, Array]:
         return -beta * jnp.exp(jnp.minimum(i, 0.0)), beta * jnp.exp(s) - gamma
 
-    def step(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(_: PyTree, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes = [slope(*state)]
         for share in (h / 2, h / 2, h):
             slopes.append(slope(*(x + share * k for x, k in zip(state, slopes[-1], strict=True))))
@@ -51,7 +51,7 @@ def _gamma(words: tuple[Array, Array], shape: Array) -> Float[Array, ""]:
     d = shape + jnp.where(shape < 1, 1.0, 0.0) - 1 / 3
     scale = 1 / jnp.sqrt(9 * d)
 
-    def log_uniform(turn: Any) -> Array:
+    def log_uniform(turn: Numeric) -> Array:
         return jnp.log(((hashed(words, turn) >> 8).astype(jnp.int32) + 0.5) / 2.0**24)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ def simulate(key: Array, theta: Theta, size: int) -> Int[Array, "size"]:
     return jax.lax.map(count, (infectious(theta, size), *jax.random.bits(key, (2, size), jnp.uint32)))
 
 
-def log_likelihood(theta: Theta, observed: Any) -> Array:
+def log_likelihood(theta: Theta, observed: UserData) -> Array:
     """The exact log likelihood."""
     mean, shape = infectious(theta, len(observed)) + 1e-30, 1 / jnp.maximum(theta["dispersion"], 1e-6)
     choices = gammaln(observed + shape) - gammaln(shape) - gammaln(observed + 1.0)

@@ -1,14 +1,15 @@
 """The check of a numeric argument that may be traced."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from ..errors import InputError
+from .arrays import Numeric
 from .precision import is_traced
 
 
-def require(name: str, value: Any, holds: Any, demand: str) -> None:
+def require(name: str, value: Numeric, holds: Callable[[np.ndarray], np.ndarray | bool], demand: str) -> None:
     """Refuse a concrete argument for which `holds` is false. Traced ones are judged inside the search."""
     if is_traced(value):
         return

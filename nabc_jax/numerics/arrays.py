@@ -15,6 +15,9 @@ from jaxtyping import PyTree
 from .precision import default_float
 
 AnyArray = np.ndarray | jax.Array
+Numeric = float | AnyArray
+"""A number, or an array of them."""
+
 Tree = TypeVar("Tree")
 
 

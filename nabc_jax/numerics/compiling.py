@@ -1,12 +1,12 @@
 """Compiler options, which differ between versions of XLA."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 
-def known_options(wanted: Mapping[str, Any]) -> dict[str, Any]:
+def known_options(wanted: Mapping[str, PyTree]) -> dict[str, PyTree]:
     """Those that this XLA accepts."""
     probe, options = jax.jit(lambda: None).lower(), {}
     for name, value in wanted.items():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.core
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .broadcast import same_rank
 from .compiling import known_options
@@ -20,7 +19,7 @@ _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codege
 _BLOCK = 128  # rows worked on together, so that their quadrature nodes stay in the cache
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any value belongs to an enclosing `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -31,8 +30,8 @@ def default_float() -> np.dtype:
 
 
 def in_float64(
-    function: Callable[..., Any], *args: ArrayLike, static: tuple[Hashable, ...] = (), chunk: int = 256
-) -> Any:
+    function: Callable[..., PyTree], *args: ArrayLike, static: tuple[Hashable, ...] = (), chunk: int = 256
+) -> PyTree:
     """Apply `function(*static, *scalars)` over the broadcast `args`, in float64.
 
     `function` returns a scalar or a flat tuple of scalars; a tuple becomes the leading axis of the answer.
@@ -42,7 +41,7 @@ def in_float64(
     return (_trace if is_traced(args) else _evaluate)(function, static, args, chunk)
 
 
-def _over_rows(function: Callable[..., Any], static: tuple, rows: Float[Array, "rows args"]) -> Array:
+def _over_rows(function: Callable[..., PyTree], static: tuple, rows: Float[Array, "rows args"]) -> Array:
     def one(row: Array) -> Array:
         return jnp.asarray(function(*static, *jnp.unstack(row)), float)
 
@@ -65,7 +64,7 @@ def _outermost() -> Callable[..., Array]:
     return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=known_options(_QUICK_COMPILE))
 
 
-def _evaluate(function: Callable[..., Any], static: tuple, args: tuple, chunk: int) -> Any:
+def _evaluate(function: Callable[..., PyTree], static: tuple, args: tuple, chunk: int) -> PyTree:
     table = np.stack(np.broadcast_arrays(*args), axis=-1, dtype=np.float64)
     rows = table.reshape(-1, len(args))
     count = len(rows)
@@ -76,7 +75,7 @@ def _evaluate(function: Callable[..., Any], static: tuple, args: tuple, chunk: i
     return out[..., :count].reshape(out.shape[:-1] + table.shape[:-1])[()]
 
 
-def _with_slopes(function: Callable[..., Any], static: tuple, moved: tuple[int, ...], *args: Array) -> Array:
+def _with_slopes(function: Callable[..., PyTree], static: tuple, moved: tuple[int, ...], *args: Array) -> Array:
     """The value of `function`, stacked on its derivative in each of the `moved` arguments."""
 
     def at(values: Array) -> Array:
@@ -88,7 +87,7 @@ def _with_slopes(function: Callable[..., Any], static: tuple, moved: tuple[int, 
     return jnp.concatenate([value[None], slopes])
 
 
-def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int) -> Array:
+def _trace(function: Callable[..., PyTree], static: tuple, args: tuple, chunk: int) -> Array:
     """Hide the float64 work from the caller's transformations.
 
     JAX batches and transposes a traced program after `enable_x64` has been left, and then narrows its
@@ -99,7 +98,7 @@ def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int)
     slots = [i for i, arg in enumerate(args) if is_traced(arg) or np.ndim(arg) > 0]
     fixed = [None if i in slots else float(arg) for i, arg in enumerate(args)]
 
-    def merged(values: Any) -> list:
+    def merged(values: PyTree) -> list:
         given = dict(zip(slots, values, strict=True))
         return [given.get(i, arg) for i, arg in enumerate(fixed)]
 
@@ -120,7 +119,7 @@ def _trace(function: Callable[..., Any], static: tuple, args: tuple, chunk: int)
     def differentiable(*values: Array) -> Array:
         return batched(*values)
 
-    def linearise(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Any]:
+    def linearise(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, PyTree]:
         moved = {i: t for i, t in zip(slots, tangents, strict=True) if not isinstance(t, SymbolicZero)}
         out = in_float64(_with_slopes, *merged(values), static=(function, static, tuple(moved)), chunk=chunk)
         value, *slopes = jnp.unstack(jnp.asarray(out, dtype))

@@ -1,12 +1,11 @@
 """Whether float32 is fine enough for some draws."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 
-def too_fine(draws: Any, steps: float) -> bool:
+def too_fine(draws: PyTree, steps: float) -> bool:
     """Whether, in some column of this tree of arrays, the middle half of the rows spans under so many float32 steps.
 
     Whole numbers are exact, and values at the ends of float32's range are another matter.

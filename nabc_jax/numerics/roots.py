@@ -1,14 +1,14 @@
 """Safeguarded Newton roots and minima of scalar functions, with implicit gradients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 _MAX_STEPS = 100
 _RUNNING, _CONVERGED, _AT_LOWER, _FAILED = 0.0, 1.0, 2.0, 3.0
@@ -22,7 +22,7 @@ class Root(NamedTuple):
     at_lower: Array
 
 
-def _advance(state: Array, value: Array, slope: Array, floor: Any, tolerance: float, max_move: float) -> Array:
+def _advance(state: Array, value: Array, slope: Array, floor: ArrayLike, tolerance: float, max_move: float) -> Array:
     """One safeguarded step. `below` and `above` are the nearest points seen either side of the root.
 
     The state is one vector because XLA compiles a kernel for each array that a loop carries.
@@ -45,20 +45,20 @@ def _advance(state: Array, value: Array, slope: Array, floor: Any, tolerance: fl
 
 
 def newton_search(
-    evaluate: Callable[[Array], tuple[Array, Array, Any]],
+    evaluate: Callable[[Array], tuple[Array, Array, PyTree]],
     start: Array,
     floor: ArrayLike,
-    blank: Any = None,
+    blank: PyTree = None,
     *,
     tolerance: float,
     max_move: float,
-) -> tuple[Root, Any]:
+) -> tuple[Root, PyTree]:
     """The loop of `find_root`, for callers that have their own slope and attach their own gradient.
 
     `evaluate(x)` gives the value, the slope and extras shaped like `blank`. The last extras are returned.
     """
 
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         value, slope, extras = evaluate(carry[0][0])
         return _advance(carry[0], value, slope, floor, tolerance, max_move), extras
 

@@ -2,30 +2,30 @@
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-Rows = dict[str, Any]
+Rows = dict[str, PyTree]
 
 
-def length(rows: Any) -> int:
+def length(rows: PyTree) -> int:
     """The number of rows."""
     return len(jax.tree.leaves(rows)[0])
 
 
-def take(rows: Any, which: Any) -> Any:
+def take(rows: PyTree, which: PyTree) -> PyTree:
     """The rows at a slice or at some positions, copied so that they do not keep a whole batch alive."""
     return jax.tree.map(lambda leaf: leaf[which].copy() if isinstance(which, slice) else leaf.take(which, 0), rows)
 
 
-def join(parts: list[Any]) -> Any:
+def join(parts: list[PyTree]) -> PyTree:
     """The rows of all the parts, in order."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def append(parts: list[Any], rows: Any) -> list[Any]:
+def append(parts: list[PyTree], rows: PyTree) -> list[PyTree]:
     """A new list with `rows` at its end. Parts merge as they grow, so that there are only log n of them."""
     parts = [*parts, rows]
     while len(parts) > 1 and 2 * length(parts[-1]) >= length(parts[-2]):
@@ -33,7 +33,7 @@ def append(parts: list[Any], rows: Any) -> list[Any]:
     return parts
 
 
-def padded(rows: Any, count: int) -> Any:
+def padded(rows: PyTree, count: int) -> PyTree:
     """Exactly `count` rows, the last one repeated: padding must be as valid as the rest."""
 
     def pad(leaf: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ def padded(rows: Any, count: int) -> Any:
     return jax.tree.map(pad, rows)
 
 
-def in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, chunk: int) -> PyTree:
     """Apply a compiled, vmapped function to any positive number of rows, at one fixed shape."""
     count = length(rows)
     rows = padded(rows, -(-count // chunk) * chunk)

@@ -7,15 +7,17 @@ From there up, the quantile is the normal expansion of Giles (2016), ACM Trans. 
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..errors import InputError
+from ..numerics.arrays import Numeric
 from .broadcast import same_rank
 
 SMALL_MEAN = 4.0
@@ -34,14 +36,14 @@ _LOG2 = _fitted(lambda fraction: np.log2(1 + fraction), 0, 1, 5)
 _QUANTILE = _fitted(lambda t: -NormalDist().inv_cdf(2.0 ** -((t + 2) ** 2)), -1, 32**0.5 - 2, 8)
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Any:
-    total: Any = coefficients[-1]
+def _horner(coefficients: Sequence[float], x: Array) -> PyTree:
+    total: PyTree = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
-def hashed(words: tuple[Bits, Bits], counter: Any) -> Bits:
+def hashed(words: tuple[Bits, Bits], counter: Numeric) -> Bits:
     """The random word at `counter` of a short stream that two random words name.
 
     A Weyl sequence goes through MurmurHash3's finaliser, with the second word mixed in half way. That is a tenth of
@@ -64,7 +66,7 @@ def normal_quantile(bits: Bits) -> Array:
     return jnp.where(signed < 0, z, -z)
 
 
-def _expansion(z: Array, mean: Array, p: Any) -> Array:
+def _expansion(z: Array, mean: Array, p: Numeric) -> Array:
     """The quantile for a large mean, less that mean and before rounding down. p = 0 gives the Poisson law's."""
     pq = p * (1 - p)
     sd, square = jnp.sqrt(mean * (1 - p) + 1e-6), z * z
@@ -72,7 +74,7 @@ def _expansion(z: Array, mean: Array, p: Any) -> Array:
     return z * (sd + kurtosis) + ((1 + p) * (1 / 3) + (1 - 2 * p) * (1 / 6) * square)
 
 
-def _inversion(bits: Bits, log_zero: Array, first: Array, odds: Any) -> Array:
+def _inversion(bits: Bits, log_zero: Array, first: Array, odds: Numeric) -> Array:
     """The quantile of a law with P(0) = exp(log_zero) and P(k) / P(k - 1) = first / k - odds."""
     left = jax.lax.bitcast_convert_type(bits >> 8, jnp.int32).astype(jnp.float32) * _UNIT
     count, term = jnp.int32(_TERMS), jnp.exp(log_zero)
@@ -129,7 +131,7 @@ def binomial_quantile(bits: Bits, n: Int[Array, "..."], chance: Chance) -> Array
 
 
 @partial(jax.jit, static_argnames="dtype")
-def poisson_quantile(bits: Bits, rate: Float[Array, "..."], dtype: Any) -> Array:
+def poisson_quantile(bits: Bits, rate: Float[Array, "..."], dtype: DTypeLike) -> Array:
     """The Poisson(rate) count at `bits` / 2^32, as an integer of this type."""
     whole, mean = jnp.floor(rate), rate.astype(jnp.float32)
     rest = jnp.floor((rate - whole).astype(jnp.float32) + _expansion(normal_quantile(bits), mean, 0.0))

@@ -1,7 +1,6 @@
 """A series, and the model's forecast of its next rows."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 
 from ..arguments import whole_number
 from ..data.named import kind_of
+from ..data.types import UserData
 from ..errors import InputError
 from ..results.result import Result
 from .marks import band, points, quantiles, scale_across
@@ -21,11 +21,11 @@ _PAST = 60  # rows, or five times those ahead
 
 def forecast(
     result: Result,
-    predicted: Any = None,
+    predicted: UserData = None,
     name: str | None = None,
     *,
     ahead: int | None = None,
-    group: Any = None,
+    group: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the end of a series, and the median and the 50% and 95% bands of its next rows.
@@ -82,7 +82,7 @@ def is_steady(seen: Observed) -> bool:
     return seen.emulator.rows is not None and seen.emulator.rows.model.context.stationary
 
 
-def _column_of(predicted: Any, columns: list[str], column: int) -> tuple[np.ndarray, list[str] | None]:
+def _column_of(predicted: UserData, columns: list[str], column: int) -> tuple[np.ndarray, list[str] | None]:
     """By (draws, rows), from any container that `predict` gives; and the rows' labels, if it has any."""
     name, kind = columns[column], kind_of(predicted)
     if kind == "Dataset" or isinstance(predicted, Mapping):

@@ -1,12 +1,12 @@
 """Plots of the link function."""
 
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ..data.types import UserData
 from ..diagnostics.link import Link
 from ..errors import InputError
 from ..results.text import printable
@@ -41,7 +41,7 @@ def level_sets(link: Link, x: str | None = None, y: str | None = None, *, ax: Ax
         return np.linspace(max(low - reach, proposed.min()), min(high + reach, proposed.max()), count)
 
     ax, handles, names = axes(ax), [], list(link.components)
-    styles: list[dict[str, Any]] = [
+    styles: list[dict[str, UserData]] = [
         {"color": c, "linestyle": s} for c, s, _ in zip(cycle(PALETTE), cycle(_STYLES), names, strict=False)
     ]
     if y is None:

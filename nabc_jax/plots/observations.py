@@ -1,6 +1,6 @@
 """The user's own data, over what the fitted model gives."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +20,12 @@ _SMOOTH = 8  # rows in a bin
 
 
 def data(
-    result: Result, name: str | None = None, *, against: str | None = None, group: Any = None, ax: Axes | None = None
+    result: Result,
+    name: str | None = None,
+    *,
+    against: str | None = None,
+    group: Hashable | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a column of the data over the bands that hold 50% and 95% of the fitted model's, and mark stray rows.
 

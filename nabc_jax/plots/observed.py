@@ -1,9 +1,10 @@
 """The observed rows that a result holds, under the user's names."""
 
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Observed:
         """The place of a column, whose name may be left out if there is only one."""
         return self.columns.index(choose("name", name, self.columns))
 
-    def group(self, label: Any) -> int | None:
+    def group(self, label: Hashable) -> int | None:
         """The place of a group, if one is named."""
         if label is not None and not self.groups:
             raise InputError("The result has no groups.")

@@ -9,11 +9,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from .. import __version__
+from ..data.types import UserData
 from ..diagnostics.diagnosis import diagnose
 from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
@@ -32,7 +32,7 @@ from .sections import Panel, Section, data_sections, group_section
 from .style import new_figure
 from .values import p_values, qq
 
-Exact = Result | Mapping[str, Callable[[np.ndarray], Any]] | None
+Exact = Result | Mapping[str, Callable[[np.ndarray], UserData]] | None
 
 _KEY = (
     "sd is the standard deviation, and MAP the most likely value. A parameter lies between the columns 2.5% and 97.5% "
@@ -60,7 +60,7 @@ figcaption, footer { color: #555; font-size: .85rem; text-align: center } footer
 """
 
 
-def _figure(caption: str, draw: Callable[..., Any]) -> str:
+def _figure(caption: str, draw: Callable[..., object]) -> str:
     figure, image = new_figure(4.4, 3.2), io.BytesIO()
     draw(ax=figure.subplots())
     with warnings.catch_warnings():

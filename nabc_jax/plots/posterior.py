@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..data.types import UserData
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
 from ..results.result import Arrays, Result, is_discrete
@@ -18,7 +18,7 @@ def marginal(
     result: Result,
     name: str | None = None,
     *,
-    exact: Callable[[np.ndarray], Any] | Result | None = None,
+    exact: Callable[[np.ndarray], UserData] | Result | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one parameter's posterior, over its prior where the result knows that.

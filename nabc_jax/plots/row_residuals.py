@@ -1,6 +1,6 @@
 """What the fitted model leaves unexplained in each row."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,12 @@ _MOST_QUANTILES = 1000
 
 
 def residuals(
-    result: Result, name: str | None = None, *, against: str | None = None, group: Any = None, ax: Axes | None = None
+    result: Result,
+    name: str | None = None,
+    *,
+    against: str | None = None,
+    group: Hashable | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw one column's residuals, which are independent and standard normal if the model is right.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 from ..results.result import Result
 from .future import forecast, is_steady
@@ -12,7 +11,7 @@ from .observed import ROW, Observed, has_rows
 from .row_residuals import residuals
 from .simulated import can_continue, from_the_law
 
-Panel = tuple[str, Callable[..., Any]]
+Panel = tuple[str, Callable[..., object]]
 """A caption, and what draws on `ax`."""
 Section = tuple[str, str, list[Panel]]
 """A heading, a note, and panels. One with no panels is left out."""

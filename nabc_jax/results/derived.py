@@ -3,15 +3,15 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError, describe
 
 
 def at_each_draw(
-    name: str, function: Callable[..., Any], draws: dict[str, np.ndarray], shape: tuple[int, ...] = ()
+    name: str, function: Callable[..., PyTree], draws: dict[str, np.ndarray], shape: tuple[int, ...] = ()
 ) -> np.ndarray:
     """The function gets one draw: as a dict, or by keyword if its arguments are named after parameters."""
     if not callable(function):

@@ -1,6 +1,8 @@
 """A result as the plain tree that its file holds. The keys here are the format: a class may change, they may not."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtyping import PyTree
 
 from ..storage.records import from_plain, to_plain
 from . import laws
@@ -17,7 +19,7 @@ _ROWS = ("outliers",)  # and this with format 3
 _TEST = ("kind", "observed", "calibration", "reference", "acceptance_rate", "scores", "proposal_scores", "examples")
 
 
-def encode(result: "Result") -> dict[str, Any]:
+def encode(result: "Result") -> dict[str, PyTree]:
     """The tree of a result."""
     tests = {
         name: {key: getattr(test, key) for key in _TEST} | {"calibration": laws.to_plain(test.calibration)}
@@ -29,15 +31,17 @@ def encode(result: "Result") -> dict[str, Any]:
     }
 
 
-def decode(tree: dict[str, Any]) -> dict[str, Any]:
+def decode(tree: dict[str, PyTree]) -> dict[str, PyTree]:
     """The inverse of `encode`: the fields of a result, with those of each test's record."""
-    fields: dict[str, Any] = {key: tree[key] for key in _RESULT} | {key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)}
+    fields: dict[str, PyTree] = {key: tree[key] for key in _RESULT} | {
+        key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)
+    }
     emulator = tree.get("emulator")
     is_older = emulator is not None and "likelihood" not in emulator
     fields["emulator"] = from_plain(Emulator, emulator_of_older_format(tree) if is_older else emulator)
     fields["tests"] = {}
     for name, test in tree["tests"].items():
-        own: dict[str, Any] = {key: test[key] for key in _TEST}
+        own: dict[str, PyTree] = {key: test[key] for key in _TEST}
         own["calibration"] = laws.from_plain(test["calibration"])
         fields["tests"][name] = own
     return fields

@@ -3,7 +3,7 @@
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _OTHER_TABLES = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".parquet", ".feath
 _OTHER_TABLES += (".rds", ".rdata", ".mat", ".dta", ".sav", ".npy", ".npz", ".pkl", ".pickle", ".gz", ".zip")
 
 
-def _suffix(path: Any) -> str:
+def _suffix(path: object) -> str:
     return Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
 
 

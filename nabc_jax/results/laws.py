@@ -1,11 +1,10 @@
 """Calibrations as plain values. A file can name only the package's own laws; any other is kept as a table."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..equivalence.calibration import Calibration
 from ..equivalence.correlation import CorrelationLaw
@@ -65,7 +64,7 @@ def _rho_at(law: Law, z: Array, *design: Array) -> Array:
     return law.rho_at(z, Design(*design))
 
 
-def _tabulate(calibration: Calibration) -> dict[str, Any]:
+def _tabulate(calibration: Calibration) -> dict[str, PyTree]:
     law = calibration.law
     if isinstance(law, TabulatedLaw):
         name, curves = law.name, np.array(law.curves)
@@ -79,7 +78,7 @@ def _tabulate(calibration: Calibration) -> dict[str, Any]:
     return {"name": name, "equality": float(law.equality), "one_sided": bool(law.one_sided), "curves": curves}
 
 
-def to_plain(calibration: Calibration | None) -> dict[str, Any] | None:
+def to_plain(calibration: Calibration | None) -> dict[str, PyTree] | None:
     """The calibration as a tree that `pack` takes."""
     if calibration is None:
         return None
@@ -91,7 +90,7 @@ def to_plain(calibration: Calibration | None) -> dict[str, Any] | None:
     return {"law": plain} | {key: getattr(calibration, key) for key in _CALIBRATION}
 
 
-def from_plain(plain: dict[str, Any] | None) -> Calibration | None:
+def from_plain(plain: dict[str, PyTree] | None) -> Calibration | None:
     """The inverse of `to_plain`."""
     if plain is None:
         return None

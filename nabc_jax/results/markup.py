@@ -2,7 +2,9 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtyping import PyTree
 
 from .scope import scope
 from .text import account, model_rows, posterior_rows, printable, rows_of_tests, trust
@@ -53,7 +55,7 @@ def estimates(result: "Result") -> str:
     return table(rows[:shared]) * (shared > 1) + folded
 
 
-def verdict(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> str:
+def verdict(result: "Result", checks: Sequence[Mapping[str, PyTree]] | None = None) -> str:
     """Whether to trust the estimates, and what the checks did and did not cover. `checks` is as for `trust`."""
     sound, sentence = trust(result, checks)
     known, rest = result.info.get("checks", ()) if checks is None else checks, ""

@@ -10,12 +10,12 @@ import os
 import re
 import zlib
 from collections.abc import Mapping
-from typing import Any
 
 import h5netcdf
 import h5py
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .. import __version__
 from ..errors import InputError
@@ -39,7 +39,7 @@ def _free_name(wanted: str, taken: set[str]) -> str:
     return name
 
 
-def _netcdf_type(array: Any) -> np.ndarray:
+def _netcdf_type(array: PyTree) -> np.ndarray:
     """netCDF has no booleans, small floats or complex numbers. The last gain an axis: real, imaginary."""
     if array.dtype.kind == "c":
         return np.stack([array.real, array.imag], axis=-1)
@@ -48,7 +48,9 @@ def _netcdf_type(array: Any) -> np.ndarray:
     return array.astype(np.int8 if array.dtype.kind == "b" else np.float64)
 
 
-def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int], groups: Any = None) -> None:
+def _write_group(
+    group: h5netcdf.Group, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int], groups: PyTree = None
+) -> None:
     group.attrs.update(inference_library="nabc_jax", inference_library_version=__version__)
     taken = set(leading)
     for dimension, size in leading.items():
@@ -74,7 +76,7 @@ def _write_group(group: Any, arrays: list[tuple[str, np.ndarray]], leading: dict
             variable.attrs["long_name"] = label if label.isprintable() else ascii(label)
 
 
-def _write_content(group: Any, content: Any) -> None:
+def _write_content(group: h5netcdf.Group, content: PyTree) -> None:
     tree, arrays = pack(content)
     arrays = [array.astype(array.dtype.newbyteorder("<"), copy=False) for array in arrays]
     layout = [{"dtype": array.dtype.str, "shape": array.shape} for array in arrays]
@@ -87,12 +89,12 @@ def _write_content(group: Any, content: Any) -> None:
 
 def write(
     path: PathLike,
-    content: Any,
+    content: PyTree,
     samples: Mapping[str, np.ndarray],
     chains: int,
-    observed: Mapping[str, Any],
+    observed: Mapping[str, PyTree],
     log_likelihood: np.ndarray | None = None,
-    groups: Any = None,
+    groups: PyTree = None,
 ) -> None:
     """Save `content` for `read`, and beside it `samples`, `observed` and each row's `log_likelihood` for other
     programs.
@@ -123,14 +125,14 @@ def write(
         raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
 
-def _checked_bytes(variable: Any) -> bytes:
+def _checked_bytes(variable: h5netcdf.Variable | h5netcdf.Group) -> bytes:
     data = variable[...].tobytes()
     if zlib.crc32(data) != np.asarray(variable.attrs["crc32"]).item():
         raise ValueError("wrong checksum")
     return data
 
 
-def _read_content(group: Any) -> Any:
+def _read_content(group: h5netcdf.Group) -> PyTree:
     manifest, data = json.loads(_checked_bytes(group["manifest"])), _checked_bytes(group["arrays"])
     arrays, offset = [], 0
     for entry in manifest["arrays"]:
@@ -143,7 +145,7 @@ def _read_content(group: Any) -> Any:
     return unpack(manifest["tree"], arrays)
 
 
-def read(path: PathLike) -> Any:
+def read(path: PathLike) -> PyTree:
     """The `content` that `write` was given. A truncated, foreign or newer file is an `InputError`."""
     foreign = InputError(f"{path} is not a result file of nabc_jax.")
     try:
@@ -168,7 +170,7 @@ def read(path: PathLike) -> Any:
                 raise InputError(
                     f"{path} has format {version}, and this nabc_jax reads up to {VERSION}: upgrade nabc_jax."
                 )
-            return _read_content(file["nabc_jax"])
+            return _read_content(file["nabc_jax"])  # pyright: ignore[reportArgumentType]
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..equivalence.calibration import Calibration
 from ..errors import InputError
@@ -41,13 +42,13 @@ class SummaryRecord:
     """
 
     kind: str  # the test's class name
-    observed: Any  # the observed summary values: an array or, in standard ABC, any tree of arrays
+    observed: PyTree  # the observed summary values: an array or, in standard ABC, any tree of arrays
     calibration: Calibration | None  # None in standard ABC
-    reference: Any  # the numbers that stood for the observed values; standard ABC keeps its tolerance here
+    reference: PyTree  # the numbers that stood for the observed values; standard ABC keeps its tolerance here
     acceptance_rate: float  # of this test alone, in the last stage
     scores: Arrays  # a row for each of `Result.particles`
     proposal_scores: Arrays  # a row for each of `Result.proposals`
-    examples: Any  # up to 200 simulated sets of summary values from the posterior, along the leading axis
+    examples: PyTree  # up to 200 simulated sets of summary values from the posterior, along the leading axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +70,7 @@ class Result:
     proposals: Arrays  # a bounded sample of all proposals, accepted or not
     bounds: dict[str, tuple[np.ndarray, np.ndarray]]  # of each prior's support; infinite where it has none
     warnings: tuple[str, ...] = ()
-    info: dict[str, Any] = field(default_factory=dict)  # the sampler's own record, as a tree of plain values
+    info: dict[str, PyTree] = field(default_factory=dict)  # the sampler's own record, as a tree of plain values
     log_evidence: float | None = None  # after `indirect`: the log density of the observed statistics under the model
     log_evidence_error: float | None = None
     emulator: Emulator | None = None
@@ -150,7 +151,7 @@ class Result:
         order = np.argsort(np.concatenate([np.zeros(0, int), *groups["rows"]]))
         return logs[:, order] if len(order) == logs.shape[1] else logs
 
-    def derive(self, **functions: Callable[..., Any]) -> "Result":
+    def derive(self, **functions: Callable[..., PyTree]) -> "Result":
         """The same result, with functions of the parameters among its parameters: in the summary, plots and files.
 
         Args:
@@ -172,7 +173,7 @@ class Result:
         bounds = self.bounds | {
             name: (np.full(shape, -np.inf), np.full(shape, np.inf)) for name, shape in shapes.items()
         }
-        info: dict[str, Any] = self.info | {
+        info: dict[str, PyTree] = self.info | {
             part: [*self.info.get(part, ()), *functions] for part in ("fixed", "derived")
         }
         if groups := info.get("groups"):
@@ -185,7 +186,7 @@ class Result:
         """The estimates, whether to trust them, how they were reached and any warnings, as text."""
         return describe(self)
 
-    def as_prior(self) -> dict[str, Any]:
+    def as_prior(self) -> dict[str, PyTree]:
         """This posterior as the prior of another fit, to other data: a smooth joint law with these draws' spread.
 
         It keeps the parameters' correlations and bounds. Join new parameters to it with `|`. What `derive` added is
@@ -271,7 +272,7 @@ def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:
     }
 
 
-def labelled_columns(arrays: Arrays, groups: dict[str, Any] | None = None) -> Arrays:
+def labelled_columns(arrays: Arrays, groups: dict[str, PyTree] | None = None) -> Arrays:
     """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime.
 
     `groups` holds their `labels`, which take the place of the first index of the parameters that are their `own`.

@@ -3,9 +3,11 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
     from .result import Result, SummaryRecord
 
 _STOPS = {
@@ -120,7 +122,7 @@ def rows_of_tests(result: "Result") -> list[list[str]]:
     return rows and [["summary", "test", "observed", "simulated", "tolerances", "accepted", "KL"], *rows]
 
 
-def model_rows(comparison: Mapping[str, Any]) -> list[list[str]]:
+def model_rows(comparison: Mapping[str, "PyTree"]) -> list[list[str]]:
     """A header and a row for each model of `info["comparison"]`, the likeliest first."""
     chances, errors, accuracy = (comparison[part] for part in ("probabilities", "errors", "accuracy"))
     names = sorted(chances, key=lambda name: -chances[name])
@@ -142,7 +144,7 @@ def _errors(result: "Result") -> list[list[float]]:
     return found
 
 
-def trust(result: "Result", checks: Sequence[Mapping[str, Any]] | None = None) -> tuple[bool, str]:
+def trust(result: "Result", checks: Sequence[Mapping[str, "PyTree"]] | None = None) -> tuple[bool, str]:
     """Whether nothing speaks against the estimates, and one sentence on it.
 
     `checks` are the fields of all the verdicts. By default only the run's own are known.

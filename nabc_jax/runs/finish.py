@@ -1,7 +1,6 @@
 """From a method's draws to a `Result`."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from .advice import advice
 from .bounds import Contacts, contacts
 from .failures import are_harmless, failure_warnings
 from .learning import check_learning
-from .method import Draws, Method, State, TestRecord
+from .method import Draws, Method, S, State, TestRecord
 from .prior_curves import prior_curves
 from .steering import steering
 
@@ -50,7 +49,7 @@ def _prior_quantiles(target: Target) -> dict[str, np.ndarray]:
     return {name: np.sort(x, axis=0)[32::64] for name, x in prior_sample(target, 2048).items()}
 
 
-def result_of(target: Target, seed: list[int], method: Method[Any], state: State, reason: str, draws: Draws) -> Result:
+def result_of(target: Target, seed: list[int], method: Method[S], state: State, reason: str, draws: Draws) -> Result:
     """The result, with its warnings."""
     target = draws.target or target
     prior = target.prior

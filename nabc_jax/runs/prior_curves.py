@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 
 from ..problem.priors.bare import bare_law
 from ..problem.priors.prior import Prior, Theta
@@ -16,7 +17,7 @@ _HUGE = 100.0  # stands for the log of a density that is infinite at a bound
 _MOST = 64  # components of one parameter
 
 
-def _log_density(given: Any, law: dist.Distribution, grid: np.ndarray) -> np.ndarray:
+def _log_density(given: PyTree, law: dist.Distribution, grid: np.ndarray) -> np.ndarray:
     """By SciPy if the user gave one of its laws, which saves compiling."""
     if is_scipy(given) and hasattr(given, "dist"):
         own = given.logpmf if hasattr(given.dist, "logpmf") else given.logpdf

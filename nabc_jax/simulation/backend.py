@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -119,7 +119,7 @@ class Backend(ABC):
         self._pace(len(index), start)
         return batch
 
-    def score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+    def score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Scored:
         """The same simulations, scored by every test. This is the fast path: values need not leave the device."""
         start, scored = time.perf_counter(), self._score(stream, index, theta, references)
         self._pace(len(index), start)
@@ -140,16 +140,16 @@ class Backend(ABC):
     def close(self) -> None:  # noqa: B027
         """End any workers."""
 
-    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values | None:
+    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Values | None:
         """The summary values of simulations that were scored, if running them again is cheap."""
         return None
 
     @abstractmethod
-    def probe(self, draws: Theta) -> list[Any]:
+    def probe(self, draws: Theta) -> list[PyTree]:
         """The values and distances of a fixed simulation for each of some prior draws; None where one fails."""
 
     @abstractmethod
     def _simulate(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None) -> Batch: ...
 
     @abstractmethod
-    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored: ...
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Scored: ...

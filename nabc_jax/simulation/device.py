@@ -4,14 +4,14 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ..data.types import UserData
 from ..errors import SimulatorError, describe
 from ..numerics.rows import Rows, join, length, padded, take
 from ..numerics.unstable import with_quick_draws
@@ -82,35 +82,35 @@ class DeviceBackend(Backend):
             target.compiled["simulator"] = with_quick_draws(target.data, target.prior.example)
         self._simulate_block = jax.jit(jax.vmap(self._one, (None, 0, 0)))
         self._scoring = self._program(lambda data, seen: target.score(target.values(data), seen), blocks)
-        self._recordings: dict[Recorder, Callable[..., Any]] = {}
+        self._recordings: dict[Recorder, Callable[..., PyTree]] = {}
         self._value_blocks = min(blocks, max(_LANE_ELEMENTS // (block * target.footprint), 1))
 
     @cached_property
-    def _valuing(self) -> Callable[..., Any]:
+    def _valuing(self) -> Callable[..., PyTree]:
         return self._program(lambda data, _: {"values": self.target.values(data)}, self._value_blocks)
 
-    def _recording(self, recorder: Recorder) -> Callable[..., Any]:
+    def _recording(self, recorder: Recorder) -> Callable[..., PyTree]:
         if recorder not in self._recordings:
             self._recordings[recorder] = self._program(
                 lambda data, _: {"values": self.target.values(data), "output": recorder(data)}, self._value_blocks
             )
         return self._recordings[recorder]
 
-    def _program(self, keep: Callable[[Any, Any], Rows], most: int) -> Callable[..., Any]:
+    def _program(self, keep: Callable[[PyTree, PyTree], Rows], most: int) -> Callable[..., PyTree]:
         """The step that keeps, of each simulation in up to `most` blocks, what `keep(data, references)` gives."""
         gathered = PartitionSpec() if jax.process_count() > 1 else PartitionSpec("devices")
         mesh = Mesh(np.array(jax.devices()), ("devices",))
         device = partial(self._device, jax.jit(jax.vmap(keep, (0, None))), most)
         step = jax.jit(jax.shard_map(device, mesh=mesh, in_specs=PartitionSpec(), out_specs=gathered, check_vma=False))
 
-        def call(stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Any:
+        def call(stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> PyTree:
             blocks = -(-len(index) // self.smallest)
             index, theta = padded((index, theta), most * self.smallest)
             return step(stream, np.int32(blocks), (streams.words(index), theta), references)
 
         return call
 
-    def _one(self, stream: Array, index: Array, theta: Theta | None) -> tuple[dict, Any]:
+    def _one(self, stream: Array, index: Array, theta: Theta | None) -> tuple[dict, PyTree]:
         target, row = self.target, {}
         if theta is None:
             row["theta"] = theta = streams.draw_prior(target.prior, stream, index)
@@ -119,16 +119,24 @@ class DeviceBackend(Backend):
             row["uniform"] = jax.random.uniform(streams.key_of(stream, index, streams.UNIFORM))
         return row, data
 
-    def _device(self, keep: Any, most: int, stream: Array, blocks: Array, proposals: Any, references: Any) -> Any:
-        def simulate(number: Any) -> tuple[dict, Any]:
+    def _device(
+        self,
+        keep: Callable[[UserData, PyTree], Rows],
+        most: int,
+        stream: Array,
+        blocks: Array,
+        proposals: PyTree,
+        references: PyTree,
+    ) -> Rows:
+        def simulate(number: PyTree) -> tuple[dict, PyTree]:
             start = (jax.lax.axis_index("devices") * blocks + number) * self.block
             part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, self.block), proposals)
             return self._simulate_block(stream, *part)
 
-        def zeros(shapes: Any, *leading: int) -> Any:
+        def zeros(shapes: PyTree, *leading: int) -> PyTree:
             return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
-        def step(number: Array, state: Any) -> Any:
+        def step(number: Array, state: PyTree) -> PyTree:
             # The branch is always taken. It makes XLA store the data, where it would simulate again for each use.
             rows, data = jax.lax.cond(blocks > 0, simulate, lambda _: zeros(shapes), number)
             rows = rows | keep(data, references)
@@ -140,7 +148,7 @@ class DeviceBackend(Backend):
         out = rows, jax.vmap(self.target.values)(jax.tree.map(lambda x: x[: self._shown], data))
         return jax.lax.all_gather(out, "devices", tiled=True) if jax.process_count() > 1 else out
 
-    def _rows(self, step: Callable[..., Any], most: int, index: np.ndarray, theta: Theta | None) -> Rows:
+    def _rows(self, step: Callable[..., PyTree], most: int, index: np.ndarray, theta: Theta | None) -> Rows:
         if len(index) > most * self.smallest:
             return join([self._rows(step, most, *part) for part in _parts(index, theta, most * self.smallest)])
         blocks = -(-len(index) // self.smallest)
@@ -162,7 +170,7 @@ class DeviceBackend(Backend):
         outputs = [structure.unflatten(parts) for parts in zip(*leaves, strict=True)] or None
         return Batch(index, rows["theta"], rows["values"], status_of(rows["values"]), calls, outputs=outputs)
 
-    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Scored:
         return Scored(self._rows(partial(self._scoring, stream, references=references), self.blocks, index, theta))
 
     def for_target(self, target: Target, batch_size: int | None) -> Backend:
@@ -172,7 +180,7 @@ class DeviceBackend(Backend):
         block = 1 << (-(-rows // self.devices) - 1).bit_length()
         return _shaped(self.target, block, block) if block < self.block else self
 
-    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Values:
+    def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Values:
         # The step also returns the values of the first few rows of each device's last block, so nothing compiles.
         if len(index) > (most := self.devices * self._shown):
             return join([self.replay(stream, *part, references) for part in _parts(index, theta, most)])
@@ -181,11 +189,11 @@ class DeviceBackend(Backend):
         values = self._scoring(stream, index[which], take(theta, which), references)[1]
         return jax.tree.map(lambda x: np.asarray(x)[: len(index)], values)
 
-    def probe(self, draws: Theta) -> list[Any]:
+    def probe(self, draws: Theta) -> list[PyTree]:
         """With plain JAX's draws, so that a checkpoint does not depend on whether the quick ones work."""
         target = self.target
 
-        def run(key: Any, theta: Theta) -> Any:
+        def run(key: PRNGKeyArray, theta: Theta) -> PyTree:
             try:  # stored fingerprints were taken with the parameters sorted by name
                 values = target.values(target.simulator.call(key, dict(theta), target.size))
             except Exception:

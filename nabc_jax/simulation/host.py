@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..arguments import Executor
+from ..data.types import UserData
 from ..errors import InputError, Interrupted, SimulatorError
 from ..host.batched import Batched, merged
 from ..host.callers import caller_for, stays_here
@@ -31,9 +33,9 @@ _CALLS_PER_WORKER = 16  # in a batch at least, so that one slow call does not le
 class _Proposal:
     """One proposal's calls so far. It is finished once it has a `status`."""
 
-    def __init__(self, seed: list[int], theta: dict[str, Any]) -> None:
+    def __init__(self, seed: list[int], theta: dict[str, PyTree]) -> None:
         self.seed, self.theta = seed, theta
-        self.parts: list[Any] = []  # what was measured of each call, a `Status`, or None while it is awaited
+        self.parts: list[PyTree] = []  # what was measured of each call, a `Status`, or None while it is awaited
         self.awaited = self.calls = 0
         self.shortfalls: list[int] = []  # the values given by each try that gave too few
         self.status: Status | None = None
@@ -82,7 +84,7 @@ class HostBackend(Backend):
     period, most_simulations, eagerness, patience = 1.5, 2e5, 0.25, 1000
     probe_calls = 16
 
-    def __init__(self, target: Target, executor: Any, workers: int | None, batch_size: int | None) -> None:
+    def __init__(self, target: Target, executor: Executor, workers: int | None, batch_size: int | None) -> None:
         super().__init__(target)
         simulator: Any = target.simulator
         self._batched = simulator.function if isinstance(simulator.function, Batched) else None
@@ -113,23 +115,23 @@ class HostBackend(Backend):
     def close(self) -> None:
         self._caller.close()
 
-    def _measured(self, data: Any) -> Any:
+    def _measured(self, data: UserData) -> PyTree:
         if isinstance(data, Status) or data is None:
             return data or Status.NOT_FINITE
         with jax.enable_x64(True):
             return self.target.measure(data)
 
-    def _kept(self, data: Any) -> PyTree:
+    def _kept(self, data: UserData) -> PyTree:
         """What is measured of one call, with its output beside that if outputs are recorded."""
         measured = self._measured(data)
         if self.recorder is None or isinstance(measured, Status):
             return measured
         return {_MEASURED: measured, _OUTPUT: self.recorder(data)}
 
-    def _same(self, first: Any, second: Any) -> bool:
+    def _same(self, first: UserData, second: UserData) -> bool:
         """Whether two outputs of the simulator agree, to the rounding that another count of threads may bring."""
 
-        def leaves(data: Any) -> list[Any]:
+        def leaves(data: UserData) -> list[PyTree]:
             data = data[0] if self._batched is not None and data else data
             try:
                 return [] if is_refusal(data) else jax.tree.leaves(self._measured(data))
@@ -157,7 +159,7 @@ class HostBackend(Backend):
         # Other machines may round differently, which a chaotic model magnifies, so that is no ground for refusal.
         self._tried, self.notes = True, [] if same else [f"{DIFFERENT} If only its rounding differs, all is well."]
 
-    def _outcomes(self, calls: list[Call]) -> Iterator[tuple[int, Any, bool]]:
+    def _outcomes(self, calls: list[Call]) -> Iterator[tuple[int, PyTree, bool]]:
         """Each call's position, its outcome, and whether that is an earlier run's, and so measured already."""
         rows, groups = 1 if self._batched is None else self._batched.rows, []
         for start in range(0, len(calls), rows):
@@ -173,7 +175,7 @@ class HostBackend(Backend):
         with closing(self._caller.run(orders)) as outcomes:  # pyright: ignore[reportArgumentType]
             for at, outcome in outcomes:
                 apart = self._batched is not None and isinstance(outcome, list)
-                each: Any = outcome if apart else [outcome] * len(groups[at])
+                each: PyTree = outcome if apart else [outcome] * len(groups[at])
                 yield from ((position, own, False) for position, own in zip(groups[at], each, strict=True))
 
     def _call(self, proposals: list[_Proposal]) -> tuple[int, BaseException | None]:
@@ -244,7 +246,7 @@ class HostBackend(Backend):
         outputs = None if self.recorder is None else [x.output for x in done]
         return Batch(index, made, values, status, calls, error, outputs)
 
-    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: Any) -> Scored:
+    def _score(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Scored:
         batch, target = self._simulate(stream, index, theta), self.target
         if not len(batch.index):
             return Scored(None, batch.error)
@@ -259,7 +261,7 @@ class HostBackend(Backend):
             rows["uniform"] = np.array([np.random.default_rng(seed).random() for seed in own])
         return Scored(rows, batch.error)
 
-    def probe(self, draws: Theta) -> list[Any]:
+    def probe(self, draws: Theta) -> list[PyTree]:
         """At the problem's own first probes, where the simulator is known to end."""
         found = []
         self._try_workers()

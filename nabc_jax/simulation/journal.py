@@ -6,10 +6,10 @@ a checkpoint keeps these calls beside the state, and the resumed run looks them 
 
 import hashlib
 from collections import defaultdict
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..host.calls import Call, Status
 
@@ -20,7 +20,7 @@ def _key(call: Call) -> bytes:
     return hashlib.blake2b(repr((call.seed, call.size, theta)).encode(), digest_size=16).digest()
 
 
-def _is_plain(part: Any) -> bool:
+def _is_plain(part: PyTree) -> bool:
     """Whether a file gives this back as it is."""
     if type(part) in (dict, list, tuple):
         return all(map(_is_plain, part.values() if isinstance(part, dict) else part))
@@ -35,19 +35,19 @@ class Journal:
 
     def __init__(self) -> None:
         self.changes = 0  # calls added so far
-        self._earlier: dict[bytes, Any] = {}  # from a checkpoint
-        self._recent: list[tuple[Call, Any]] = []
+        self._earlier: dict[bytes, PyTree] = {}  # from a checkpoint
+        self._recent: list[tuple[Call, PyTree]] = []
         self._spent = 0  # so many of the recent belong to batches that were handed over whole
 
     def __bool__(self) -> bool:
         return bool(self._earlier or self._recent)
 
-    def add(self, call: Call, part: Any) -> None:
+    def add(self, call: Call, part: PyTree) -> None:
         """Keep a call that has just finished."""
         self._recent.append((call, part))
         self.changes += 1
 
-    def take(self, calls: list[Call]) -> list[Any] | None:
+    def take(self, calls: list[Call]) -> list[PyTree] | None:
         """The parts of these calls, if an earlier run finished them all."""
         if not self._earlier or not all(key in self._earlier for key in map(_key, calls)):
             return None
@@ -65,7 +65,7 @@ class Journal:
         """There is a new state: forget the calls that it counts."""
         self._recent, self._spent = self._recent[self._spent :], 0
 
-    def stored(self) -> list[dict[str, Any]]:
+    def stored(self) -> list[dict[str, PyTree]]:
         """For a file: groups of calls whose parts have one form, each with its `keys`, and a `status` or `parts`."""
         earlier, groups = self._earlier.copy(), defaultdict(dict)
         for key, part in (earlier | {_key(call): part for call, part in self._recent[:]}).items():
@@ -84,7 +84,7 @@ class Journal:
             for kind, parts in groups.items()
         ]
 
-    def restore(self, groups: list[dict[str, Any]]) -> None:
+    def restore(self, groups: list[dict[str, PyTree]]) -> None:
         """Take up what `stored` gave."""
         for group in groups:
             for row, key in enumerate(group["keys"]):

@@ -3,10 +3,12 @@
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import get_args, get_origin, get_type_hints
+
+from jaxtyping import PyTree
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: PyTree) -> PyTree:
     """Dataclasses become dicts of their fields, in lists too, and members of an enumeration their values."""
     if is_dataclass(value):
         return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
@@ -15,7 +17,7 @@ def to_plain(value: Any) -> Any:
     return value.value if isinstance(value, Enum) else value
 
 
-def from_plain(kind: Any, plain: Any) -> Any:
+def from_plain(kind: object, plain: PyTree) -> PyTree:
     """The inverse of `to_plain`, by the annotations of `kind`. A field that is left out takes its default."""
     if plain is None:
         return None

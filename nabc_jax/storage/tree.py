@@ -7,20 +7,20 @@ first key gives its kind: `dict` (a list of pairs), `list`, `tuple`, `float` (no
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError
 
 
-def _pack_array(value: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
+def _pack_array(value: PyTree, arrays: list[np.ndarray]) -> dict[str, PyTree]:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise InputError("A random key cannot be saved as it is: save jax.random.key_data(key).")
     array = np.asarray(value)
-    node: dict[str, Any] = {"array": len(arrays)}
+    node: dict[str, PyTree] = {"array": len(arrays)}
     if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
         raise InputError(f"Only arrays of numbers can be saved, and this one holds {array.dtype}.")
     if array.dtype.isbuiltin == 2:  # bfloat16 and its kin, which file formats lack; float32 holds them exactly
@@ -29,7 +29,7 @@ def _pack_array(value: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
     return node | {"scalar": True} if isinstance(value, np.generic) else node
 
 
-def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
+def _pack(value: PyTree, arrays: list[np.ndarray]) -> PyTree:
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -48,7 +48,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
     return _pack(tuple(child for _, child in children), arrays)
 
 
-def pack(tree: Any) -> tuple[Any, list[np.ndarray]]:
+def pack(tree: PyTree) -> tuple[PyTree, list[np.ndarray]]:
     """A manifest of `tree`, and the arrays that it refers to.
 
     Named tuples become tuples, registered dataclasses dicts, and other pytrees tuples of their children.
@@ -57,7 +57,7 @@ def pack(tree: Any) -> tuple[Any, list[np.ndarray]]:
     return _pack(tree, arrays), arrays
 
 
-def unpack(manifest: Any, arrays: Sequence[np.ndarray]) -> Any:
+def unpack(manifest: PyTree, arrays: Sequence[np.ndarray]) -> PyTree:
     """The tree that `pack` was given, with NumPy arrays. A manifest that it cannot have made is an error."""
     match manifest:
         case None | str() | int() | float():

@@ -5,12 +5,14 @@
 """
 
 from functools import lru_cache
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
 from scipy.fft import next_fast_len
 from scipy.special import ndtri
+
+from ..numerics.arrays import AnyArray
 
 _LEVELS = np.linspace(-3, 3, 21)  # of the quantiles, as normal scores
 _MEMORIES = np.array([-1, -0.9, -0.8, -0.65, -0.4, 0.4, 0.65, 0.8, 0.9, 1])
@@ -21,7 +23,7 @@ _LONGEST_UNPADDED = 4096  # a longer series is padded to a length at which the F
 _TINY = 1e-30
 
 
-def _standardised(table: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _standardised(table: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
     mean = xp.mean(table, axis=0)
     centred = table - mean[None]
     unit = xp.max(xp.abs(centred), axis=0) + _TINY  # so that no square overflows
@@ -29,30 +31,30 @@ def _standardised(table: Any, xp: Any) -> tuple[Any, Any, Any]:
     return centred / sd[None], mean, sd
 
 
-def _product(first: Any, second: Any) -> Any:
+def _product(first: AnyArray, second: AnyArray) -> AnyArray:
     """A GPU's plain product of float32 matrices keeps only 10 bits of each number."""
     if isinstance(second, np.ndarray):
         return first @ second
     return jax.numpy.matmul(first.astype(second.dtype), second, precision="highest")
 
 
-def _dot(first: Any, second: Any, xp: Any) -> Any:
+def _dot(first: AnyArray, second: AnyArray, xp: ModuleType) -> AnyArray:
     """The sum of the products in each channel. NumPy is far faster if it need not store them."""
     return np.einsum("nc,nc->c", first, second) if xp is np else xp.sum(first * second, axis=0)
 
 
-def _between(first: Any, second: Any, xp: Any) -> Any:
+def _between(first: AnyArray, second: AnyArray, xp: ModuleType) -> AnyArray:
     """The mean product of each channel of one with each of the other."""
     return xp.ravel(_product(first.T, second)) / len(first)
 
 
-def _sorted(table: Any, xp: Any) -> Any:
+def _sorted(table: AnyArray, xp: ModuleType) -> AnyArray:
     """Each column in order. XLA sorts whole numbers four times as fast as floats, so it is given the floats' bits."""
     if xp is np:
         return np.sort(table, axis=0)
     whole = np.dtype(f"int{8 * table.dtype.itemsize}")
 
-    def turned(bits: Any) -> Any:
+    def turned(bits: jax.Array) -> jax.Array:
         return xp.where(bits < 0, bits ^ np.iinfo(whole).max, bits)
 
     bits = jax.lax.sort(turned(jax.lax.bitcast_convert_type(table.T, whole)), is_stable=False)
@@ -66,7 +68,7 @@ def _quantile_weights(count: int, levels: tuple[float, ...]) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _smoothed_quantiles(ordered: Any, levels: np.ndarray) -> Any:
+def _smoothed_quantiles(ordered: AnyArray, levels: np.ndarray) -> AnyArray:
     """Each is a weighted mean of the values about its level. One value alone would waste what its neighbours say."""
     median = ordered[len(ordered) // 2][None]  # taken out, so that an offset costs no digits
     return median + _product(_quantile_weights(len(ordered), tuple(levels)), ordered - median)
@@ -84,17 +86,17 @@ def _gains(count: int) -> np.ndarray:
     return 1 / (1 + _MEMORIES[:, None] ** 2 - 2 * _MEMORIES[:, None] * turns) / count**2
 
 
-def _spectrum(table: Any, xp: Any) -> Any:
+def _spectrum(table: AnyArray, xp: ModuleType) -> AnyArray:
     """The log mean square of the series after smoothing it with each memory, by way of its sine transform."""
     if len(table) > _LONGEST_UNPADDED:
-        fast: Any = next_fast_len(len(table) + 1, real=True)
+        fast = next_fast_len(len(table) + 1, real=True) or 0
         table = xp.pad(table, ((0, fast - 1 - len(table)), (0, 0)))
     count, zero = len(table), xp.zeros_like(table[:1])
     power = xp.fft.rfft(xp.concatenate([zero, table, zero, -table[::-1]]), axis=0)[1 : count + 1].imag ** 2
     return 0.5 * xp.log(_product(_gains(count), power) + _TINY)
 
 
-def _following(z: Any, xp: Any) -> Any:
+def _following(z: AnyArray, xp: ModuleType) -> AnyArray:
     """How the next value and its square depend on the present one, in several smooth ways."""
     near = 1 / (1 + z[:-1] ** 2)
     nearer, signed = near**2, z[:-1] * near
@@ -103,7 +105,9 @@ def _following(z: Any, xp: Any) -> Any:
     return xp.stack([xp.stack([_dot(x, y, xp) for x in present]) for y in following]) / len(near)
 
 
-def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS, paired: bool = True) -> dict[str, Any]:
+def of_sample(
+    table: AnyArray, xp: ModuleType, levels: np.ndarray = _LEVELS, paired: bool = True
+) -> dict[str, AnyArray]:
     """Quantiles and moments, with the means that are sufficient for the usual families, and those of channels'
     products.
     """
@@ -129,11 +133,11 @@ def of_sample(table: Any, xp: Any, levels: np.ndarray = _LEVELS, paired: bool = 
     return features
 
 
-def of_series(table: Any, xp: Any, paired: bool = True) -> dict[str, Any]:
+def of_series(table: AnyArray, xp: ModuleType, paired: bool = True) -> dict[str, AnyArray]:
     """Those of a sample; how values, their sizes and their powers follow each other; and the level of each stretch."""
     (z, mean, sd), count = _standardised(table, xp), len(table)
 
-    def lagged(x: Any, lags: int) -> Any:
+    def lagged(x: AnyArray, lags: int) -> AnyArray:
         return xp.stack([_dot(x[lag:], x[: max(count - lag, 0)], xp) / count for lag in range(1, lags + 1)])
 
     correlations = lagged(z, _LAGS)
@@ -169,7 +173,7 @@ def of_series(table: Any, xp: Any, paired: bool = True) -> dict[str, Any]:
     return features
 
 
-def of_vector(values: Any, xp: Any) -> Any:
+def of_vector(values: AnyArray, xp: ModuleType) -> AnyArray:
     """The values themselves, or if they are very many the means of short runs of them."""
     run = -(-len(values) // _LONGEST_VECTOR)
     return (

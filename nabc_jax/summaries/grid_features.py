@@ -1,9 +1,10 @@
 """General features of an image or a lattice, by name. `xp` is NumPy or `jax.numpy`."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from ..numerics.arrays import AnyArray
 from .features import of_sample
 
 _BANDS = 24  # rings of frequencies, at most
@@ -29,7 +30,7 @@ def _block_means(count: int) -> np.ndarray:
     return (marks / marks.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-def of_grid(image: Any, xp: Any) -> dict[str, Any]:
+def of_grid(image: AnyArray, xp: ModuleType) -> dict[str, AnyArray]:
     """Of an array by (height, width, channels): those of its values and of their steps, its spectrum,
     and its blocks.
     """

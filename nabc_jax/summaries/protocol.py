@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..data.types import UserData, UserFunction
 from ..errors import InputError
 
 if TYPE_CHECKING:
@@ -24,14 +26,14 @@ the log of the smooth weight, is there under smooth acceptance. Any other entry 
 class Rule:
     """A test bound to its observed values: all that a sampler needs of it."""
 
-    observed: Any
+    observed: PyTree
     count: int  # how many simulated values `score` takes
-    reference: Any  # a pytree of numbers that stands for the observed values
-    score: Callable[[Any, Any], Score]  # (simulated values, reference), traced
+    reference: PyTree  # a pytree of numbers that stands for the observed values
+    score: Callable[[PyTree, PyTree], Score]  # (simulated values, reference), traced
     calibration: "Calibration | None" = None
     log_peak: float = 0.0  # `log_kernel` for a typical simulation that matches the data
     pilot: int = 0  # how many prior simulations `tune` needs
-    tune: Callable[[np.ndarray], Any] | None = None  # their `rho` -> a new reference
+    tune: Callable[[np.ndarray], PyTree] | None = None  # their `rho` -> a new reference
 
 
 class Summary:
@@ -41,7 +43,7 @@ class Summary:
     joint: ClassVar[bool] = False  # whether it makes all of a problem's summaries one joint vector
     learned: ClassVar[bool] = False  # whether it gives many features, from which a few statistics are to be learnt
 
-    def __init__(self, extract: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, extract: UserFunction | None = None) -> None:
         if extract is not None and not callable(extract):
             raise InputError(
                 f"The extractor of {self.kind} must be a function of the data, not a {type(extract).__name__}."
@@ -53,22 +55,22 @@ class Summary:
         """The name of the test."""
         return type(self).__name__
 
-    def values(self, data: Any) -> Any:
+    def values(self, data: UserData) -> PyTree:
         """The summary values of a data set."""
         return data if self.extract is None else self.extract(data)
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         """Check the observed values, and calibrate for them."""
         raise NotImplementedError
 
-    def joint_reference(self, observed: Any) -> Any:
+    def joint_reference(self, observed: PyTree) -> PyTree:
         """What `statistics` needs of the observed values."""
         return None
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         """What as many values as were observed add to a joint vector. `xp` is NumPy or `jax.numpy`."""
         raise InputError(f"{self.kind} defines no `statistics`, so it cannot join a vector of them.")
 
-    def spread(self, observed: Any) -> Any:
+    def spread(self, observed: PyTree) -> PyTree:
         """The finest detail in the values that matters, per column. Rounding must stay far below it."""
         return np.std(observed, axis=0)

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arguments import one_of, whole_number
+from ..data.types import UserFunction
 from ..errors import InputError, describe
 from ..numerics.arguments import require
 from ..numerics.broadcast import same_rank
 from .protocol import Rule, Score, Summary
 
 
-def _masked(values: Any, gaps: Any) -> Any:
+def _masked(values: PyTree, gaps: PyTree) -> PyTree:
     return jax.tree.map(lambda x, gap: jnp.where(gap, jnp.nan, x) if gap.any() else x, values, gaps)
 
 
@@ -44,13 +45,13 @@ class StandardABC(Summary):
 
     def __init__(
         self,
-        statistic: Callable[[Any], Any],
+        statistic: Callable[[PyTree], PyTree],
         *,
-        tolerance: Any = None,
+        tolerance: PyTree = None,
         acceptance_rate: float | None = None,
         combine: str = "intersection",
-        distance: Callable[[Any, Any], Any] | None = None,
-        extract: Callable[[Any], Any] | None = None,
+        distance: Callable[[PyTree, PyTree], PyTree] | None = None,
+        extract: UserFunction | None = None,
         pilot: int | None = None,
     ) -> None:
         super().__init__(extract)
@@ -69,19 +70,19 @@ class StandardABC(Summary):
         usual = max(2000, math.ceil(400 / (acceptance_rate or 1)))
         self.pilot = usual if pilot is None else whole_number("pilot", pilot, math.ceil(2 / (acceptance_rate or 0.1)))
 
-    def _statistic(self, values: Any) -> Array:
+    def _statistic(self, values: PyTree) -> Array:
         return jnp.asarray(self.statistic(values), float)
 
-    def joint_reference(self, observed: Any) -> Any:
+    def joint_reference(self, observed: PyTree) -> PyTree:
         return jax.tree.map(np.isnan, observed)
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return xp.asarray(self._statistic(_masked(values, reference)))
 
     def _discrepancies(self, statistic: Array, observed: Array) -> Array:
         return jnp.ravel(jnp.asarray(self.distance(statistic, observed), float))
 
-    def bind(self, observed: Any, smooth: bool) -> Rule:
+    def bind(self, observed: PyTree, smooth: bool) -> Rule:
         """The rule is a plain threshold under smooth acceptance too."""
         with jax.enable_x64(True):
             try:
@@ -93,7 +94,7 @@ class StandardABC(Summary):
             raise InputError("the statistic of the observed data is NaN or infinite; jnp.nanmean allows for gaps.")
         gaps = jax.tree.map(np.isnan, observed)
 
-        def score(simulated: Any, reference: Any) -> Score:
+        def score(simulated: PyTree, reference: PyTree) -> Score:
             return self._score(_masked(simulated, gaps), reference)
 
         tolerance = np.asarray(1.0 if self.tolerance is None else self.tolerance, float).ravel()
@@ -105,14 +106,14 @@ class StandardABC(Summary):
             return Rule(observed, 0, reference, score)
         return Rule(observed, 0, reference, score, pilot=self.pilot, tune=lambda d: self._tuned(reference, d))
 
-    def _lengths(self, discrepancies: Any, scaling: Any) -> Any:
+    def _lengths(self, discrepancies: PyTree, scaling: PyTree) -> PyTree:
         """What the tolerance bounds, along the last axis. Serves NumPy and JAX alike."""
         if self.combine == "intersection":
             return abs(discrepancies * scaling)
         rows, scaling = same_rank(discrepancies[..., None, :], scaling)
         return ((rows * scaling).sum(-1) ** 2).sum(-1, keepdims=True) ** 0.5
 
-    def _score(self, simulated: Any, reference: Any) -> Score:
+    def _score(self, simulated: PyTree, reference: PyTree) -> Score:
         statistic = self._statistic(simulated)
         discrepancies = self._discrepancies(statistic, reference["observed"])
         lengths = self._lengths(discrepancies, reference["scaling"])
@@ -121,7 +122,7 @@ class StandardABC(Summary):
         ratios = jnp.where(lengths <= reference["tolerance"], jnp.minimum(ratios, 1.0), ratios)
         return {"statistic": statistic, "distance": jnp.max(ratios), "rho": discrepancies}
 
-    def _tuned(self, reference: dict[str, Any], discrepancies: np.ndarray) -> dict[str, Any]:
+    def _tuned(self, reference: dict[str, PyTree], discrepancies: np.ndarray) -> dict[str, PyTree]:
         sound = discrepancies[np.isfinite(discrepancies).all(axis=1)]
         if len(sound) < 2 or not np.all(np.ptp(sound, axis=0)):
             raise InputError("A statistic of StandardABC is the same, or not finite, in every pilot simulation.")

@@ -1,9 +1,11 @@
 """Any vector of statistics, as an entry of a problem's `summaries`."""
 
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+
+from jaxtyping import PyTree
 
 from ..arguments import whole_number
+from ..data.types import UserFunction
 from .protocol import Summary
 
 
@@ -23,9 +25,9 @@ class Statistics(Summary):
 
     allows_missing = joint = True
 
-    def __init__(self, fn: Callable[[Any], Any] | None = None, *, replicates: int | None = None) -> None:
+    def __init__(self, fn: UserFunction | None = None, *, replicates: int | None = None) -> None:
         super().__init__(fn)
         self.replicates = None if replicates is None else whole_number("replicates", replicates, 5)
 
-    def statistics(self, values: Any, reference: Any, xp: Any) -> Any:
+    def statistics(self, values: PyTree, reference: PyTree, xp: ModuleType) -> PyTree:
         return values

@@ -6,13 +6,13 @@ is exactly the normal density of the observed statistics, whatever the number of
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .protocol import Score
 
@@ -20,7 +20,7 @@ POWERS = {1.0: "", 0.5: "square root", 1 / 3: "cube root", 0.0: "logarithm"}
 _EXACT = jax.lax.Precision.HIGHEST
 
 
-def powered(x: Any, power: float, knee: Any, xp: Any) -> Any:
+def powered(x: PyTree, power: float, knee: PyTree, xp: ModuleType) -> PyTree:
     """x to this power, with 0 for the logarithm, made smooth and rising on the whole line. `knee` is a small x."""
     if power == 1:
         return x
@@ -40,7 +40,7 @@ class Scales:
     knees: np.ndarray
     steps: np.ndarray  # between neighbouring values of a discrete statistic; else 0
 
-    def applied(self, values: Any, uniform: Any, xp: Any) -> Any:
+    def applied(self, values: PyTree, uniform: PyTree, xp: ModuleType) -> PyTree:
         """Along the last axis. A discrete value is first spread over its step by `uniform`, or it may not vary."""
         values = values if len(self.columns) == values.shape[-1] else values[..., self.columns]
         if self.steps.any():
@@ -67,16 +67,16 @@ class Weighting:
     log_typical: float  # the log of a typical weight near the posterior, which is divided out
 
     @property
-    def program(self) -> tuple[Any, ...]:
+    def program(self) -> tuple[PyTree, ...]:
         """What the compiled score depends on, besides `reference`."""
         return self.replicates, *(x.tobytes() for x in vars(self.scales).values())
 
     @property
-    def reference(self) -> dict[str, Any]:
+    def reference(self) -> dict[str, PyTree]:
         """What the score takes as an argument."""
         return {"centre": self.centre, "whitening": self.whitening, "log_typical": self.log_typical}
 
-    def score(self, values: Float[Array, "replicates all"], reference: dict[str, Any]) -> Score:
+    def score(self, values: Float[Array, "replicates all"], reference: dict[str, PyTree]) -> Score:
         """Failed replicates are left out, and the weight is multiplied by the share that succeeded."""
         sound = jnp.all(jnp.isfinite(values), axis=1, keepdims=True)
         z = self.scales.applied(values, self.scales.jitter(self.replicates), jnp) - reference["centre"][None]

@@ -89,7 +89,7 @@ def _against_simulations(
 
 def _set_aside(labels: np.ndarray, probabilities: Float[np.ndarray, " statistics"]) -> Verdict:
     """Name the statistics that a robust fit left out, and fail if they are many."""
-    names = [labels[k] for k in np.argsort(-probabilities) if probabilities[k] > 0.5]
+    names = [str(labels[k]) for k in np.argsort(-probabilities) if probabilities[k] > 0.5]
     if not names:
         return Verdict("outliers", True, "No statistic was set aside.")
     message = (

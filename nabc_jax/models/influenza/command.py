@@ -3,11 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...data.types import UserColumn
 from ...errors import InputError
 from ..model import Columns, Model
 from .demography import FROM_TABLE, Demography
@@ -32,7 +32,7 @@ def _calendar(table: Columns) -> tuple[np.ndarray, np.ndarray]:
     raise InputError("influenza needs the columns 'year' and 'week', or a column 'date'.")
 
 
-def _by_year(years: Any, rates: np.ndarray) -> dict[int, float]:
+def _by_year(years: UserColumn, rates: np.ndarray) -> dict[int, float]:
     found: dict[int, float] = {}
     for year, rate in zip(years, rates.tolist(), strict=True):
         if not np.isnan(rate) and found.setdefault(int(year), rate) != rate:
@@ -58,7 +58,7 @@ class _Setting:
     demography: Demography | None = None
     attack_rates: dict[int, float] | None = None
 
-    def __call__(self, key: Array, theta: Mapping[str, Any], size: int) -> Data:
+    def __call__(self, key: Array, theta: Mapping[str, PyTree], size: int) -> Data:
         return simulate(key, theta, size, demography=self.demography)
 
     def for_data(self, observed: Data) -> "_Setting":

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...arguments import whole_number
+from ...data.types import UserColumn
 from ...errors import InputError
 from ..model import Columns
 from .parameters import LARGEST_POPULATION
@@ -48,7 +48,7 @@ class Demography:
             raise InputError("The demography table needs exactly one row for each year from its first to its last.")
         return cls(years.min(), tuple(people[order]), tuple(rates[order]))
 
-    def during(self, years: Any) -> "Demography":
+    def during(self, years: UserColumn) -> "Demography":
         """The rows from the first of these years to the last, which the table must hold."""
         rows = np.asarray(years, int) - self.first_year
         if len(absent := rows[(rows < 0) | (rows >= len(self.population))] + self.first_year):

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...arguments import whole_number
 from .parameters import BURN_IN, DAYS, WEEKS, checked, equilibrium
@@ -56,7 +55,7 @@ def _solve(theta: Mapping[str, Array], seasons: int) -> Float[Array, "seasons 52
     return jax.lax.scan(season, start.T, length=seasons)[1] * theta["sink_size"]
 
 
-def deterministic(theta: Mapping[str, Any], size: int, *, burn_in: int = BURN_IN) -> Float[Array, "size 52"]:
+def deterministic(theta: Mapping[str, PyTree], size: int, *, burn_in: int = BURN_IN) -> Float[Array, "size 52"]:
     """The sink's weekly infections without noise, by the classical Runge-Kutta rule at four steps a day."""
     theta, valid = checked(theta)
     size, burn_in = whole_number("size", size), whole_number("burn_in", burn_in, 0)

@@ -1,12 +1,13 @@
 """The parameters of the SEIIRS model: the supplement's table, and the values of the paper's pseudo data."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 
 from ...errors import InputError
+from ...numerics.arrays import Numeric
 from ...numerics.precision import is_traced
 from ..model import Range
 
@@ -64,7 +65,7 @@ def prior(*, nuisance: bool = False) -> dict[str, dist.Distribution]:
     return {name: dist.Uniform(*ends) for name, ends in (_FITTED | (_NUISANCE if nuisance else {})).items()}
 
 
-def checked(theta: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+def checked(theta: Mapping[str, PyTree]) -> tuple[dict[str, PyTree], PyTree]:
     """`theta` with defaults for what it leaves out, and whether its traced values are in range.
 
     Concrete values must be. The ends of a range count as inside, since a prior may draw its own bound.
@@ -73,7 +74,7 @@ def checked(theta: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
         raise InputError(f"influenza has no parameter {unknown[0]!r}, only {', '.join(RANGES)}.")
     if missing := [name for name in THETA0 if name not in theta]:
         raise InputError(f"influenza needs a value or a prior for {missing[0]!r}.")
-    valid: Any = True
+    valid: PyTree = True
     for name, value in theta.items():
         lower, upper = RANGES[name]
         if jnp.ndim(value):
@@ -85,7 +86,7 @@ def checked(theta: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
     return DEFAULTS | dict(theta), valid
 
 
-def equilibrium(theta: Mapping[str, Any], birth_rate: Any) -> tuple[Any, Any, Any, Any]:
+def equilibrium(theta: Mapping[str, PyTree], birth_rate: Numeric) -> tuple[PyTree, PyTree, PyTree, PyTree]:
     """The shares in E, I1, I2 and R of a closed, unforced population at its endemic state; 0 if it has none."""
     onset, progress = DAYS / theta["incubation_days"], 2 * DAYS / theta["infectious_days"]
     exposed = 1 / (onset + birth_rate)  # the years that one infection spends in each compartment

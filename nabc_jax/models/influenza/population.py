@@ -4,13 +4,14 @@ In a step, everyone leaves S, E, I1 or I2 with probability rate x step. The slow
 deaths of the infected, and the week's returns from R to S, which are then spread evenly over its steps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...numerics.arrays import Numeric
 from ...numerics.variates import Chance, hashed, is_small, large_binomial, normal_quantile, small_binomial
 
 
@@ -43,7 +44,7 @@ class Week(NamedTuple):
     had_small: Array  # whether any flow had a small mean
 
 
-def filled(size: Array, wanted: tuple[Any, ...]) -> Counts:
+def filled(size: Array, wanted: tuple[PyTree, ...]) -> Counts:
     """`size` people, with E, I1, I2 and R as near `wanted` as whole numbers allow. The rest are susceptible."""
     counts = []
     for number in wanted:
@@ -60,7 +61,7 @@ def resized(counts: Counts, size: Array) -> Counts:
     return Counts(*(jnp.where(size == before, old, new) for old, new in zip(counts, scaled, strict=True)))
 
 
-def _moved(counts: Counts, flows: list[Any]) -> Counts:
+def _moved(counts: Counts, flows: list[PyTree]) -> Counts:
     """The counts after the flows out of S, E, I1, I2 and R, each into the next compartment and R's into S."""
     return Counts(*(count - flows[k] + flows[k - 1] for k, count in enumerate(counts)))
 
@@ -73,12 +74,12 @@ def week(start: Start, stages: tuple[Chance, ...], forcing: Array, outside: Arra
     steps = len(forcing)
     share, extra = jax.lax.div(start.returns, np.int32(steps)), jax.lax.rem(start.returns, np.int32(steps))
 
-    def normals(index: Any) -> list[Array]:
+    def normals(index: Numeric) -> list[Array]:
         return [normal_quantile(hashed(start.words, 4 * index + k)) for k in range(4)]
 
     # What a step works out is carried to the next and used there. That makes each part a short loop of its own,
     # where XLA would otherwise draw a flow twice: for the compartment that it leaves, and for the one that it enters.
-    def step(carry: Any, inputs: Any) -> Any:
+    def step(carry: PyTree, inputs: PyTree) -> PyTree:
         (counts, drawn, z, infections, had_small), (index, wave, visitors) = carry, inputs
         flows = [sum(parts[1:], parts[0]) for parts in drawn]
         counts = _moved(counts, [*flows, share + (index < extra)])

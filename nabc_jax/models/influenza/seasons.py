@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from ...data.types import UserColumn
 from ...errors import InputError, NabcWarning
 from .demography import Demography
 from .parameters import DEFAULTS, WEEKS
@@ -16,7 +16,7 @@ _AUTUMN, _SPRING = 40 - FIRST_WEEK, 20 + WEEKS - FIRST_WEEK  # the places of wee
 _FEWEST_WEEKS = 24  # of those 33
 
 
-def season_name(year: Any) -> str:
+def season_name(year: UserColumn) -> str:
     """Such as 2003/04."""
     return f"{int(year)}/{(int(year) + 1) % 100:02}"
 
@@ -89,10 +89,10 @@ def _remark(cases: np.ndarray, common: np.ndarray) -> None:
 
 
 def by_season(
-    years: Any,
-    weeks: Any,
-    ili_cases: Any,
-    infections: Any = None,
+    years: UserColumn,
+    weeks: UserColumn,
+    ili_cases: UserColumn,
+    infections: UserColumn = None,
     *,
     attack_rates: Mapping[int, float] | None = None,
     demography: Demography | None = None,

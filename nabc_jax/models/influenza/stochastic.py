@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...arguments import whole_number
 from ...errors import InputError
@@ -65,7 +65,7 @@ def _starts(season: _Season, pair: Pair, words: list[Array], steps: int) -> list
     return starts
 
 
-def _both(season: _Season, stream: Words, pair: Pair, inputs: Any) -> tuple[Pair, Array]:
+def _both(season: _Season, stream: Words, pair: Pair, inputs: PyTree) -> tuple[Pair, Array]:
     """A week of the source and then of the sink, which depends on it."""
     number, forcing = inputs
     words = [hashed(stream, 4 * number + k) for k in range(4)]
@@ -74,7 +74,7 @@ def _both(season: _Season, stream: Words, pair: Pair, inputs: Any) -> tuple[Pair
 
     # The source's counts are nearly always large, so turn 0, which runs its week again with small counts, is mostly
     # skipped. Turn 1 is the sink's. Under vmap a `cond` would always run, whereas a loop turns only if a lane needs it.
-    def turn(state: Any) -> Any:
+    def turn(state: PyTree) -> PyTree:
         which, last, _ = state
         start = jax.tree.map(partial(jnp.where, which == 0), source, sink)
         outside = jnp.where(which == 0, season.seeds, season.visitors * last.infectious)
@@ -91,8 +91,8 @@ def _streams(key: Array, count: int) -> Words:
     return words[:count], words[count:]
 
 
-def _seasons(theta: Mapping[str, Array], forcing: Array, start: Pair, inputs: tuple[Words, Array, Array]) -> Any:
-    def one(pair: Pair, inputs: tuple[Words, Array, Array]) -> Any:
+def _seasons(theta: Mapping[str, Array], forcing: Array, start: Pair, inputs: tuple[Words, Array, Array]) -> PyTree:
+    def one(pair: Pair, inputs: tuple[Words, Array, Array]) -> PyTree:
         words, size, birth_rate = inputs
         advance = partial(_both, _season(theta, size, birth_rate, forcing.shape[1]), words)
         weeks = np.arange(WEEKS, dtype=np.int32), forcing
@@ -103,7 +103,7 @@ def _seasons(theta: Mapping[str, Array], forcing: Array, start: Pair, inputs: tu
 
 
 @partial(jax.jit, static_argnames="steps")
-def trajectory(key: Array, theta: Mapping[str, Array], sizes: Array, birth_rates: Array, steps: int) -> Any:
+def trajectory(key: Array, theta: Mapping[str, Array], sizes: Array, birth_rates: Array, steps: int) -> PyTree:
     """From the endemic state: the sink's weekly infections, and both populations at the end of each season.
 
     `theta` is complete and in float32, `sizes` and `birth_rates` are the sink's by season, and `steps` make a week.
@@ -149,7 +149,7 @@ def _simulate(
 
 def simulate(
     key: Array,
-    theta: Mapping[str, Any],
+    theta: Mapping[str, PyTree],
     size: int,
     *,
     demography: Demography | None = None,

@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...data.types import UserColumn
 from ...equivalence.mean import Mean
 from ...errors import InputError
 from ...numerics.precision import is_traced
 from ...summaries.standard import StandardABC
 
-Data = Mapping[str, Any]
+Data = Mapping[str, PyTree]
 
 FEWEST_SEASONS = 7  # their six differences give three values to each of two tests
 HEADROOM = 3.0
@@ -64,7 +64,7 @@ class _Layout:
         return self.series(name, data)[(self.phase + parity) % 2 :: 2]
 
 
-def _phase(rates: Any) -> Any:
+def _phase(rates: UserColumn) -> PyTree:
     """Whether the second, fourth... seasons are the larger, by more than rounding."""
     return rates[1::2].mean() > (1 + 1e-5) * rates[::2].mean()
 

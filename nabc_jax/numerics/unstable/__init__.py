@@ -5,14 +5,14 @@ Nothing outside this folder may import such a part, and nothing imports the modu
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
-Function = Callable[..., Any]
+Function = Callable[..., PyTree]
 
 
-def _guarded(module: str, name: str, plain: Function, *example: Any) -> Function:
+def _guarded(module: str, name: str, plain: Function, *example: PyTree) -> Function:
     """`plain` under the trick of this name, if that imports and traces for the example's arguments; else `plain`."""
     if jax.default_backend() != "cpu":
         return plain
@@ -24,12 +24,12 @@ def _guarded(module: str, name: str, plain: Function, *example: Any) -> Function
     return plain if "random_gamma" in str(program) else quick  # gamma draws would be made one by one
 
 
-def with_quick_draws(simulate: Function, theta: Any) -> Function:
+def with_quick_draws(simulate: Function, theta: PyTree) -> Function:
     """`simulate(key, theta)` with the same random numbers but for rounding, made sooner wherever it takes them."""
     return _guarded("inverse_erf", "with_quick_draws", simulate, jax.random.key(0, impl="threefry2x32"), theta)
 
 
-def in_one_kernel(function: Function, *args: Any) -> Any:
+def in_one_kernel(function: Function, *args: PyTree) -> PyTree:
     """`function(*args)`, as one CPU kernel if XLA takes the hint. `one_kernel.py` says what that asks of it."""
     return _guarded("one_kernel", "as_one_kernel", jax.jit(function), *args)(*args)
 

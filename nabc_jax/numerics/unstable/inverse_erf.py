@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun, primitives
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .threefry import unrolled
 
@@ -23,7 +23,7 @@ _BELOW = (1.29075895e-06, 0.000179528541, 0.00187707701, 0.032189257, 0.08409741
 
 
 def _polynomial(coefficients: tuple[float, ...], w: Array) -> Array:
-    total: Any = coefficients[0]
+    total: PyTree = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * w + coefficient
     return total
@@ -62,10 +62,10 @@ def _swapped(program: Any) -> Any:
     return program.replace(jaxpr=program.jaxpr.replace(eqns=steps))
 
 
-def with_quick_normals(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_quick_normals(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same function of arrays, for `jit` and `vmap`. It cannot be differentiated."""
 
-    def quick(*args: Any) -> Any:
+    def quick(*args: PyTree) -> PyTree:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         leaves = jaxpr_as_fun(_swapped(program))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
@@ -73,6 +73,6 @@ def with_quick_normals(function: Callable[..., Any]) -> Callable[..., Any]:
     return quick
 
 
-def with_quick_draws(simulate: Callable[..., Any]) -> Callable[..., Any]:
+def with_quick_draws(simulate: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`simulate(key, theta)` with the quicker key and the quicker normal draws."""
     return with_quick_normals(lambda key, theta: simulate(unrolled(key), theta))

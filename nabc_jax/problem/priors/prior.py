@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import cached_property
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
 from ...data.types import UserLaw
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _COARSE = 1024  # float32 steps in the middle half of a prior, which leave few for a posterior
 
-Theta = dict[str, Any]
+Theta = dict[str, PyTree]
 """Parameters by name: arrays of JAX or NumPy, or only their shapes, for one draw or with a leading axis of many."""
 
 Entry = dist.Distribution | Callable[[Theta], dist.Distribution]
