@@ -219,6 +219,21 @@ def test_distributions_of_counts_share_a_tree_structure_and_have_a_discrete_supp
     np.testing.assert_array_equal(low.support(np.array([2.0, 2.5, -1.0])), [True, False, False])
 
 
+def test_the_padding_of_a_draw_does_not_count_among_its_rows():
+    simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(size=rng.poisson(theta["rate"]) + 2))
+    problem = nabc.Problem(
+        {"rate": dist.Uniform(3.0, 9.0)}, simulate, np.linspace(-1, 1, 7), nabc.Learned("independent")
+    )
+    likelihood = learn(problem, 1000, steps=100)
+    theta = {"rate": 4.0}
+    draws = np.asarray(jax.jit(likelihood.sample)(jax.random.key(0), {"rate": np.full(1000, theta["rate"])}))
+    lengths = np.sum(~np.isnan(draws), axis=1)
+    assert lengths.mean() == pytest.approx(6.0, abs=0.5)  # four standard errors of these draws, and 0.25 for the fit
+    padded = draws[np.argmax(lengths == 5)]
+    log_prob = jax.jit(likelihood.log_prob)
+    np.testing.assert_allclose(log_prob(theta, padded), log_prob(theta, padded[:5]), rtol=1e-5)
+
+
 class AffineFlow(nabc.ConditionalDensity):
     """A normal law whose mean is quadratic in the condition. It starts three times too wide."""
 

@@ -73,7 +73,8 @@ class Likelihood:
 
         Args:
             theta: The parameters by name. Leading axes broadcast, and give as many values.
-            data: One data set, like the observed. NaN marks a missing value.
+            data: One data set, like the observed. NaN marks a missing value. Where the number of rows varies, rows of
+                NaN at the end are padding, as in the draws of `sample`.
             covariates: Those of each row, if it was learnt with any.
         """
         parameters, batch = broadcast_parameters(self.shapes, theta)
@@ -82,6 +83,8 @@ class Likelihood:
         likelihood = parts.assemble()
         if array_namespace(likelihood, data_set) is not np:  # otherwise the data are encoded in float64
             likelihood, data_set = to_jax((likelihood, data_set))
+        if self.rows is not None and self.rows.model.context.by_length:
+            data_set = data_set.unpadded()
         encoded = to_jax(likelihood.encode(data_set))
         return jnp.reshape(to_jax(likelihood).log_prob(parameters, encoded), batch)  # pyright: ignore[reportArgumentType]
 
