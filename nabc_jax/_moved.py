@@ -4,7 +4,6 @@ import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 _MOVED = {
     "result": "results.result",
@@ -33,7 +32,7 @@ _MOVED = {
 class Moved:
     """The finder and the loader of those names."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")
         return ModuleSpec(name, self) if package == __package__ and old in _MOVED else None  # pyright: ignore[reportArgumentType]
 

@@ -4,15 +4,17 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
+from ..data.types import UserData, UserLaw
 from ..errors import InputError, PrecisionError
 from ..models.model import Model, Range
 from ..numerics.precision import default_float
 from ..problem.groups import PerGroup
+from ..problem.priors.prior import Theta
 
 
 class _Family(NamedTuple):
@@ -22,7 +24,7 @@ class _Family(NamedTuple):
     support: Range | None = Range(0)  # None where `low` and `high` give it
 
 
-def _truncated_normal(loc: float, scale: float, low: float, high: float) -> Any:
+def _truncated_normal(loc: float, scale: float, low: float, high: float) -> UserLaw:
     ends = {name: end for name, end in (("low", low), ("high", high)) if math.isfinite(end)}
     return dist.TruncatedNormal(loc, scale, **ends)  # pyright: ignore[reportArgumentType]
 
@@ -95,7 +97,7 @@ def _parse_prior(name: str, text: str, allowed: Range | None) -> tuple[dist.Dist
     return family.make(*numbers), _call(key, numbers)
 
 
-def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[Any, str] | None:
+def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[UserLaw, str] | None:
     """A law whose arguments may be parameters before it, or their square roots, as in normal(3,sqrt(sigma2))."""
     family, _, arguments = text.removesuffix(")").partition("(")
     parts = [re.fullmatch(r"\s*(?:sqrt\((.*)\)|(.*?))\s*", part) for part in arguments.split(",")]
@@ -107,7 +109,7 @@ def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[Any, str] | 
     shown = _parse_prior(name, f"{family}({','.join(plain)})", None)[1]
     make, numbers = _FAMILIES[shown.partition("(")[0]].make, _numbers(",".join(plain), name)
 
-    def law(theta: dict[str, Any]) -> Any:
+    def law(theta: Theta) -> UserLaw:
         values = {at: theta[other] ** (0.5 if root else 1) for at, (other, root) in names.items()}
         return make(*(values.get(at, number) for at, number in enumerate(numbers)))
 
@@ -127,12 +129,12 @@ def population_of(texts: Sequence[str]) -> list[str]:
     return [name for name, law in laws.items() if name in read and law is None]
 
 
-def of_one_group(prior: Any) -> dict[str, Any]:
+def of_one_group(prior: UserLaw) -> dict[str, UserLaw]:
     """The prior of one group's parameters, together with the population's."""
     return {name: law.law if isinstance(law, PerGroup) else law for name, law in prior.items()}
 
 
-def _describe(law: Any) -> str:
+def _describe(law: UserLaw) -> str:
     if isinstance(law, PerGroup):
         return f"pergroup({_describe(law.law)})" if isinstance(law.law, dist.Distribution) else "pergroup(...)"
     if isinstance(law, dist.Delta):
@@ -148,8 +150,8 @@ def _describe(law: Any) -> str:
 
 
 def choose_prior(
-    texts: Sequence[str], settings: Sequence[str], model: Model, observed: Any
-) -> tuple[dict[str, Any], dict[str, str]]:
+    texts: Sequence[str], settings: Sequence[str], model: Model, observed: UserData
+) -> tuple[dict[str, UserLaw], dict[str, str]]:
     """The model's prior with the entries that `--prior` replaces and `--set` fixes, and each entry as text."""
     added = {name: None for name in population_of(texts) if name not in model.parameters}
     model = replace(model, parameters={**model.parameters, **added})

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
@@ -13,7 +13,7 @@ from ..models import NAMES
 KINDS = ("series", "independent", "grid", "vector")
 
 
-def count(text: Any) -> int:
+def count(text: str | int) -> int:
     """A whole number, which may be written like 1e6."""
     with suppress(ValueError):
         if float(text).is_integer():
@@ -21,7 +21,7 @@ def count(text: Any) -> int:
     raise BadParameter(f"{text!r} is not a whole number.")
 
 
-def whole(description: str, *names: str) -> Any:
+def whole(description: str, *names: str) -> object:
     """An option that takes a `count`."""
     return Option(*names, parser=count, metavar="N", help=description)
 

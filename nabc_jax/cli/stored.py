@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Files:
         self.pairs, self.parameters = pairs, parameters
         self._words: dict[str, str] = {}  # the observed file's cells of text, by column
 
-    def __call__(self, *_: Any) -> Any:
+    def __call__(self, *_: object) -> NoReturn:
         raise InputError("A table cannot simulate: `nabc propose` writes the parameters for your own simulator.")
 
     def observed(self, file: Any) -> dict[str, np.ndarray]:

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
+from ..arguments import Executor
 from ..errors import InputError, describe
 from ..host import HostSimulator
 
 
-def _dask_client(address: str) -> Any:
+def _dask_client(address: str) -> Executor:
     try:
         from distributed import Client
     except ImportError:

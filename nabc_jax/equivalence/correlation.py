@@ -54,7 +54,7 @@ class CorrelationLaw(Law):
         return 3 + super().first_m(peak_power, design._replace(n=design.n - 3))
 
 
-def _fisher_z(columns: list[AnyArray], xp: ModuleType) -> PyTree:
+def _fisher_z(columns: list[AnyArray] | AnyArray, xp: ModuleType) -> PyTree:
     """atanh of the correlation of two centred columns, in a form that stays accurate as it nears 1 or -1."""
     first, second = (column / xp.sqrt(xp.sum(column * column)) for column in columns)
     return 0.5 * xp.log(xp.sum(xp.square(first + second)) / xp.sum(xp.square(first - second)))

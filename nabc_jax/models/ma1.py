@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,18 +79,19 @@ def jacobian(theta: Theta, variance: Numeric = 1.0) -> Float[Array, "... 2 2"]:
 class _UniformCorrelation(dist.Distribution):
     """The law of `a` under which Fisher's z of the lag-one correlation is uniform."""
 
-    arg_constraints: Any = {"low": constraints.real, "high": constraints.real}
-    pytree_data_fields: Any = ("low", "high")
+    arg_constraints: dict[str, constraints.Constraint] = {"low": constraints.real, "high": constraints.real}
+    pytree_data_fields: tuple[str, ...] = ("low", "high")
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
         super().__init__()
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportArgumentType]
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
         return constraints.interval(self.low, self.high)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
         z = jax.random.uniform(key, sample_shape, minval=_fisher_z(self.low), maxval=_fisher_z(self.high))
         return jnp.clip(_coefficient(z), self.low, self.high)
 

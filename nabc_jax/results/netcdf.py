@@ -125,7 +125,7 @@ def write(
         raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
 
-def _checked_bytes(variable: h5netcdf.Variable | h5netcdf.Group) -> bytes:
+def _checked_bytes(variable: h5netcdf.Variable) -> bytes:
     data = variable[...].tobytes()
     if zlib.crc32(data) != np.asarray(variable.attrs["crc32"]).item():
         raise ValueError("wrong checksum")
@@ -133,7 +133,7 @@ def _checked_bytes(variable: h5netcdf.Variable | h5netcdf.Group) -> bytes:
 
 
 def _read_content(group: h5netcdf.Group) -> PyTree:
-    manifest, data = json.loads(_checked_bytes(group["manifest"])), _checked_bytes(group["arrays"])
+    manifest, data = json.loads(_checked_bytes(group.variables["manifest"])), _checked_bytes(group.variables["arrays"])
     arrays, offset = [], 0
     for entry in manifest["arrays"]:
         dtype, shape = np.dtype(entry["dtype"]), entry["shape"]

@@ -1,13 +1,13 @@
 """The prior's exact density under a posterior, which a result keeps for its plots."""
 
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PyTree
 
+from ..data.types import UserLaw
 from ..problem.priors.bare import bare_law
 from ..problem.priors.prior import Prior, Theta
 from ..problem.priors.scipy_laws import is_scipy
@@ -42,7 +42,7 @@ def prior_curves(prior: Prior, draws: Theta) -> dict[str, Theta]:
         if isinstance(law, dist.Delta):
             continue
         grid = np.linspace(values.min(axis=0).astype(float), values.max(axis=0).astype(float), _POINTS)
-        support: Any = law.support
+        support: UserLaw = law.support
         grid = (np.round(grid) if support.is_discrete else grid).astype(values.dtype)
         # Long tails would leave few of those in the body.
         grid = np.sort(np.concatenate([grid, values[np.linspace(0, len(values) - 1, _POINTS).astype(int)]]), axis=0)

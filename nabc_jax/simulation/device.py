@@ -127,7 +127,7 @@ class DeviceBackend(Backend):
         blocks: Array,
         proposals: PyTree,
         references: PyTree,
-    ) -> Rows:
+    ) -> PyTree:
         def simulate(number: PyTree) -> tuple[dict, PyTree]:
             start = (jax.lax.axis_index("devices") * blocks + number) * self.block
             part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, self.block), proposals)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ..arguments import Executor
-from ..data.types import UserData
+from ..data.types import UserData, UserSimulator
 from ..errors import InputError, Interrupted, SimulatorError
 from ..host.batched import Batched, merged
 from ..host.callers import caller_for, stays_here
@@ -86,7 +85,7 @@ class HostBackend(Backend):
 
     def __init__(self, target: Target, executor: Executor, workers: int | None, batch_size: int | None) -> None:
         super().__init__(target)
-        simulator: Any = target.simulator
+        simulator: UserSimulator = target.simulator
         self._batched = simulator.function if isinstance(simulator.function, Batched) else None
         self._function = simulator.function if self._batched is None else self._batched.many
         self._place, self._batch_size = (simulator.timeout, executor, workers), batch_size
