@@ -12,7 +12,6 @@ from ..estimators.parameters import Shapes
 from ..estimators.training.trainer import require_optimizer
 from ..problem.problem import Problem, target_of
 from ..problem.simulators.likelihood import Likelihood
-from ..problem.simulators.pretrained import programs_for
 from ..problem.simulators.table import Stored, Table
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.rows import RowTarget, whole_reader
@@ -143,6 +142,5 @@ def pretrained_learner(
     problem: Problem, target: JointTarget, likelihood: Likelihood, robust: bool
 ) -> PretrainedLearner:
     """The learner of a problem whose simulator is a `Likelihood`."""
-    if (programs := programs_for(likelihood, target.prior)) is not None:
-        target.compiled = programs
+    target.compiled = likelihood.programs_for(target.prior, target.compiled)
     return PretrainedLearner(target, likelihood, _observed_for(problem, target, likelihood), robust)

@@ -87,13 +87,13 @@ def indirect(
 
     if checkpoint is not None:
         require_writable(checkpoint)
-    unused = {"reuse": reuse, "density": density, "optimizer": optimizer, "checkpoint": checkpoint}
+    unused = {"reuse": reuse, "density": density, "optimizer": optimizer}
     names = " and ".join(name for name, value in unused.items() if value is not None)
-    warning = (
-        f"A Likelihood is already learnt and needs no simulation, so the fit had no use for {names}." if names else None
-    )
+    warning = f"A Likelihood is already learnt, so the fit had no use for {names}." if names else None
     learner = choices.pretrained_learner(problem, target, likelihood, robust)
     stages = choices.stages_of(PretrainedSource(target, likelihood), learner)
     if robust and likelihood.rows is None:
         problem, stages = surrogate_stages(problem, learner, likelihood, simulations)
+    if checkpoint is not None:
+        stages.source.remarks = ("A Likelihood needs no simulation, so no checkpoint was written.",)
     return Run(key, problem, progress=progress, target=stages.learner.target).drive(Indirect(stages, draws), warning)

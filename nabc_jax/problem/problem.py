@@ -22,7 +22,7 @@ from ..summaries.statistics import Statistics
 from .groups import Groups, PerGroup, with_covariates
 from .priors.prior import Entry, Prior
 from .simulators.likelihood import Likelihood
-from .simulators.pretrained import Pretrained, prior_for
+from .simulators.pretrained import Pretrained
 from .simulators.simulator import Simulator, simulator_of
 from .simulators.table import Stored, Table, matched, paired_table
 from .targets.joint import JointTarget
@@ -123,7 +123,7 @@ class Problem:
         return simulator
 
     def _prior(self) -> Prior:
-        return prior_for(self.simulate, self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
+        return self.simulate.prior_for(self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
 
     def row_target(self, wanted: bool = False) -> RowTarget | None:
         """The problem with each simulation kept whole, if that suits it. `wanted` is for uses that need rows."""

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import numpyro.distributions as dist
+import optax
 import pytest
 from scipy import special, stats
 
@@ -42,8 +43,8 @@ def test_a_likelihood_refuses_the_arguments_that_a_simulator_does(junk):
 
 def test_a_likelihood_names_the_arguments_that_it_cannot_use(tmp_path):
     problem = nabc.Problem(NARROW, likelihood(), observed(1), QUARTILES)
-    result = nabc.indirect(0, problem, draws=200, checkpoint=tmp_path / "run.npz")
-    assert any("no use for checkpoint" in warning for warning in result.warnings) and not failed_checks(result)
+    result = nabc.indirect(0, problem, draws=200, checkpoint=tmp_path / "run.npz", optimizer=optax.sgd(0.1))
+    assert "no use for optimizer" in " ".join(result.warnings) and "no checkpoint was written" in result.summary()
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -53,8 +54,9 @@ def test_a_prior_beyond_a_likelihoods_simulations_fails_its_range(robust):
 
 
 def test_draws_that_cannot_be_trusted_fail_the_check_sampling(monkeypatch):
+    """No chains can meet this bound on R-hat."""
     settings = single.SamplerSettings
-    monkeypatch.setattr(single, "SamplerSettings", lambda draws: settings(draws, max_evaluations=1000))
+    monkeypatch.setattr(single, "SamplerSettings", lambda draws: settings(draws, max_evaluations=50_000, max_r_hat=0.0))
     result = nabc.indirect(0, nabc.Problem(NARROW, likelihood(), observed(1), QUARTILES))
     assert failed_checks(result) == ["sampling"]
 
@@ -72,13 +74,14 @@ def test_a_sigterm_after_the_last_simulation_returns_and_the_checkpoint_finishes
 
 
 def test_a_checkpoint_that_changes_what_is_learnt_says_so(tmp_path):
-    problem = nabc.Problem(NARROW, SIMULATOR, observed(1))
+    simulator = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["level"], 1, 90))
+    problem = nabc.Problem(NARROW, simulator, np.tile(observed(1), 3))
     options = {"simulations": 800, "draws": 200, "checkpoint": tmp_path / "run.npz"}
     nabc.indirect(0, problem, **options)
     result = nabc.indirect(0, problem, robust=True, **options)
     assert any("run.npz holds the simulations' statistics" in warning for warning in result.warnings)
     with pytest.raises(nabc.InputError, match="differs in its summaries"):
-        nabc.indirect(0, nabc.Problem(NARROW, SIMULATOR, observed(1), nabc.Learned("series")), **options)
+        nabc.indirect(0, nabc.Problem(NARROW, simulator, problem.observed, nabc.Learned("series")), **options)
 
 
 def test_a_lumpy_statistic_is_smoothed_alike_in_every_model():

@@ -25,8 +25,10 @@ from ...numerics.arrays import array_namespace, to_jax
 from ...storage.archive import Header, read_archive, read_header, write_archive
 from ...storage.atomic import PathLike
 from ...storage.records import from_plain, to_plain
+from ..priors.prior import Entry, Prior
 from .conversion import DataFormat
 from .distribution import learnt_distribution
+from .last_prior import LAST_PRIORS, LastPrior, Programs
 
 FORMAT = "nabc_jax likelihood"
 VERSION = 2
@@ -180,6 +182,17 @@ class Likelihood:
         is_measured = self.shortest <= min(lengths) and max(lengths) <= self.longest
         can_blend = not self.share or (self.features is not None and lengths == [self.features.rows])
         return self.parts if is_measured and can_blend else Parts(self.rows)
+
+    def prior_for(self, entries: Mapping[str, Entry]) -> Prior:
+        """The prior with these entries: the very one that it last met, if they are the same objects."""
+        if self not in LAST_PRIORS or not LAST_PRIORS[self].has(entries):
+            LAST_PRIORS[self] = LastPrior(dict(entries), Prior(entries), {})
+        return LAST_PRIORS[self].prior
+
+    def programs_for(self, prior: Prior, others: Programs) -> Programs:
+        """What was compiled for the prior that `prior_for` last gave; for any other, the `others`."""
+        last = LAST_PRIORS.get(self)
+        return last.programs if last is not None and last.prior is prior else others
 
     def storable(self) -> "Likelihood":
         """The likelihood without a researcher's own density, which a file could hold only as code."""
