@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from ..data.types import UserData, UserLaw
 from ..errors import InputError, PrecisionError
 from ..models.model import Model, Range
 from ..numerics.precision import default_float
 from ..problem.groups import PerGroup
 from ..problem.priors.prior import Theta
+from ..user_types import UserData, UserLaw
 
 
 class _Family(NamedTuple):

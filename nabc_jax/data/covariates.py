@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..errors import InputError
+from ..numerics.arrays import AnyArray
 from ..numerics.precision import is_traced
+from ..user_types import UserColumn, UserData
 from .named import kind_of
-from .types import AnyArray, UserColumn, UserData
 
 _MOST_LEVELS = 64  # of one text column. More are nearly always names of rows, which the simulator cannot use.
 _SECONDS_PER_DAY = 86_400

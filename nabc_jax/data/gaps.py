@@ -13,9 +13,9 @@ from jaxtyping import Bool, Int
 
 from ..errors import InputError
 from ..summaries.protocol import Summary
+from ..user_types import Path, UserColumn, UserData
 from .named import entries_of, is_polars, is_text, kind_of, numbers_in, rebuilt
 from .observed import Reader
-from .types import Path, UserColumn, UserData
 
 Gaps = dict[Path, tuple[Bool[np.ndarray, "..."], UserColumn]]
 """For each observed part that has gaps: their places, and the part."""

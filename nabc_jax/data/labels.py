@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from ..user_types import UserColumn, UserData
 from .named import is_polars, kind_of
-from .types import UserColumn, UserData
 
 _SHOWN = 4  # labels, in a message
 _SAME = 1e-4  # of the least gap between labels that are floats, within which two are one label

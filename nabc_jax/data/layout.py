@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ..errors import InputError
+from ..numerics.arrays import AnyArray
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
+from ..user_types import UserData
 from .covariates import Coding
 from .named import columns_of, kind_of
-from .types import AnyArray, UserData
 
 MOST_COLUMNS = 12  # each has a network of its own
 # Values in a data set. With more, a budget of simulations would not fit in memory, so features are kept.

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..errors import InputError
-from .types import UserColumn, UserData
+from ..user_types import UserColumn, UserData
 
 _KINDS = ("DataFrame", "Series", "Dataset", "DataArray")
 

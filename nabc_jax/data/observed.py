@@ -14,9 +14,9 @@ from jaxtyping import Float, PyTree
 from ..errors import InputError, PrecisionError, describe
 from ..numerics.precision import is_traced
 from ..summaries.protocol import Summary
+from ..user_types import Path, UserColumn, UserData
 from .named import has_names, without_names
 from .pairing import KnownEntries, Pairing, without
-from .types import Path, UserColumn, UserData
 
 FLOAT32_LARGEST = 1e17  # sums of the squares of larger values overflow in float32, and those of their inverses vanish
 # float32's step may be at most this share of the standard error of a mean, and rounding may move the values by at most

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from ..numerics.precision import is_traced
+from ..user_types import UserData
 from .named import columns_of, kind_of
 from .observed import as_arrays
 from .pairing import Pairing
-from .types import UserData
 
 
 def paired_output(output: UserData, observed: UserData, traced: bool) -> PyTree:

@@ -16,9 +16,9 @@ from jaxtyping import Int
 
 from ..errors import InputError, describe
 from ..numerics.precision import is_traced
+from ..user_types import Path, UserColumn, UserData
 from .labels import Labels, labels_of, layout, order_of
 from .named import entries_of, is_polars, is_text, kind_of, rebuilt, without_names
-from .types import Path, UserColumn, UserData
 
 Entries = dict[Hashable, UserData]
 """The columns of a frame, the variables of a Dataset or the entries of a dict."""

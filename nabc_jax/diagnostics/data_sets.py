@@ -8,11 +8,11 @@ import numpy as np
 from ..arguments import Executor, Key
 from ..data.covariates import rows_of
 from ..data.named import is_polars, kind_of
-from ..data.types import UserData
 from ..errors import InputError
 from ..inference.prediction import predict
 from ..problem.problem import Problem
 from ..results.result import Result
+from ..user_types import UserData
 
 
 def _one(data: UserData, observed: UserData, draw: int, draws: int) -> UserData:

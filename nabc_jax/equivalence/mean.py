@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..data.types import UserFunction
 from ..errors import InputError
 from ..numerics.arguments import require
 from ..numerics.arrays import Numeric
+from ..user_types import UserFunction
 from .calibration import MAX_VALUES
 from .mean_law import LEAST_RATIO, MeanLaw
 from .mean_table import mean_table

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..arguments import whole_number
-from ..data.types import UserFunction
 from ..errors import InputError
 from ..summaries.protocol import Rule, Score, Summary
+from ..user_types import UserFunction
 from .calibration import Calibration, calibrate_law, require_levels
 from .law import Law
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..data.types import UserFunction
 from ..numerics.arguments import require
 from ..numerics.arrays import Numeric
+from ..user_types import UserFunction
 from .gamma_family import GammaTest
 from .gamma_law import GammaLaw
 from .protocol import require_variation

@@ -7,11 +7,11 @@ import numpy as np
 from ..arguments import Executor, Key, whole_number
 from ..data.covariates import columns_in, rows_of
 from ..data.observed import data_length
-from ..data.types import UserColumn, UserData
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
 from ..results.result import Result
 from ..simulation import streams
+from ..user_types import UserColumn, UserData
 
 
 def _require_fit(problem: object, result: object) -> None:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..arguments import Executor, Key, whole_number
 from ..data.named import columns_of, kind_of
 from ..data.observed import as_arrays
-from ..data.types import UserData
 from ..errors import InputError
 from ..host.groups import GROUP
 from ..numerics.rows import in_chunks, length, take
@@ -24,6 +23,7 @@ from ..results.result import Result
 from ..runs.run import Path, Run
 from ..simulation import streams
 from ..storage.records import to_plain
+from ..user_types import UserData
 
 _CHUNK = 1024  # draws in a compiled call
 

@@ -14,11 +14,11 @@ from numpyro.infer import MCMC, NUTS
 
 from ..arguments import Key, whole_number
 from ..data.observed import as_arrays, require_finite
-from ..data.types import UserData
 from ..errors import InputError, NabcWarning
 from ..problem.priors.prior import Entry, Prior, Theta
 from ..results.result import Result
 from ..simulation import streams
+from ..user_types import UserData
 
 _CANDIDATES = 4096
 

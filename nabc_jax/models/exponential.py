@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 
-from ..data.types import UserData
 from ..equivalence.rate import Rate
+from ..user_types import UserData
 from .model import Model, Range, rounded_outwards
 
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpyro.distributions import constraints
 
 from ..arguments import one_of
-from ..data.types import UserData
 from ..equivalence.correlation import Correlation
 from ..equivalence.variance import Variance
 from ..errors import InputError
@@ -19,6 +18,7 @@ from ..extract import even, lagged_pairs, odd
 from ..numerics.arrays import Numeric
 from ..problem.priors.prior import Entry, Theta
 from ..summaries.protocol import Summary
+from ..user_types import UserData
 from .model import Model, Range, rounded_outwards, variance_range
 
 CONFIGURATIONS = ("variance_only", "thinned", "five_tests", "ignore_autocorrelation")

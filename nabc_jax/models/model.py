@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..data.types import UserData, UserSimulator
 from ..errors import InputError
+from ..user_types import UserData, UserSimulator
 
 
 class Columns(Protocol):

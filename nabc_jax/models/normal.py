@@ -8,9 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 
-from ..data.types import UserData
 from ..equivalence.mean import Mean
 from ..equivalence.variance import Variance
+from ..user_types import UserData
 from .model import Model, Range, rounded_outwards, variance_range
 
 

@@ -13,12 +13,12 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..data.types import UserData
 from ..errors import InputError
 from ..numerics.arrays import Numeric
 from ..numerics.variates import hashed, normal_quantile, poisson_quantile
 from ..problem.priors.prior import Entry, Theta
 from ..summaries.statistics import Statistics
+from ..user_types import UserData
 from .model import Model, Range
 
 _STEPS = 12  # of Runge-Kutta, a day

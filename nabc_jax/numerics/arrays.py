@@ -15,6 +15,8 @@ from jaxtyping import PyTree
 from .precision import default_float
 
 AnyArray = np.ndarray | jax.Array
+"""An array of NumPy or of JAX, perhaps traced."""
+
 Numeric = float | AnyArray
 """A number, or an array of them."""
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from ..arguments import whole_number
 from ..data.named import kind_of
-from ..data.types import UserData
 from ..errors import InputError
 from ..results.result import Result
+from ..user_types import UserData
 from .marks import band, points, quantiles, scale_across
 from .observed import ROW, Observed, time_axis
 from .simulated import can_continue, continued

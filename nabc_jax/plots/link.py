@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..data.types import UserData
 from ..diagnostics.link import Link
 from ..errors import InputError
 from ..results.text import printable
+from ..user_types import UserData
 from .style import GREY, PALETTE, axes, choose, label_axes
 
 _STYLES = ("-", "--", "-.", ":")

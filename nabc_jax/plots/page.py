@@ -13,7 +13,6 @@ from itertools import combinations
 import numpy as np
 
 from .. import __version__
-from ..data.types import UserData
 from ..diagnostics.diagnosis import diagnose
 from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
@@ -22,6 +21,7 @@ from ..results.markup import details, escaped, estimates, models, verdict
 from ..results.result import Result, labelled_columns
 from ..results.verdict import headline
 from ..storage.atomic import atomic_path
+from ..user_types import UserData
 from .calibration import power_and_likelihood
 from .fitted import FEATURES, groups_of, predictions, set_aside
 from .link import level_sets

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..data.types import UserData
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
 from ..results.result import Arrays, Result, is_discrete
+from ..user_types import UserData
 from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above
 
 

@@ -16,10 +16,11 @@ from jaxtyping import Array, Bool, Int
 from numpyro.distributions.constraints import Constraint
 
 from ..data.covariates import columns_in, is_category, rows_of
-from ..data.types import AnyArray, UserColumn, UserData, UserFunction, UserSimulator
 from ..errors import InputError
 from ..host import HostSimulator
 from ..host.groups import GROUP, OneGroup
+from ..numerics.arrays import AnyArray
+from ..user_types import UserColumn, UserData, UserFunction, UserSimulator
 from .priors.prior import Entry, Prior, Theta
 from .simulators.table import Table
 

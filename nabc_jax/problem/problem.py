@@ -12,13 +12,13 @@ from ..data.covariates import Coding, in_order_of
 from ..data.layout import row_entry
 from ..data.named import has_names
 from ..data.observed import as_arrays, data_length
-from ..data.types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, SimulatorError
 from ..numerics.precision import default_float
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
+from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from .groups import Groups, PerGroup, with_covariates
 from .priors.prior import Entry, Prior
 from .simulators.likelihood import Likelihood

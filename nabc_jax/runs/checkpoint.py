@@ -132,7 +132,8 @@ class Checkpoint(Generic[S]):
             has_grown = name in self.method.growing and stored.get(name, value) < value
             if stored.get(name) != value and not has_grown:
                 return f"{name} ({stored.get(name)}, not {value})"
-        return None
+        dropped = (name for name in self.method.optional if name in stored and name not in self.identity)
+        return next((f"{name} ({stored[name]}, not None)" for name in dropped), None)
 
     def _contents(self) -> tuple[int, PyTree]:
         """The file's format and its tree."""

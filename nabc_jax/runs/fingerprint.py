@@ -23,7 +23,6 @@ from ..data.covariates import columns_in, rows_of
 from ..data.gaps import gap_reader, parts_of
 from ..data.named import has_names, is_text, numbers_in
 from ..data.observed import as_arrays
-from ..data.types import UserColumn, UserData
 from ..errors import InputError
 from ..problem.priors.prior import Theta
 from ..problem.problem import Problem
@@ -34,6 +33,7 @@ from ..simulation import Backend
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
+from ..user_types import UserColumn, UserData
 
 FIRST_WITH_DIGESTS = 4  # the checkpoint format from which a fingerprint holds the user's own data
 UNKNOWN = "unknown"

@@ -80,7 +80,7 @@ class Method(ABC, Generic[S]):
     """`settings` are the arguments that decide the draws, which a checkpoint must share.
 
     Those named in `growing` may be larger than the checkpoint's. Those in `defaults` were not given by the user, and
-    take the checkpoint's values.
+    take the checkpoint's values. Those in `optional` may be absent, but then must be so from the checkpoint too.
     """
 
     name: ClassVar[str]
@@ -88,6 +88,7 @@ class Method(ABC, Generic[S]):
     more_simulations: str = "Raise max_simulations."  # what to do when the budget runs out
 
     growing: ClassVar[tuple[str, ...]] = ("draws",)
+    optional: ClassVar[tuple[str, ...]] = ()
     defaults: tuple[str, ...] = ()
 
     def __init__(self, **settings: int) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PyTree
 
-from ..data.types import UserLaw
 from ..problem.priors.bare import bare_law
 from ..problem.priors.prior import Prior, Theta
 from ..problem.priors.scipy_laws import is_scipy
+from ..user_types import UserLaw
 
 _POINTS = 201  # enough for every whole number that a plot shows one by one
 _HUGE = 100.0  # stands for the log of a density that is infinite at a bound

@@ -34,6 +34,7 @@ class LearningMethod(Method[LoopState]):
     """A method that learns a likelihood from a source, and keeps every simulation in its checkpoint."""
 
     growing = ("simulations",)
+    optional = ("reused",)
 
     def __init__(self, source: Source, learner: Learner) -> None:
         super().__init__(**source.settings, **({"keeps_rows": 1} if isinstance(learner.target, RowTarget) else {}))

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..data.types import UserData
 from ..host.calls import Status
 from ..numerics.rows import Rows, in_chunks
 from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target, Values
+from ..user_types import UserData
 from . import streams
 
 MAX_EXAMPLES = 200

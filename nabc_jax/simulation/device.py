@@ -11,12 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..data.types import UserData
 from ..errors import SimulatorError, describe
 from ..numerics.rows import Rows, join, length, padded, take
 from ..numerics.unstable import with_quick_draws
 from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target, Values
+from ..user_types import UserData
 from . import streams
 from .backend import Backend, Batch, Recorder, Scored, status_of
 

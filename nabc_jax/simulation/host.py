@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..arguments import Executor
-from ..data.types import UserData, UserSimulator
 from ..errors import InputError, Interrupted, SimulatorError
 from ..host.batched import Batched, merged
 from ..host.callers import caller_for, stays_here
@@ -18,6 +17,7 @@ from ..numerics.rows import in_chunks, length, take
 from ..problem.priors.prior import Theta
 from ..problem.simulators.simulator import probe_theta
 from ..problem.targets.target import Target, TooFew, Values
+from ..user_types import UserData, UserSimulator
 from . import streams
 from .backend import Backend, Batch, Scored, status_of
 from .journal import Journal

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..data.types import UserData, UserFunction
 from ..errors import InputError
+from ..user_types import UserData, UserFunction
 
 if TYPE_CHECKING:
     from ..equivalence.calibration import Calibration

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..arguments import one_of, whole_number
-from ..data.types import UserFunction
 from ..errors import InputError, describe
 from ..numerics.arguments import require
 from ..numerics.broadcast import same_rank
+from ..user_types import UserFunction
 from .protocol import Rule, Score, Summary
 
 

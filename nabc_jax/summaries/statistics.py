@@ -5,7 +5,7 @@ from types import ModuleType
 from jaxtyping import PyTree
 
 from ..arguments import whole_number
-from ..data.types import UserFunction
+from ..user_types import UserFunction
 from .protocol import Summary
 
 

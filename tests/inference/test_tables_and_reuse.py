@@ -110,3 +110,22 @@ def test_a_results_likelihood_serves_nearby_data_and_knows_its_region(tmp_path):
     assert_conjugate(near, SEEN + 0.1, 2.0)
     far = nabc.indirect(0, nabc.Problem(PRIOR, likelihood, SEEN - 7, MEAN))
     assert nabc.diagnose(near).ok and not nabc.diagnose(far).ok
+
+
+def test_a_checkpoint_resumes_only_with_the_table_that_it_reused(tmp_path):
+    calls = []
+
+    def fragile(rng, theta):
+        calls.append(0)
+        if len(calls) == 30:
+            raise OSError("the disk is gone")
+        return sample(rng, theta)
+
+    breaking = nabc.Problem(PRIOR, nabc.HostSimulator(fragile), SEEN, MEAN)
+    first, second = (nabc.simulate(key, problem(), simulations=300) for key in (0, 1))
+    options = {"simulations": 400, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(nabc.SimulatorError):
+        nabc.indirect(0, breaking, reuse=first, **options)
+    for other in (second, None):
+        with pytest.raises(nabc.InputError, match="differs in its reuse"):
+            nabc.indirect(0, breaking, reuse=other, **options)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.named import columns_of, is_polars, kind_of
-from ...data.types import UserColumn, UserData
+from ...user_types import UserColumn, UserData
 
 
 class Bare(NamedTuple):

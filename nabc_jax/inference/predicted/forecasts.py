@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ...checks.sources import covariates_beyond
-from ...data.types import UserColumn, UserData
 from ...errors import InputError
 from ...estimators.drawing import draw_rows, draw_statistics
 from ...estimators.parameters import flatten_parameters
@@ -19,6 +18,7 @@ from ...problem.targets.rows import RowTarget
 from ...results.emulator import Emulator
 from ...results.result import Result
 from ...results.verdict import listed
+from ...user_types import UserColumn, UserData
 from .containers import Bare
 from .simulated import by_group
 

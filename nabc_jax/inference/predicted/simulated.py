@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ...arguments import Executor
 from ...data.covariates import Coding, rows_of
 from ...data.observed import data_length
-from ...data.types import UserColumn, UserData, UserFunction
 from ...errors import InputError
 from ...host.callers import caller_for
 from ...host.calls import Call, Failure, Status, plain_rows
@@ -21,6 +20,7 @@ from ...problem.priors.prior import Prior, Theta
 from ...problem.simulators.simulator import simulator_of
 from ...problem.targets.rows import whole_reader
 from ...results.result import Result
+from ...user_types import UserColumn, UserData, UserFunction
 
 _CHUNK = 64  # simulations in JAX at once
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...data.types import UserColumn
 from ...errors import InputError
+from ...user_types import UserColumn
 from ..model import Columns, Model
 from .demography import FROM_TABLE, Demography
 from .parameters import DEFAULTS, RANGES, THETA0, WEEKS, prior

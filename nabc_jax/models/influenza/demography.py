@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...arguments import whole_number
-from ...data.types import UserColumn
 from ...errors import InputError
+from ...user_types import UserColumn
 from ..model import Columns
 from .parameters import LARGEST_POPULATION
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...data.types import UserColumn
 from ...errors import InputError, NabcWarning
+from ...user_types import UserColumn
 from .demography import Demography
 from .parameters import DEFAULTS, WEEKS
 from .values import FEWEST_SEASONS

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...data.types import UserColumn
 from ...equivalence.mean import Mean
 from ...errors import InputError
 from ...numerics.precision import is_traced
 from ...summaries.standard import StandardABC
+from ...user_types import UserColumn
 
 Data = Mapping[str, PyTree]
 

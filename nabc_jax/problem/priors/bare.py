@@ -5,7 +5,7 @@ from typing import cast
 import numpyro.distributions as dist
 from numpyro.distributions.constraints import Constraint
 
-from ...data.types import UserLaw
+from ...user_types import UserLaw
 
 
 def bare_support(law: dist.Distribution) -> Constraint:

@@ -11,9 +11,9 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions.constraints import Constraint
 
-from ...data.types import UserLaw
 from ...numerics.precision import in_float64, is_traced
 from ...numerics.variates import binomial, poisson
+from ...user_types import UserLaw
 
 _LARGE = 2e4  # near this count, float32 errs by about 0.02 in a log density
 

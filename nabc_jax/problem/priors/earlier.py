@@ -18,8 +18,9 @@ from numpyro.distributions import constraints
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from ...data.types import AnyArray, UserLaw
 from ...errors import InputError
+from ...numerics.arrays import AnyArray
+from ...user_types import UserLaw
 
 _KERNELS = 1000  # at most, since each evaluation of the density visits them all
 _FEWEST = 20  # distinct draws

@@ -9,7 +9,8 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from ...data.types import AnyArray, UserLaw
+from ...numerics.arrays import AnyArray
+from ...user_types import UserLaw
 
 
 class Triangular(dist.Distribution):

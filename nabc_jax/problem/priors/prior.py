@@ -13,9 +13,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
-from ...data.types import UserLaw
 from ...errors import InputError, describe
 from ...numerics.resolution import too_fine
+from ...user_types import UserLaw
 from .bare import bare_law, bare_support
 from .counts import with_large_counts
 from .scipy_laws import from_scipy, is_scipy

@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from ...data.types import UserData, UserLaw
 from ...errors import InputError
+from ...user_types import UserData, UserLaw
 from .counts import with_large_counts
 from .earlier import from_kde
 from .extra_laws import IntegerShift, TailNormal, Triangular

@@ -13,12 +13,12 @@ from ...data.covariates import columns_in
 from ...data.data_sets import DataSets
 from ...data.layout import Layout, column_names, table_of_rows
 from ...data.observed import as_arrays
-from ...data.types import AnyArray, UserData
 from ...errors import InputError
 from ...estimators.statistics.features import FeatureMap
 from ...estimators.statistics.likelihood import StatisticsLikelihood
-from ...numerics.arrays import array_namespace
+from ...numerics.arrays import AnyArray, array_namespace
 from ...numerics.precision import is_traced
+from ...user_types import UserData
 
 
 def template_of(values: PyTree) -> PyTree:

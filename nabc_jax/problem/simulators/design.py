@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ...data.types import UserData, UserFunction
+from ...user_types import UserData, UserFunction
 
 _SHORTEST = 8  # shorter arrays may match the data's length by chance
 

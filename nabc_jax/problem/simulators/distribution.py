@@ -10,12 +10,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
-from ...data.types import UserData
 from ...errors import InputError
 from ...estimators.rows.columns import Column
 from ...estimators.rows.likelihood import Encoded, RowLikelihood
 from ...estimators.statistics.likelihood import StatisticsLikelihood
 from ...numerics.arrays import to_jax
+from ...user_types import UserData
 from .conversion import DataFormat
 
 _ON_LATTICE = 1e-3  # in steps

@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ...data.layout import Layout
-from ...data.types import UserData
 from ...errors import InputError, NabcWarning
 from ...estimators.combined import Correction, Parts
 from ...estimators.older_formats import with_present_names
@@ -25,6 +24,7 @@ from ...numerics.arrays import array_namespace, to_jax
 from ...storage.archive import Header, read_archive, read_header, write_archive
 from ...storage.atomic import PathLike
 from ...storage.records import from_plain, to_plain
+from ...user_types import UserData
 from ..priors.prior import Entry, Prior
 from .conversion import DataFormat
 from .distribution import learnt_distribution

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...data.gaps import GapReader, gaps_in, parts_of
-from ...data.types import Path, UserData
 from ...errors import InputError, SimulatorError
+from ...user_types import Path, UserData
 from ..priors.prior import Prior, Theta
 from .simulator import Simulator
 from .table import Stored

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...data.types import UserData
 from ...errors import InputError
+from ...user_types import UserData
 from ..priors.prior import Prior
 from .likelihood import Likelihood
 from .simulator import Measure, Shapes, Simulator

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...data.types import UserData, UserFunction
 from ...errors import InputError, describe
 from ...host import HostSimulator
 from ...host.batched import Batched
 from ...host.callers import Caller, caller_for
 from ...host.calls import Call, Failure, Status, is_refusal, plain_rows, watched
+from ...user_types import UserData, UserFunction
 from ..priors.prior import Prior, Theta
 
 _PROBES = 8  # that may raise, hang or crash before a problem gives up on seeing a simulation

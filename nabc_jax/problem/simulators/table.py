@@ -12,9 +12,9 @@ from ...data.named import columns_of, has_names, kind_of
 from ...data.observed import as_arrays
 from ...data.outputs import Stacked, unstack_output
 from ...data.pairing import Pairing
-from ...data.types import UserData
 from ...errors import InputError
 from ...storage.atomic import PathLike
+from ...user_types import UserData
 from ..priors.prior import Prior, Theta
 from .simulator import Measure, Shapes, Simulator
 from .table_files import Origin, TableParts, read_table, write_table

@@ -8,13 +8,13 @@ from jaxtyping import Int, PyTree
 
 from ...data.named import columns_of, kind_of
 from ...data.outputs import stack_outputs
-from ...data.types import UserData
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...numerics.rows import join, length, take
 from ...storage.archive import CHECKPOINT, CHECKPOINT_VERSION, Header, read_archive, read_header, write_archive
 from ...storage.atomic import PathLike
 from ...storage.columns import decode_column, encode_column
+from ...user_types import UserData
 from ..priors.prior import Theta
 
 FORMAT = "nabc_jax table"

@@ -15,12 +15,13 @@ from ...data.data_sets import DataSets
 from ...data.gaps import GapReader, gap_reader
 from ...data.named import columns_of, kind_of
 from ...data.observed import FLOAT32_LARGEST, Reader, data_length, missing_codes
-from ...data.types import AnyArray, UserData
 from ...errors import InputError, PrecisionError
+from ...numerics.arrays import AnyArray
 from ...numerics.precision import default_float
 from ...summaries.protocol import Rule, Score, Summary
 from ...summaries.statistics import Statistics
 from ...summaries.synthetic import Weighting
+from ...user_types import UserData
 from ..groups import Groups
 from ..priors.prior import Prior
 from ..simulators.own_nan import has_failed, is_beyond, marks_of, own_nan

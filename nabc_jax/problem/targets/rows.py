@@ -12,12 +12,13 @@ from ...data.data_sets import FAILED, DataSets
 from ...data.layout import MOST_COLUMNS, Layout, column_names, row_labels, table_of_rows
 from ...data.named import entries_of, is_text, kind_of
 from ...data.observed import Reader, data_length, missing_codes
-from ...data.types import AnyArray, UserData, UserFunction
 from ...errors import InputError, PrecisionError
 from ...estimators.statistics.features import FeatureMap, feature_tree, features_of_simulations
+from ...numerics.arrays import AnyArray
 from ...numerics.precision import default_float
 from ...summaries.protocol import Rule, Summary
 from ...summaries.statistics import Statistics
+from ...user_types import UserData, UserFunction
 from ..groups import Groups
 from ..priors.prior import Prior
 from ..simulators.simulator import Simulator

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...data.observed import Reader, as_arrays
-from ...data.types import UserData
 from ...errors import InputError, describe
 from ...summaries.protocol import Rule
+from ...user_types import UserData
 from ..priors.coordinates import Coordinates
 from ..priors.prior import Prior, Theta
 from ..simulators.simulator import Simulator

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ...data.observed import Reader, as_arrays, data_length, missing_codes, require_finite, require_float32
-from ...data.types import AnyArray, UserData
 from ...errors import InputError
+from ...numerics.arrays import AnyArray
 from ...numerics.precision import default_float
 from ...summaries.protocol import Summary
+from ...user_types import UserData
 from ..priors.prior import Prior
 from ..simulators.design import design_in
 from ..simulators.simulator import Shapes, Simulator

@@ -9,7 +9,6 @@ from jaxtyping import PyTree
 
 from ...data.covariates import columns_in, rows_of
 from ...data.outputs import pack_outputs, paired_output
-from ...data.types import UserData
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...numerics.rows import append
@@ -18,6 +17,7 @@ from ...problem.targets.joint import JointTarget
 from ...simulation import Batch
 from ...simulation.backend import Recorder
 from ...storage.columns import encode_column
+from ...user_types import UserData
 from ..state import LoopState
 
 _UNKEPT = (InputError, TypeError, ValueError)  # what outputs raise that are no arrays, or that change their form

@@ -42,10 +42,14 @@ class Reused(NamedTuple):
         return (text,) if unused else ()
 
     @property
+    def checksum(self) -> int:
+        """It tells one table from another, by their parameters."""
+        return zlib.crc32(b"".join(self.table.theta[name].tobytes() for name in sorted(self.table.theta)))
+
+    @property
     def first_index(self) -> int:
         """Of the new simulations. It depends on the table, so that the key that made that does not make it again."""
-        checksum = zlib.crc32(b"".join(np.ascontiguousarray(x).tobytes() for x in self.table.theta.values()))
-        return (1 + checksum % 2**30) * streams.INDICES_OF_A_RUN
+        return (1 + self.checksum % 2**30) * streams.INDICES_OF_A_RUN
 
 
 def _suits(data: DataSets, observed: DataSets, group: int, length_is_set: bool) -> Bool[np.ndarray, " sets"]:

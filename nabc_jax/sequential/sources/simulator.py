@@ -46,7 +46,9 @@ class SimulatorSource(Source):
         self.outputs = outputs
         self.reused = reused
         self.reused_count = 0 if reused is None else length(reused.records)
-        self.settings = {"simulations": simulations} | ({"reused": self.reused_count} if reused else {})
+        self.settings = {"simulations": simulations}
+        if reused is not None:
+            self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
         self.remarks = reused.remarks if reused else ()
 
     def budget(self, run: Run) -> int:

@@ -1,10 +1,7 @@
-"""Names for the objects that users hand in, whose types the package cannot know, and for the arrays made of them."""
+"""Names for the objects that users hand in, whose types the package cannot know."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
-
-import numpy as np
-from jaxtyping import Array
 
 UserData: TypeAlias = Any
 """Data as a user gives them, or as their simulator or extractor returns them.
@@ -24,9 +21,6 @@ UserSimulator: TypeAlias = Any
 
 UserFunction: TypeAlias = Callable[..., Any]
 """A user's simulator or extractor, whose arguments are found by inspection."""
-
-AnyArray: TypeAlias = Array | np.ndarray
-"""An array of JAX, perhaps traced, or of NumPy: the same code serves a JAX simulator and a host one."""
 
 Path: TypeAlias = tuple[Hashable, ...]
 """The keys, column names and positions that lead to one part of some data."""
