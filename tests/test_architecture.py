@@ -75,7 +75,7 @@ def test_no_folder_of_the_core_is_a_flat_heap():
 
 
 def test_the_core_names_its_types():
-    """A user's arbitrary object has an alias in `data/types.py`, so the core never needs `Any`."""
+    """A user's arbitrary object has an alias in `user_types.py`, so the core never needs `Any`."""
 
     def uses_any(path):
         nodes = ast.walk(ast.parse(path.read_bytes()))

@@ -125,15 +125,16 @@ def write(
         raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
 
-def _checked_bytes(variable: h5netcdf.Variable) -> bytes:
+def _checked_bytes(variable: h5py.Dataset) -> bytes:
     data = variable[...].tobytes()
     if zlib.crc32(data) != np.asarray(variable.attrs["crc32"]).item():
         raise ValueError("wrong checksum")
     return data
 
 
-def _read_content(group: h5netcdf.Group) -> PyTree:
-    manifest, data = json.loads(_checked_bytes(group.variables["manifest"])), _checked_bytes(group.variables["arrays"])
+def _read_content(group: h5py.Group) -> PyTree:
+    manifest = json.loads(_checked_bytes(group["manifest"]))  # pyright: ignore[reportArgumentType]
+    data = _checked_bytes(group["arrays"])  # pyright: ignore[reportArgumentType]
     arrays, offset = [], 0
     for entry in manifest["arrays"]:
         dtype, shape = np.dtype(entry["dtype"]), entry["shape"]

@@ -12,7 +12,7 @@ from problems import WAITS, host_exponential, rate_problem
 from release import cases_2, cases_2_series, cases_3
 
 import nabc_jax as nabc
-from nabc_jax.problem.targets import rows
+from nabc_jax.estimators.statistics import features
 from nabc_jax.runs.checkpoint import is_checkpoint_of, stored_identity, stored_sampler, stored_version
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")]
@@ -91,7 +91,7 @@ def test_the_same_data_in_other_containers_and_units_are_the_same(files, tmp_pat
 
 
 def test_a_release_with_other_features_opens_the_file(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "features_of", lambda kind, table, xp, *_: {"mean": table.mean(axis=0)})
+    monkeypatch.setattr(features, "features_of", lambda kind, table, xp, *_: {"mean": table.mean(axis=0)})
     assert opened(problem("series"), shutil.copy(files / "series.npz", tmp_path)) > 20
 
 
