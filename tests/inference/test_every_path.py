@@ -74,8 +74,8 @@ def test_a_sigterm_after_the_last_simulation_returns_and_the_checkpoint_finishes
 
 
 def test_a_checkpoint_that_changes_what_is_learnt_says_so(tmp_path):
-    simulator = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["level"], 1, 90))
-    problem = nabc.Problem(NARROW, simulator, np.tile(observed(1), 3))
+    simulator = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["level"], 1, 61))
+    problem = nabc.Problem(NARROW, simulator, np.resize(observed(1), 61))
     options = {"simulations": 1000, "draws": 200, "checkpoint": tmp_path / "run.npz"}
     nabc.indirect(0, problem, **options)
     result = nabc.indirect(0, problem, robust=True, **options)
