@@ -81,7 +81,7 @@ def test_the_core_names_its_types():
         nodes = ast.walk(ast.parse(path.read_bytes()))
         return any(getattr(node, field, None) == "Any" for node in nodes for field in ("id", "attr", "name"))
 
-    assert uses_any(ROOT / "nabc_jax" / "data" / "types.py")
+    assert uses_any(ROOT / "nabc_jax" / "user_types.py")
     assert not [path.relative_to(ROOT) for path in CORE_SOURCES if uses_any(path)]
 
 

@@ -9,7 +9,8 @@ import pytest
 
 import nabc_jax as nabc
 from experiments.validation import statistics_coverage
-from nabc_jax.posterior import mixture, smc
+from nabc_jax.abc import smc
+from nabc_jax.posterior import mixture
 
 
 def test_smc_starts_a_last_stage_again_if_its_proposal_is_too_narrow(monkeypatch):

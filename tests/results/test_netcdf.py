@@ -106,5 +106,5 @@ def test_bad_files_are_refused_plainly(tmp_path):
         file["nabc_jax/arrays"][9] ^= 1
     refused("damaged")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 99
     refused("upgrade")
