@@ -1,6 +1,5 @@
 """Simulations as a `Table`, with no fit."""
 
-import zlib
 from collections.abc import Mapping
 from functools import partial
 
@@ -13,7 +12,7 @@ from ..data.named import columns_of, kind_of
 from ..data.observed import as_arrays
 from ..errors import InputError
 from ..host.groups import GROUP
-from ..numerics.rows import in_chunks, length, take
+from ..numerics.rows import checksum, in_chunks, length, take
 from ..problem.priors.prior import Prior, Theta
 from ..problem.problem import Problem
 from ..problem.simulators.table import Table, table_from
@@ -131,9 +130,8 @@ def simulate(
             f"simulate needs a problem with a simulator, and this one has a {type(problem.simulate).__name__}."
         )
     given = None if at is None else _given_parameters(at, target)
-    checksum = 0 if given is None else zlib.crc32(b"".join(x.tobytes() for x in jax.tree.leaves(given)))
     source = SimulatorSource(target, whole_number("simulations", simulations), Outputs(problem, target, required=True))
-    method = Simulate(source, partial(_parameters, given), {"at": checksum})
+    method = Simulate(source, partial(_parameters, given), {"at": 0 if given is None else checksum(given)})
     run = Run(key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target)
     result = run.drive(method)
     if result.stop_reason == "interrupted":

@@ -1,5 +1,6 @@
 """Trees of NumPy arrays that share a leading axis."""
 
+import zlib
 from collections.abc import Callable
 from operator import itemgetter
 
@@ -13,6 +14,11 @@ Rows = dict[str, PyTree]
 def length(rows: PyTree) -> int:
     """The number of rows."""
     return len(jax.tree.leaves(rows)[0])
+
+
+def checksum(rows: PyTree) -> int:
+    """A CRC-32 of the values, by which a checkpoint tells them from others."""
+    return zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(rows)))
 
 
 def take(rows: PyTree, which: PyTree) -> PyTree:

@@ -18,11 +18,10 @@ from .learners.base import Fit, Learner
 from .posteriors.base import Plan
 from .sources.base import Source
 from .stages import Stages
-from .state import LoopState, Phase, Round, have_converged, upgraded_state
+from .state import LoopState, Phase, Records, Round, have_converged, upgraded_state
 
-_NARROW = (
-    0.05  # of the spread of its simulations. A posterior that is narrower still is fitted again, in its own region.
-)
+# A posterior whose sds are below this share of its simulations' is fitted again, in its own region.
+_NARROW = 0.05
 
 
 def step_rng(run: Run, *path: int) -> np.random.Generator:
@@ -105,8 +104,8 @@ class Indirect(LearningMethod):
         rng = step_rng(run, streams.DRAWING, state.training_size)
         self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
 
-    def _recorded(self, state: LoopState, fit: Fit, plan: Plan) -> LoopState:
-        record = Round(length(self.source.training(state)), len(fit.inside), plan.mean, plan.sd)
+    def _recorded(self, state: LoopState, training: Records, fit: Fit, plan: Plan) -> LoopState:
+        record = Round(length(training), len(fit.inside), plan.mean, plan.sd)
         return replace(state, posterior=plan.posterior, history=[*state.history, record])
 
     def _round(self, run: Run, state: LoopState) -> LoopState:
@@ -121,7 +120,7 @@ class Indirect(LearningMethod):
         nearest_theta = None if nearest is None else take(training["theta"], nearest)
         starts = self.stages.starts(state, training, fit)
         plan = posterior.plan_round(fit.parts.assemble(), fit.observed, starts, nearest_theta, rng)
-        state = replace(self._recorded(state, fit, plan), region_draws=plan.region_draws)
+        state = replace(self._recorded(state, training, fit, plan), region_draws=plan.region_draws)
         return source.queue_round(state, plan, learner)
 
     def _final_fit(self, run: Run, state: LoopState) -> Fit:
@@ -145,7 +144,7 @@ class Indirect(LearningMethod):
             # Quick fits of a very wide region leave false mass far off, which keeps it wide. The final fit sees better.
             narrower = posterior.plan_round(fit.parts.assemble(), fit.observed, starts, None, rng).region_draws
             return self._end_of_rounds(run, replace(state, region_draws=narrower), may_narrow=False)
-        return source.queue_check(self._recorded(state, fit, plan), plan), fit
+        return source.queue_check(self._recorded(state, training, fit, plan), plan), fit
 
     def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
         self.state = state

@@ -1,6 +1,5 @@
 """Earlier simulations, as records of the present problem."""
 
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Bool, Int
 from ...data.data_sets import DataSets
 from ...errors import InputError
 from ...host.groups import GROUP
-from ...numerics.rows import length, take
+from ...numerics.rows import checksum, length, take
 from ...problem.groups import arguments_of
 from ...problem.priors.prior import Theta
 from ...problem.problem import Problem, with_simulator
@@ -44,7 +43,7 @@ class Reused(NamedTuple):
     @property
     def checksum(self) -> int:
         """It tells one table from another, by their parameters."""
-        return zlib.crc32(b"".join(self.table.theta[name].tobytes() for name in sorted(self.table.theta)))
+        return checksum(self.table.theta)
 
     @property
     def first_index(self) -> int:
