@@ -24,6 +24,20 @@ def soft_clip(x: Float[AnyArray, "*shape"], bound: float) -> Float[np.ndarray, "
     return bound * array_namespace(x).tanh(x * (1 / bound))
 
 
+def split_layer(
+    matrix: Float[AnyArray, "outputs units"],
+    bias: Float[AnyArray, "outputs 1"],
+    hidden: Float[AnyArray, "units points"],
+    parts: int | list[int],
+) -> list[Float[np.ndarray, "_ points"]]:
+    """A linear layer's outputs, in `parts` as `numpy.split` takes them.
+
+    The weights are split, and not their product, whose gradient XLA would join one number at a time.
+    """
+    xp = array_namespace(matrix, hidden)
+    return [x @ hidden + offset for x, offset in zip(xp.split(matrix, parts), xp.split(bias, parts), strict=True)]
+
+
 def log_bernoulli(log_odds: Float[AnyArray, "*shape"], outcome: Float[AnyArray, "*shape"]) -> Float[Array, "*shape"]:
     """The log probability of an outcome, 0 or 1."""
     return -jnp.log(1 + jnp.exp(soft_clip((1 - 2 * outcome) * log_odds, _LARGEST_LOG_ODDS)))

@@ -17,12 +17,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...numerics.arrays import AnyArray, array_namespace
-from .layers import Weights, random_biases, random_matrix, silu, soft_clip
+from .layers import Weights, random_biases, random_matrix, silu, soft_clip, split_layer
 from .mixture import Mixture
 
 Whitened = Float[AnyArray, "sets parameters"]
 ContextFeatures = Float[AnyArray, "#sets #rows features"]
 ByCell = Float[np.ndarray, "#sets rows columns"]
+ByUnit = Float[AnyArray, "units rows*sets"]
 
 INPUT_BOUND = 6.0  # on the normal score of a value that serves as an input
 # The next three are part of the format of saved likelihoods.
@@ -88,9 +89,8 @@ def _(values: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array
     return states, _recurrence.fun(values[0], tangents[0] * before + tangents[1])
 
 
-def _gated_state(gates: Float[AnyArray, "2*state rows*sets"], rows: int) -> Float[Array, "state rows*sets"]:
+def _gated_state(keep: ByUnit, new: ByUnit, rows: int) -> ByUnit:
     """The memory at each row. Each unit keeps a share of itself, and takes the rest from its new value."""
-    keep, new = jnp.split(gates, 2)
     keep = 0.5 + 0.5 * jnp.tanh(0.5 * keep)
 
     def rows_first(x: AnyArray) -> Array:
@@ -168,10 +168,10 @@ class RowNetwork(RowDensity):
             inputs = inputs.reshape(len(inputs), -1)
             hidden = silu(weights["first"] @ fixed["whitening"] @ inputs)
             if "gates" in weights:
-                state = _gated_state(weights["gates"] @ hidden + weights["gates_bias"][:, None], rows)
+                state = _gated_state(*split_layer(weights["gates"], weights["gates_bias"][:, None], hidden, 2), rows)
             hidden = weights["second"] @ hidden + weights["second_bias"][:, None]
             hidden = silu(hidden if state is None else hidden + weights["recall"] @ state)
-            logits, centres, log_scales = jnp.split(weights["head"] @ hidden + weights["head_bias"][:, None], 3)
+            logits, centres, log_scales = split_layer(weights["head"], weights["head_bias"][:, None], hidden, 3)
             centres = fixed["regression"][None] @ inputs + jnp.exp(fixed["log_scale"]) * centres
             log_scales = soft_clip(log_scales, _LOG_SCALE_BOUND) + fixed["log_scale"]
             mixtures.append(Mixture(*(jnp.tile(x, (1, copies)) for x in (logits, centres, log_scales))))

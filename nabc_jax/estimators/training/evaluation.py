@@ -23,6 +23,7 @@ _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has such vectors, they save a tenth
 }
 _this_thread = threading.local()
 _compiling = threading.Lock()

@@ -58,7 +58,7 @@ class StatisticsLearner(Learner):
         steps: Fixes the step of each discrete statistic, likewise.
     """
 
-    proposals = ProposalSettings(power=0.5, check_power=1.0, particles=1536, kernel_share=0.1, reach=1.0)
+    proposals = ProposalSettings(power=0.5, check_power=1.0, particles=1024, kernel_share=0.1, reach=1.0)
 
     def __init__(
         self,
