@@ -25,6 +25,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            inherited_members: true
             merge_init_into_class: true
             docstring_options: {warnings: false}
 markdown_extensions:

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 import nabc_jax as nabc
-from nabc_jax.results.result import Result, SummaryRecord
+from nabc_jax.results.record import SummaryRecord
+from nabc_jax.results.result import Result
 
 
 def result_of(particles, weights=None, *, calibration=None, **changes):

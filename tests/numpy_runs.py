@@ -4,7 +4,7 @@ import numpy as np
 from made_up import result_of
 
 import nabc_jax as nabc
-from nabc_jax.results.result import SummaryRecord
+from nabc_jax.results.record import SummaryRecord
 
 N = 60
 

@@ -32,8 +32,8 @@ CORE_SOURCES = [path for path in SOURCES if path.relative_to(ROOT).parts[1] in C
 MOST_FILES = 13  # side by side in one folder of the core
 
 
-def imports(path):
-    """All that a module imports when it runs: late imports count, and those under `TYPE_CHECKING` do not."""
+def imports(path, annotations=False):
+    """All that a module imports when it runs, late or early; and, if asked, what only its annotations need."""
     package, nodes = ".".join(path.relative_to(ROOT).parts[:-1]), [ast.parse(path.read_bytes())]
     while nodes:
         node = nodes.pop()
@@ -42,7 +42,7 @@ def imports(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        elif annotations or not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
             nodes += ast.iter_child_nodes(node)
 
 
@@ -62,7 +62,9 @@ def test_imports_point_down_the_table_of_folders():
 def test_no_files_import_each_other_in_a_pair_or_in_a_longer_cycle():
     paths = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in SOURCES}
     graph = {
-        own: {x if x in paths else x.rpartition(".")[0] for x in imports(path)} - {own} for own, path in paths.items()
+        own: {x if x in paths else x.rpartition(".")[0] for x in imports(path, True)} - {own}
+        for own, path in paths.items()
+        if path.name != "__init__.py"
     }
     assert "nabc_jax.sequential.conclusion" in graph["nabc_jax.sequential.loop"]
     TopologicalSorter(graph).prepare()  # which raises an error that names the cycle

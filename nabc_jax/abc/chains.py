@@ -20,7 +20,7 @@ from ..posterior.mixture import Mixture, fit_mixture
 from ..problem.priors.coordinates import Coordinates
 from ..problem.priors.prior import Theta
 from ..problem.targets.joint import JointTarget
-from ..runs.run import Run
+from ..runs.context import RunContext
 from ..simulation import streams
 from ..simulation.scores import log_acceptance
 from .state import Stage
@@ -66,7 +66,7 @@ def _far_apart(points: np.ndarray, count: int) -> list[int]:
     return chosen
 
 
-def start_chains(run: Run, stage: Stage, count: int) -> Chains:
+def start_chains(run: RunContext, stage: Stage, count: int) -> Chains:
     """Take the proposal's covariance, and the starting points, from the last pilot stage."""
     pilot, rng = join(stage.kept), streams.generator(run.seed, stage.number, *streams.AFTER_STAGE)
     likely, mixture = np.unique(resample(pilot["weight"], int(stage.goal), rng)), fit_mixture(pilot, rng)

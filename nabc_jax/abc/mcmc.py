@@ -10,8 +10,9 @@ from ..arguments import Executor, Key, whole_number
 from ..numerics.rows import length
 from ..problem import Problem
 from ..results.result import Result
+from ..runs.context import Path, RunContext
 from ..runs.method import Draws
-from ..runs.run import Path, Run
+from ..runs.run import Run
 from ..simulation import streams
 from .chains import Chains, advanced, draws_of, noise, start_chains, trials_of
 from .convergence import chain_warnings, convergence
@@ -36,7 +37,7 @@ class MCMC(SMC[Walking]):
     def goal(self) -> int:
         return self.settings["population"]
 
-    def steps(self, run: Run, state: Walking) -> Iterator[Walking]:
+    def steps(self, run: RunContext, state: Walking) -> Iterator[Walking]:
         for state in super().steps(run, state):  # noqa: B020
             yield state
         stage, settings = state.stage, self.settings
@@ -60,7 +61,7 @@ class MCMC(SMC[Walking]):
             rate = (sum(len(part["step"]) for part in chains.moves) - count) / chains.step.sum()
             run.progress.show("chains", chains.step.min(), total, rate, state.simulations)
 
-    def finish(self, run: Run, state: Walking, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: Walking, complete: bool) -> Draws:
         warmup, thin = self.settings["warmup"], self.settings["thin"]
         rows, rates = draws_of(state.chains, warmup, thin) if state.chains else ({}, [])
         if not rows or not (count := length(rows)):

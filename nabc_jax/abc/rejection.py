@@ -6,8 +6,9 @@ from dataclasses import replace
 from ..arguments import Executor, Key, whole_number
 from ..problem import Problem
 from ..results.result import Result
+from ..runs.context import Path, RunContext
 from ..runs.method import Draws
-from ..runs.run import Path, Run
+from ..runs.run import Run
 from ..simulation import streams
 from .sources import PriorSource
 from .stage import collect
@@ -24,13 +25,13 @@ class Rejection(StagedMethod[Staged]):
     def first_stage(self) -> Stage:
         return Stage(streams.PILOT + 1, 1.0, self.settings["draws"])
 
-    def steps(self, run: Run, state: Staged) -> Iterator[Staged]:
+    def steps(self, run: RunContext, state: Staged) -> Iterator[Staged]:
         for state in self.pilot(run, state):  # noqa: B020
             yield state
         state = replace(state, stage=state.stage.aiming_at(self.settings["draws"]))
         yield from collect(run, state, PriorSource(run, state.stage.number, fused=True), "rejection")
 
-    def finish(self, run: Run, state: Staged, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: Staged, complete: bool) -> Draws:
         return self.weighted(run, state, state.stage, complete)
 
 

@@ -17,8 +17,9 @@ from ..numerics.rows import Rows, join, length, take
 from ..posterior.mixture import Mixture, fit_mixture
 from ..problem import Problem
 from ..results.result import Result
+from ..runs.context import Path, RunContext
 from ..runs.method import Draws
-from ..runs.run import Path, Run
+from ..runs.run import Run
 from ..simulation import streams
 from ..simulation.scores import distance
 from .precision import effective_draws
@@ -73,7 +74,7 @@ class SMC(StagedMethod[AnnealedT]):
     name = "smc"
     state_type: type = Annealed
 
-    def __init__(self, run: Run, population: int | None, **settings: int) -> None:
+    def __init__(self, run: RunContext, population: int | None, **settings: int) -> None:
         usual = max(_POPULATION, 50 * run.target.coordinates().dimension)
         super().__init__(
             **settings, population=usual if population is None else whole_number("population", population, 20)
@@ -87,7 +88,7 @@ class SMC(StagedMethod[AnnealedT]):
     def first_stage(self) -> Stage:
         return Stage(streams.PILOT + 1, np.inf, 3 * self.settings["population"])
 
-    def start(self, run: Run) -> AnnealedT:
+    def start(self, run: RunContext) -> AnnealedT:
         if not run.target.prior.varying:
             raise InputError(f"Every parameter is fixed, so {self.name} has nothing to move: use rejection.")
         return super().start(run)
@@ -95,7 +96,7 @@ class SMC(StagedMethod[AnnealedT]):
     def after_tuning(self, state: AnnealedT, mixture: Mixture | None) -> AnnealedT:
         return replace(state, phase=Phase.STAGES, stage=Stage(streams.PILOT + 1, 1.0, self.goal), mixture=mixture)
 
-    def effective(self, run: Run, stage: Stage) -> float:
+    def effective(self, run: RunContext, stage: Stage) -> float:
         rows = join(stage.kept)
         return effective_draws(run.target.prior, rows["theta"], rows["weight"])
 
@@ -103,7 +104,7 @@ class SMC(StagedMethod[AnnealedT]):
         plain = {"plain": stored.get("mixture") is not None} if version == 1 else {}
         return super().upgraded(version, stored) | plain
 
-    def steps(self, run: Run, state: AnnealedT) -> Iterator[AnnealedT]:
+    def steps(self, run: RunContext, state: AnnealedT) -> Iterator[AnnealedT]:
         for state in self.pilot(run, state):  # noqa: B020
             yield state
         while state.phase is Phase.STAGES:
@@ -124,14 +125,14 @@ class SMC(StagedMethod[AnnealedT]):
             state = self._next_stage(run, cut or state)
             yield state
 
-    def _reviewed(self, run: Run, stage: Stage) -> Stage:
+    def _reviewed(self, run: RunContext, stage: Stage) -> Stage:
         """The last stage goes on if more draws are wanted, or if its weights alone overstated their precision."""
         stage = stage.aiming_at(self.goal) if stage.scale == 1 else stage
         if stage.scale > 1 or not stage.done or (held := self.effective(run, stage)) >= self.goal * (1 - 1e-9):
             return stage
         return stage.aiming_at(max(min(1.01 * self.goal / held, 1.5) * stage.effective, stage.goal + 1))
 
-    def _next_stage(self, run: Run, state: AnnealedT) -> AnnealedT:
+    def _next_stage(self, run: RunContext, state: AnnealedT) -> AnnealedT:
         stage, stages = state.stage, [*state.stages, PastStage.of(state.stage)]
         slow = len(stages) > _PATIENCE and stage.scale > 0.9 * stages[-1 - _PATIENCE].scale
         if (slow and stage.scale > 1) or len(stages) >= _MOST_STAGES:
@@ -148,7 +149,7 @@ class SMC(StagedMethod[AnnealedT]):
             earlier=[*state.earlier, take(join(stage.proposals), slice(_EARLIER_PROPOSALS))],
         )
 
-    def finish(self, run: Run, state: AnnealedT, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: AnnealedT, complete: bool) -> Draws:
         """Those of the present stage, unless it was cut short with too few to be of use."""
         stage = state.stage
         if state.previous is not None and not (stage.kept and (stage.done or stage.effective >= 50)):
@@ -157,7 +158,7 @@ class SMC(StagedMethod[AnnealedT]):
         return replace(draws, info=draws.info | {"schedule": schedule(state)})
 
 
-def _survivors(run: Run, stage: Stage, rows: Rows) -> tuple[float, np.ndarray | None]:
+def _survivors(run: RunContext, stage: Stage, rows: Rows) -> tuple[float, np.ndarray | None]:
     """The next scale, and which particles would pass it."""
     distances = distance(rows).astype(float)
     # Ties, as when many epidemics die out alike, must not hold the schedule still.
@@ -171,7 +172,7 @@ def _survivors(run: Run, stage: Stage, rows: Rows) -> tuple[float, np.ndarray | 
     return 1.0 if scale < _LAST_STEP else float(scale), distances <= max(scale, enough)
 
 
-def _given_up(run: Run, state: AnnealedT, source: MixtureSource, goal: int) -> AnnealedT | None:
+def _given_up(run: RunContext, state: AnnealedT, source: MixtureSource, goal: int) -> AnnealedT | None:
     """The state as it was when the last stage proved to have a few huge weights, if it did.
 
     They mark a tail that the proposal hardly reaches. Waiting for them to even out can take for ever, whereas a

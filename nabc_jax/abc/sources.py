@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..numerics.rows import Rows, join, length, take
 from ..posterior.mixture import Mixture
 from ..problem.priors.coordinates import Coordinates
-from ..runs.run import Run
+from ..runs.context import RunContext
 from ..simulation import streams
 
 _CHUNK = 512
@@ -49,7 +49,7 @@ class MixtureSource:
 class PriorSource:
     """Proposals from the prior. Unless `fused`, they are drawn apart from the simulation, which is then shared."""
 
-    def __init__(self, run: Run, number: int, fused: bool) -> None:
+    def __init__(self, run: RunContext, number: int, fused: bool) -> None:
         self.run, self.stream, self.fused = run, streams.stream(run.seed, number), fused
 
     def propose(self, start: int, count: int) -> tuple[np.ndarray, PyTree, Rows]:

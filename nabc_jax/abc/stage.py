@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ..errors import Interrupted
 from ..numerics.rows import Rows, append, length, take
-from ..runs.run import Run
+from ..runs.context import RunContext
 from ..simulation import streams
 from ..simulation.scores import distance, log_acceptance, log_kernel
 from .sources import Source
@@ -34,7 +34,7 @@ def _passes(score: dict[str, np.ndarray], finite: np.ndarray, before: float) -> 
     return before + np.count_nonzero((score["distance"] <= 1) & finite)
 
 
-def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes: PyTree) -> StagedT:
+def tallied(run: RunContext, state: StagedT, rows: Rows, chosen: np.ndarray, **changes: PyTree) -> StagedT:
     """The state with these simulations counted, and a bounded sample of them kept. `chosen` are positions."""
     stage, count = state.stage, length(rows)
     passed = {name: _passes(s, rows["finite"], stage.passed.get(name, 0.0)) for name, s in rows["scores"].items()}
@@ -49,7 +49,7 @@ def tallied(run: Run, state: StagedT, rows: Rows, chosen: np.ndarray, **changes:
     return replace(state.counting(rows["theta"], status, calls, rows.get("failed")), stage=stage)
 
 
-def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> StagedT:
+def _absorb(run: RunContext, state: StagedT, source: Source, rows: Rows, end: int) -> StagedT:
     """Keep the accepted rows, up to the very one that meets the goal. Later rows count as never simulated."""
     stage = state.stage
     if run.target.smooth and stage.scale == 1:
@@ -79,7 +79,7 @@ def _absorb(run: Run, state: StagedT, source: Source, rows: Rows, end: int) -> S
     return tallied(run, state, rows, accepted[:count], next=end, kept=parts, done=len(met) > 0, **sums)
 
 
-def _reviewed(run: Run, state: StagedT, source: Source, rows: Rows, end: int, review: Review) -> StagedT:
+def _reviewed(run: RunContext, state: StagedT, source: Source, rows: Rows, end: int, review: Review) -> StagedT:
     """Absorb the rows. If the goal is met and then raised, those that follow count after all."""
     while (state := _absorb(run, state, source, rows, end)).stage.done:
         state = replace(state, stage=review(state.stage))
@@ -89,13 +89,13 @@ def _reviewed(run: Run, state: StagedT, source: Source, rows: Rows, end: int, re
     return state
 
 
-def _batch_size(run: Run, stage: Stage) -> int:
+def _batch_size(run: RunContext, stage: Stage) -> int:
     missing = max(stage.goal - stage.effective, 1)
     return run.backend.batch_size((missing + 2 * np.sqrt(missing)) * (stage.next + 1) / (stage.effective + 1))
 
 
 def collect(
-    run: Run, state: StagedT, source: Source, label: str, review: Review = lambda stage: stage
+    run: RunContext, state: StagedT, source: Source, label: str, review: Review = lambda stage: stage
 ) -> Iterator[StagedT]:
     """Carry `state.stage` to its goal, yielding the state after each batch. `review` may then raise that goal."""
     stream, references = streams.stream(run.seed, state.stage.number), state.references(run.target)

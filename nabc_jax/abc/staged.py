@@ -13,8 +13,8 @@ from ..numerics.rows import Rows, join, resample, take
 from ..posterior.mixture import Mixture
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.target import Values
+from ..runs.context import RunContext
 from ..runs.method import Draws, Method, TestRecord
-from ..runs.run import Run
 from ..simulation import streams
 from .sources import PriorSource
 from .stage import collect
@@ -32,11 +32,11 @@ class StagedMethod(Method[StagedT]):
     def first_stage(self) -> Stage:
         """The stage that follows the pilot."""
 
-    def effective(self, run: Run, stage: Stage) -> float:
+    def effective(self, run: RunContext, stage: Stage) -> float:
         """The effective draws that a stage is reported to hold."""
         return stage.effective
 
-    def usual_budget(self, run: Run) -> int:
+    def usual_budget(self, run: RunContext) -> int:
         draws = self.settings["draws"] * self.settings.get("chains", 1) * self.settings.get("thin", 1)
         if isinstance(run.target, JointTarget):
             return max(run.affordable(5 * 10**7), 1000 * draws) + tuning_cost(run.target)
@@ -45,7 +45,7 @@ class StagedMethod(Method[StagedT]):
             + run.target.pilot * run.target.calls
         )
 
-    def start(self, run: Run) -> StagedT:
+    def start(self, run: RunContext) -> StagedT:
         if not isinstance(run.target, JointTarget):
             return self.state_type(phase=Phase.PILOT, stage=Stage(streams.PILOT, np.inf, run.target.pilot))
         if run.target.learned or run.backend.stored:
@@ -61,7 +61,7 @@ class StagedMethod(Method[StagedT]):
         """The state that follows the tuning of `Statistics`, whose last round gave this proposal."""
         return replace(state, phase=Phase.STAGES, stage=self.first_stage())
 
-    def pilot(self, run: Run, state: StagedT) -> Iterator[StagedT]:
+    def pilot(self, run: RunContext, state: StagedT) -> Iterator[StagedT]:
         """Tune `Statistics` or standard ABC, if there are any and it is not done. The last state is past that."""
         if isinstance(run.target, JointTarget):
             for state in tune(run, state, run.target):  # noqa: B020
@@ -86,7 +86,9 @@ class StagedMethod(Method[StagedT]):
         phase = Phase.CHAINS if "chains" in stored else Phase.PILOT if stage["number"] == 0 else Phase.STAGES
         return stored | {"stage": stage, "phase": phase.value}
 
-    def weighted(self, run: Run, state: Staged, stage: Stage, complete: bool, earlier: Sequence[Rows] = ()) -> Draws:
+    def weighted(
+        self, run: RunContext, state: Staged, stage: Stage, complete: bool, earlier: Sequence[Rows] = ()
+    ) -> Draws:
         """The draws of one stage, with equally weighted ones picked among them."""
         if state.phase is Phase.TUNING and state.tuning and (near := state.tuning.near):
             count = len(near["weight"])
@@ -103,7 +105,7 @@ class StagedMethod(Method[StagedT]):
         return self.recorded(run, state, stage, rows, Draws(rows["theta"], weights, ess, picks), earlier)
 
     def recorded(
-        self, run: Run, state: Staged, stage: Stage, rows: Rows | None, draws: Draws, earlier: Sequence[Rows]
+        self, run: RunContext, state: Staged, stage: Stage, rows: Rows | None, draws: Draws, earlier: Sequence[Rows]
     ) -> Draws:
         """The draws with all that the stage knows of the tests. `rows` are the draws' own."""
         parts = [*earlier, *stage.proposals]
@@ -124,7 +126,7 @@ class StagedMethod(Method[StagedT]):
             )
         return replace(draws, tests=tests, acceptance_rate=stage.acceptance, tolerance_scale=stage.scale)
 
-    def _replayed(self, run: Run, state: Staged, stage: Stage, chosen: Rows) -> Values | None:
+    def _replayed(self, run: RunContext, state: Staged, stage: Stage, chosen: Rows) -> Values | None:
         wanted, index = run.backend.examples_wanted, chosen["index"]
         moves = np.flatnonzero(np.diff(index, prepend=-1))[: 20 * wanted]
         chosen = take(chosen, moves[np.sort(np.unique(index[moves], return_index=True)[1])[:wanted]])

@@ -11,7 +11,7 @@ from ..numerics.rows import Rows
 from ..posterior.mixture import Mixture
 from ..problem.targets.target import Target, Values
 from ..results.verdict import Verdict
-from ..runs.method import State
+from ..runs.state import State
 from ..summaries.synthetic import Weighting
 
 

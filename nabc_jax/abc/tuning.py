@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..numerics.rows import Rows, append, join, length, resample, take
 from ..posterior.mixture import fit_mixture
 from ..problem.targets.joint import JointTarget
-from ..runs.run import Run
+from ..runs.context import RunContext
 from ..simulation import streams
 from ..summaries import replicated
 from ..summaries.synthetic import Weighting, best_replicates
@@ -80,7 +80,7 @@ def _tempered(rows: Rows, log_density: np.ndarray, before: float) -> tuple[float
     return float(_POWERS[last]), np.exp(np.minimum(logs[last] - level, 0.0))
 
 
-def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
+def _next_round(run: RunContext, target: JointTarget, tuning: Tuning) -> Tuning:
     """What a finished round leads to. It holds a `weighting` if that was the last."""
     rng = streams.generator(run.seed, streams.TUNING + tuning.round, *streams.AFTER_STAGE)
     rows = with_free(target.coordinates(), join(tuning.rows), rng)
@@ -126,7 +126,7 @@ def _next_round(run: Run, target: JointTarget, tuning: Tuning) -> Tuning:
     return replace(following, weighting=weighting, checks=checks, cost=cost, near=best)
 
 
-def tune(run: Run, state: StagedT, target: JointTarget) -> Iterator[StagedT]:
+def tune(run: RunContext, state: StagedT, target: JointTarget) -> Iterator[StagedT]:
     """Go on with the rounds until there is a weighting, and then make the run use it."""
     while state.phase is Phase.TUNING and (tuning := state.tuning or Tuning()).weighting is None:
         run.use(target.replicated(calls := _replicates(target)))

@@ -13,7 +13,7 @@ from ..estimators.parameters import Parameters, Shapes
 from ..posterior.diagnostics import Diagnostics
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.targets.joint import JointTarget
-from ..results.result import labelled_columns
+from ..results.record import labelled_columns
 from ..results.verdict import Verdict
 from .accuracy.calibration import Calibration
 from .accuracy.errors import Errors, PosteriorDraws

@@ -101,7 +101,7 @@ def propose(
     if out is not None:
         require_output(out, *filter(None, [run]))
     start_jax()
-    from ..results.result import labelled_columns
+    from ..results.record import labelled_columns
     from ..tables.writing import save_columns, write_columns
 
     columns = labelled_columns(_from_prior(prior or [], count, seed) if run is None else _from_run(run, count, seed))

@@ -1,26 +1,39 @@
 """Which columns of FILE are the data, the covariates and the groups."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from ..errors import InputError
 from ..tables.long import covariate_in, labels_in, names_in, require_distinct
 from ..tables.table import Table
+from ..user_types import UserData
 
 if TYPE_CHECKING:
     from ..models.model import Model
-    from .job import Job
 
 
 class Observed(NamedTuple):
     """`names` are those of the data's columns, where they are known."""
 
-    data: Any
+    data: UserData
     names: list[str]
     covariates: dict[str, np.ndarray]
     groups: np.ndarray | None
+
+
+class ColumnOptions(Protocol):
+    """The table, and the options of the command line that choose among its columns."""
+
+    table: Table
+    column: str | None
+    covariates: str | None
+    group: str | None
+    difference: bool
+    learn: str | None
+
+    def tell(self, message: str) -> None: ...
 
 
 def _others(table: Table, taken: list[str], tell: Callable[[str], None]) -> list[str]:
@@ -30,7 +43,7 @@ def _others(table: Table, taken: list[str], tell: Callable[[str], None]) -> list
     return names
 
 
-def observed_in(job: "Job", model: "Model") -> Observed:
+def observed_in(job: ColumnOptions, model: "Model") -> Observed:
     """A `Likelihood` names its own covariates and columns."""
     table, layout = job.table, getattr(model.simulate, "layout", None)
     given, names = names_in(table, job.covariates, "--covariates"), names_in(table, job.column, "--column")

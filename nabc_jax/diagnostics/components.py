@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..equivalence.gamma_law import GammaLaw
-from ..results.result import Result, SummaryRecord
+from ..results.record import SummaryRecord
+from ..results.result import Result
 from .values import family_of
 
 

@@ -12,7 +12,8 @@ from jaxtyping import PyTree
 from ..arguments import one_of, whole_number
 from ..errors import InputError
 from ..numerics.arrays import AnyArray
-from ..results.result import Arrays, Result, labelled_columns
+from ..results.record import Arrays, labelled_columns
+from ..results.result import Result
 from ..results.verdict import Verdict
 from .bijectivity import check_link
 from .diagnosis import require_result

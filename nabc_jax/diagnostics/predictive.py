@@ -15,7 +15,8 @@ from ..errors import InputError, describe
 from ..numerics.rows import take
 from ..problem.problem import Problem, target_of
 from ..problem.targets.joint import JointTarget
-from ..results.result import Arrays, Result
+from ..results.record import Arrays
+from ..results.result import Result
 from ..results.verdict import Verdict, counted, listed
 from ..simulation import streams
 from .diagnosis import require_result

@@ -16,7 +16,7 @@ from ..numerics.rows import in_chunks
 from ..problem.problem import Problem
 from ..problem.targets.target import Target, Values
 from ..problem.targets.tested import TestedTarget
-from ..results.result import Arrays, labelled_columns
+from ..results.record import Arrays, labelled_columns
 from ..results.verdict import Verdict
 from ..simulation import streams
 from .p_values import uniformity_p_value

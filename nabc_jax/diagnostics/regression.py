@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..errors import InputError
-from ..results.result import Result, is_discrete, labelled_columns
+from ..results.record import is_discrete, labelled_columns
+from ..results.result import Result
 from .components import components_of
 
 _LEAST_RADIUS = 2.5  # in posterior standard deviations

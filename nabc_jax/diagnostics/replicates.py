@@ -27,7 +27,7 @@ from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.simulators.table import Table
 from ..problem.targets.joint import JointTarget
-from ..results.result import Arrays, labelled_columns
+from ..results.record import Arrays, labelled_columns
 from ..sequential.learners.base import LearnerOptions
 from ..simulation import backend_for, streams
 from ..simulation.backend import prior_draws, prior_sample

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..results.result import Result, SummaryRecord
+from ..results.record import SummaryRecord
+from ..results.result import Result
 from ..results.verdict import Verdict, listed
 from . import p_values as p
 

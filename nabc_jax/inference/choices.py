@@ -16,7 +16,7 @@ from ..problem.simulators.table import Stored, Table
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.rows import RowTarget, whole_reader
 from ..runs.checkpoint import is_checkpoint_of, stored_identity
-from ..runs.run import Path
+from ..runs.context import Path
 from ..sequential.learners.base import Learner, LearnerOptions
 from ..sequential.learners.pretrained import PretrainedLearner
 from ..sequential.learners.rows import RowLearner

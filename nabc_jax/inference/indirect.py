@@ -12,7 +12,8 @@ from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.simulators.table import Table
 from ..results.result import Result
-from ..runs.run import Path, Run
+from ..runs.context import Path
+from ..runs.run import Run
 from ..simulation import require_place
 from ..storage.atomic import require_writable
 

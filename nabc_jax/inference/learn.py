@@ -6,7 +6,8 @@ from ..arguments import Executor, Key, whole_number
 from ..errors import InputError
 from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
-from ..runs.run import Path, Run
+from ..runs.context import Path
+from ..runs.run import Run
 
 if TYPE_CHECKING:
     import optax

@@ -5,7 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from ..arguments import Executor, Key, whole_number
 from ..data.named import columns_of, kind_of
@@ -19,7 +19,8 @@ from ..problem.simulators.table import Table, table_from
 from ..problem.simulators.table_files import simulations_in
 from ..problem.targets.joint import JointTarget
 from ..results.result import Result
-from ..runs.run import Path, Run
+from ..runs.context import Path, RunContext
+from ..runs.run import Run
 from ..simulation import streams
 from ..storage.records import to_plain
 from ..user_types import UserData
@@ -69,15 +70,12 @@ def _given_parameters(at: UserData, target: JointTarget) -> Theta:
 
 def _completed(prior: Prior, stream: Array, index: Array, given: Theta) -> Theta:
     """One draw of the parameters that are not given, from their priors given the earlier ones."""
-    theta = dict(given)
-    for place, name in enumerate(prior.entries):
-        key: PRNGKeyArray = jax.random.fold_in(streams.key_of(stream, index, streams.UNIFORM), place)
-        if name not in given:
-            theta[name] = prior.law(name, prior.in_order(dict.fromkeys(prior.entries) | theta)).sample(key)
+    key = streams.key_of(stream, index, streams.UNIFORM)
+    theta = prior.completed(given, partial(jax.random.fold_in, key))
     return {name: x for name, x in theta.items() if name not in given}
 
 
-def _parameters(given: Theta | None, run: Run, index: Int[np.ndarray, " simulations"]) -> Theta:
+def _parameters(given: Theta | None, run: RunContext, index: Int[np.ndarray, " simulations"]) -> Theta:
     """The parameters of the simulations with these indices."""
     stream = streams.stream(run.seed, streams.INDIRECT)
     if given is None:

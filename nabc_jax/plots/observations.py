@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..results.result import Result, is_discrete
+from ..results.record import is_discrete
+from ..results.result import Result
 from ..results.text import printable
 from .marks import INK, band, points, quantiles, scale_across, strays
 from .observed import ROW, Across, Observed

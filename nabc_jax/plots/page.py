@@ -18,7 +18,8 @@ from ..diagnostics.link import link_function
 from ..diagnostics.values import series_of
 from ..errors import InputError
 from ..results.markup import details, escaped, estimates, models, verdict
-from ..results.result import Result, labelled_columns
+from ..results.record import labelled_columns
+from ..results.result import Result
 from ..results.verdict import headline
 from ..storage.atomic import atomic_path
 from ..user_types import UserData

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
 from ..numerics.density import weighted_quantile
-from ..results.result import Arrays, Result, is_discrete
+from ..results.record import Arrays, is_discrete
+from ..results.result import Result
 from ..user_types import UserData
 from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above
 

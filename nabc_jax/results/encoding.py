@@ -10,7 +10,7 @@ from .emulator import Emulator
 from .older_files import emulator_of_older_format
 
 if TYPE_CHECKING:
-    from .result import Result
+    from .record import ResultRecord
 
 _RESULT = ("sampler", "acceptance", "stop_reason", "calibrated", "samples", "particles", "weights", "ess")
 _RESULT += ("simulations", "non_finite", "acceptance_rate", "tests", "proposals", "bounds", "warnings", "info")
@@ -19,7 +19,7 @@ _ROWS = ("outliers",)  # and this with format 3
 _TEST = ("kind", "observed", "calibration", "reference", "acceptance_rate", "scores", "proposal_scores", "examples")
 
 
-def encode(result: "Result") -> dict[str, PyTree]:
+def encode(result: "ResultRecord") -> dict[str, PyTree]:
     """The tree of a result."""
     tests = {
         name: {key: getattr(test, key) for key in _TEST} | {"calibration": laws.to_plain(test.calibration)}

@@ -14,7 +14,7 @@ from ..tables.writing import save_columns
 if TYPE_CHECKING:
     import pandas
 
-    from .result import Arrays, Result
+    from .record import Arrays, ResultRecord
 
 _CSV = (".csv", ".tsv")
 _OTHER_TABLES = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".parquet", ".feather", ".arrow", ".txt", ".tab")
@@ -41,7 +41,7 @@ def warn_if_misnamed(path: PathLike) -> None:
         )
 
 
-def _columns(result: "Result") -> "Arrays":
+def _columns(result: "ResultRecord") -> "Arrays":
     columns, chains = result.labelled(result.samples), int(result.info.get("chains", 1))
     total = len(next(iter(columns.values()), ()))
     if chains < 2 or total % chains:
@@ -52,7 +52,7 @@ def _columns(result: "Result") -> "Arrays":
     return {label: np.repeat(np.arange(chains), total // chains)} | columns
 
 
-def to_dataframe(result: "Result") -> "pandas.DataFrame":
+def to_dataframe(result: "ResultRecord") -> "pandas.DataFrame":
     """The equally weighted draws, with a column for each scalar component, after `chain` if there are several."""
     try:
         import pandas
@@ -63,6 +63,6 @@ def to_dataframe(result: "Result") -> "pandas.DataFrame":
     return pandas.DataFrame(_columns(result), copy=True)
 
 
-def write_csv(result: "Result", path: PathLike) -> None:
+def write_csv(result: "ResultRecord", path: PathLike) -> None:
     """Write the table of `to_dataframe`, whole or not at all. A name that ends in .tsv gives tabs."""
     save_columns(_columns(result), path)

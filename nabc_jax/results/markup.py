@@ -10,7 +10,7 @@ from .scope import scope
 from .text import account, model_rows, posterior_rows, printable, rows_of_tests, trust
 
 if TYPE_CHECKING:
-    from .result import Result
+    from .record import ResultRecord
 
 _MOST_UNFOLDED = 10  # rows of the groups' own estimates
 
@@ -40,7 +40,7 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     return f'<div style="overflow-x:auto"><table class="numbers">{inner}</table></div>'
 
 
-def estimates(result: "Result") -> str:
+def estimates(result: "ResultRecord") -> str:
     """The table of estimates, if there are any. Those of many groups are folded away."""
     if not len(result.weights):
         return ""
@@ -55,7 +55,7 @@ def estimates(result: "Result") -> str:
     return table(rows[:shared]) * (shared > 1) + folded
 
 
-def verdict(result: "Result", checks: Sequence[Mapping[str, PyTree]] | None = None) -> str:
+def verdict(result: "ResultRecord", checks: Sequence[Mapping[str, PyTree]] | None = None) -> str:
     """Whether to trust the estimates, and what the checks did and did not cover. `checks` is as for `trust`."""
     sound, sentence = trust(result, checks)
     known, rest = result.info.get("checks", ()) if checks is None else checks, ""
@@ -67,7 +67,7 @@ def verdict(result: "Result", checks: Sequence[Mapping[str, PyTree]] | None = No
     return f'<p style="{style}"><strong>{escaped(sentence)}</strong>{escaped(rest)}</p>'
 
 
-def models(result: "Result") -> str:
+def models(result: "ResultRecord") -> str:
     """The comparison that the result took part in, if any."""
     if not (comparison := result.info.get("comparison")):
         return ""
@@ -76,13 +76,13 @@ def models(result: "Result") -> str:
     return paragraph(start) + table(model_rows(comparison)) + "".join(told)
 
 
-def details(result: "Result") -> str:
+def details(result: "ResultRecord") -> str:
     """How the estimates were reached."""
     tests = rows_of_tests(result)
     return paragraph(" ".join(account(result))) + (table(tests, left=2) if tests else "")
 
 
-def for_notebook(result: "Result") -> str:
+def for_notebook(result: "ResultRecord") -> str:
     """All that `Result.summary` says."""
     told = "".join(paragraph(f"Warning: {text}") for text in result.warnings)
     body = f"{estimates(result)}{verdict(result)}{told}{models(result)}{details(result)}"

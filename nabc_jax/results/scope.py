@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from .verdict import counted, listed
 
 if TYPE_CHECKING:
-    from .result import Result
+    from .record import ResultRecord
 
 _SUBJECTS = {
     "range": "the range that the likelihood was learnt for",
@@ -25,7 +25,7 @@ _SUBJECTS = {
 }
 
 
-def scope(result: "Result", names: Collection[str]) -> str:
+def scope(result: "ResultRecord", names: Collection[str]) -> str:
     """The end of a sentence whose subject is the checks of these names; empty if none bears on the estimates."""
     by_rows, summed = "rows" in names, result.info.get("rows", {}).get("kind") == "statistics"
     names = set(names) - ({"rows"} if summed else set())  # a row is then a group's statistics

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jaxtyping import PyTree
 
-    from .result import Result, SummaryRecord
+    from .record import ResultRecord, SummaryRecord
 
 _STOPS = {
     "completed": "ended",
@@ -80,7 +80,7 @@ def statistics_rows(statistics: Mapping[str, Mapping[str, float]], title: str = 
     return [[title, "mean", "sd", "MAP", "2.5%", "97.5%"], *rows]
 
 
-def posterior_rows(result: "Result") -> list[list[str]]:
+def posterior_rows(result: "ResultRecord") -> list[list[str]]:
     """The table of estimates, with each parameter's R-hat if there were chains."""
     import numpy as np
 
@@ -115,7 +115,7 @@ def _test_row(name: str, test: "SummaryRecord", predicts: bool) -> list[str]:
     return [name, test.kind, *cells, _percent(test.acceptance_rate), kl]
 
 
-def rows_of_tests(result: "Result") -> list[list[str]]:
+def rows_of_tests(result: "ResultRecord") -> list[list[str]]:
     """A header and a row for each test; or nothing, if the run had only statistics."""
     predicts = result.calibrated and result.acceptance != "smooth"
     rows = [_test_row(name, test, predicts) for name, test in result.tests.items() if test.kind != "Statistics"]
@@ -130,11 +130,11 @@ def model_rows(comparison: Mapping[str, "PyTree"]) -> list[list[str]]:
     return [["model", "probability", "standard error", "chosen for its own data"], *rows]
 
 
-def _draws(result: "Result") -> int:
+def _draws(result: "ResultRecord") -> int:
     return len(next(iter(result.samples.values()), ()))
 
 
-def _errors(result: "Result") -> list[list[float]]:
+def _errors(result: "ResultRecord") -> list[list[float]]:
     """Of the means and of the sds. All the groups' values of one parameter count once, by their root mean square."""
     own, found = result.info.get("groups", {}).get("own", ()), []
     for errors in result.info.get("error", {}).values():
@@ -144,7 +144,7 @@ def _errors(result: "Result") -> list[list[float]]:
     return found
 
 
-def trust(result: "Result", checks: Sequence[Mapping[str, "PyTree"]] | None = None) -> tuple[bool, str]:
+def trust(result: "ResultRecord", checks: Sequence[Mapping[str, "PyTree"]] | None = None) -> tuple[bool, str]:
     """Whether nothing speaks against the estimates, and one sentence on it.
 
     `checks` are the fields of all the verdicts. By default only the run's own are known.
@@ -182,7 +182,7 @@ def trust(result: "Result", checks: Sequence[Mapping[str, "PyTree"]] | None = No
     return True, "Every check passed, so these estimates are as good as the model and its statistics."
 
 
-def account(result: "Result") -> list[str]:
+def account(result: "ResultRecord") -> list[str]:
     """Sentences on how the estimates were reached."""
     draws = f"{_draws(result):,} draws"
     effective = f"{draws}, worth {result.ess:,.0f} independent ones"
@@ -231,7 +231,7 @@ def account(result: "Result") -> list[str]:
     return lines
 
 
-def describe(result: "Result", *, warnings: bool = True) -> Text:
+def describe(result: "ResultRecord", *, warnings: bool = True) -> Text:
     """The text of `Result.summary`: the answer, and then how it was reached."""
     parts = [aligned(posterior_rows(result))] if _draws(result) else []
     parts += [printable(trust(result)[1]), "\n".join(map(printable, account(result)))]

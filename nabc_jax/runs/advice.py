@@ -7,7 +7,8 @@ import numpy as np
 from ..numerics.density import weighted_quantile
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.target import Target
-from ..results.result import Result, SummaryRecord, labelled_columns
+from ..results.record import SummaryRecord, labelled_columns
+from ..results.result import Result
 from .bounds import Edges
 
 _ENOUGH = 50  # effective draws, below which the shape of a posterior says little

@@ -7,7 +7,7 @@ import numpy as np
 from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target
 from ..results.angles import wraps
-from ..results.result import labelled_columns
+from ..results.record import labelled_columns
 from ..simulation.backend import prior_sample
 
 Edges = dict[str, tuple[np.ndarray, np.ndarray]]

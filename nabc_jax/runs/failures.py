@@ -8,7 +8,7 @@ import numpy as np
 from ..numerics.density import weighted_quantile
 from ..numerics.rows import take
 from ..problem.priors.prior import Theta
-from ..results.result import labelled_columns
+from ..results.record import labelled_columns
 from ..simulation import Status
 
 _WORDS = {

@@ -8,14 +8,16 @@ import numpy as np
 from ..numerics.rows import join, length, take
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.target import Target
-from ..results.result import Result, SummaryRecord, labelled_columns
+from ..results.record import SummaryRecord, labelled_columns
+from ..results.result import Result
 from ..simulation.backend import prior_sample
 from .advice import advice
 from .bounds import Contacts, contacts
 from .failures import are_harmless, failure_warnings
 from .learning import check_learning
-from .method import Draws, Method, S, State, TestRecord
+from .method import Draws, Method, S, TestRecord
 from .prior_curves import prior_curves
+from .state import State
 from .steering import steering
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target
-from ..results.result import labelled_columns
+from ..results.record import labelled_columns
 from ..results.verdict import Verdict, listed
 from ..simulation.backend import prior_sample
 

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import PyTree
@@ -13,31 +13,8 @@ from ..problem.priors.prior import Theta
 from ..problem.targets.target import Target, Values
 from ..results.emulator import Emulator
 from ..results.verdict import Verdict
-from .failures import Failed, with_failures
-
-if TYPE_CHECKING:
-    from .run import Run
-
-
-@dataclass(frozen=True, kw_only=True)
-class State:
-    """All that a run needs to go on. It is replaced, never changed, so the last one is whole at any interruption.
-
-    Fields may hold numbers, text, arrays and trees of them, enumerations, and other such dataclasses.
-    """
-
-    simulations: int = 0
-    non_finite: int = 0  # failed simulations, of any kind
-    failures: list[Failed] = field(default_factory=list)
-
-    def counting(self, theta: Theta, status: np.ndarray, calls: np.ndarray, failed: np.ndarray | None = None) -> Self:
-        """The state with these proposals counted. Each took `calls` calls, of which `failed` failed."""
-        simulations = self.simulations + int(calls.sum())
-        if not status.any():
-            return replace(self, simulations=simulations)
-        failed = calls * (status > 0) if failed is None else failed
-        failures = with_failures(self.failures, theta, status, failed)
-        return replace(self, simulations=simulations, non_finite=self.non_finite + int(failed.sum()), failures=failures)
+from .context import RunContext
+from .state import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,20 +71,20 @@ class Method(ABC, Generic[S]):
     def __init__(self, **settings: int) -> None:
         self.settings = settings
 
-    def usual_budget(self, run: "Run") -> int:
+    def usual_budget(self, run: RunContext) -> int:
         """The default of `max_simulations`."""
         return run.affordable(10**7)
 
     @abstractmethod
-    def start(self, run: "Run") -> S:
+    def start(self, run: RunContext) -> S:
         """The state before any simulation."""
 
     @abstractmethod
-    def steps(self, run: "Run", state: S) -> Iterator[S]:
+    def steps(self, run: RunContext, state: S) -> Iterator[S]:
         """Go on from any state that was yielded, yielding after each batch. End when the draws are complete."""
 
     @abstractmethod
-    def finish(self, run: "Run", state: S, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: S, complete: bool) -> Draws:
         """The draws that a state holds, however early the run ended."""
 
     def upgraded(self, version: int, stored: dict[str, PyTree]) -> dict[str, PyTree]:

@@ -5,7 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..results.result import Result, SummaryRecord
+from ..results.record import SummaryRecord
+from ..results.result import Result
 from ..results.verdict import listed
 
 _FEWEST = 20  # examples

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks.accuracy.errors import Errors, Evidence, error_of_log_evidence, estimate_errors
+from ..checks.accuracy.errors import Errors, error_of_log_evidence, estimate_errors
 from ..checks.accuracy.scores import score_errors
 from ..checks.catalogue import run_checks
 from ..checks.emulator import typical_errors
@@ -15,21 +15,19 @@ from ..estimators.combined import Correction
 from ..estimators.interface import Simulations
 from ..estimators.parameters import flatten_parameters
 from ..numerics.rows import join, length, take
-from ..problem.priors.prior import Theta
 from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..runs.method import Draws, TestRecord
 from ..simulation.backend import prior_sample
-from .learners.base import Fit
+from .learners.base import Fit, Learner
 from .packaging import emulator_of, likelihood_of
-from .posteriors.base import Sampled
+from .posteriors.base import Plan, Sampled
 from .stages import Stages
 from .state import LoopState, Records
 
 _HELD_OUT = 100, 1000  # the fewest and the most simulations that check a fit, where there are so many
 _EXAMPLES = 200  # simulations whose statistics a result keeps
 _PRIOR_DRAWS = 2048  # that show whether a `Likelihood` covers the prior
-_PROPOSALS = 20_000  # parameters at which to extend a table
 
 
 class Conclusion(NamedTuple):
@@ -77,10 +75,7 @@ def _errors(
     stages: Stages, fit: Fit, sampled: Sampled, held_out: Simulations | None, rng: np.random.Generator
 ) -> Errors:
     parts, observed = fit[:2]
-    evidence = Evidence(parts, len(fit.inside), fit.calibration)
-    if (pretrained := stages.source.pretrained) is not None:
-        measured_error = pretrained.error_for(float(observed.lengths.mean()))
-        evidence = evidence._replace(training_size=pretrained.simulations, measured_error=measured_error)
+    evidence = stages.source.evidence(fit)
     if fit.calibration is not None and held_out is not None and len(observed.lengths) > 1:
         evidence = evidence._replace(scores=score_errors(parts.base, held_out, rng))  # a bias adds up over data sets
     if parts.share and parts.statistics is not None:
@@ -97,10 +92,7 @@ def _effective_size(errors: Errors, of_draws: float) -> float:
     return max(1 / (1 / of_draws + max(errors.mean.max() ** 2, 2 * errors.sd.max() ** 2)), 1.0)
 
 
-def _likelihood(problem: Problem, stages: Stages, training: Records, fit: Fit, errors: Errors) -> Likelihood:
-    source, learner, _ = stages
-    if source.pretrained is not None and not training:
-        return replace(source.pretrained, **fit.parts._asdict())
+def _learnt_likelihood(problem: Problem, learner: Learner, training: Records, fit: Fit, errors: Errors) -> Likelihood:
     simulations = learner.simulations(take(training, fit.inside))
     error = float(typical_errors(errors).mean.max())
     likelihood = likelihood_of(problem, learner.target, learner.shapes, fit.parts, simulations, error)
@@ -155,11 +147,10 @@ def conclude(
         )
     )
 
-    def proposals() -> Theta | None:
-        if not source.is_stored:
-            return state.region_draws
-        return posterior.plan_round(fit.parts.base.first_members(1), fit.observed, starts, None, rng).draw(_PROPOSALS)
+    def plan_round() -> Plan:
+        return posterior.plan_round(fit.parts.base.first_members(1), fit.observed, starts, None, rng)
 
+    likelihood = source.likelihood(fit, lambda: _learnt_likelihood(problem, learner, training, fit, errors))
     effective_draws = min(sampled.diagnostics.effective_sample_size, count)
     info = findings.info | errors.as_info() | {"effective_draws": effective_draws}
     examples = with_statistics()
@@ -171,8 +162,8 @@ def conclude(
         info=info | ({} if sampled.draws.groups is None else {"groups": sampled.draws.groups}),
         checks=tuple(findings.verdicts),
         log_evidence=log_evidence,
-        emulator=emulator_of(_likelihood(problem, stages, training, fit, errors), target, fit.observed),
-        proposals=posterior.reported_proposals(proposals),
+        emulator=emulator_of(likelihood, target, fit.observed),
+        proposals=posterior.reported_proposals(lambda: source.proposals(state, plan_round)),
         outliers=findings.outliers,
         target=posterior.reported_target,
     )

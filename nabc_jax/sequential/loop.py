@@ -9,9 +9,8 @@ from jaxtyping import PyTree
 from ..checks.fitted import entry_labels
 from ..errors import InputError
 from ..numerics.rows import length, take
-from ..problem.targets.rows import RowTarget
+from ..runs.context import RunContext
 from ..runs.method import Draws, Method
-from ..runs.run import Run
 from ..simulation import streams
 from .conclusion import Conclusion, conclude
 from .learners.base import Fit, Learner
@@ -24,7 +23,7 @@ from .state import LoopState, Phase, Records, Round, have_converged, upgraded_st
 _NARROW = 0.05
 
 
-def step_rng(run: Run, *path: int) -> np.random.Generator:
+def step_rng(run: RunContext, *path: int) -> np.random.Generator:
     """The generator of one step of a run."""
     return streams.generator(run.seed, streams.INDIRECT, *path)
 
@@ -36,15 +35,15 @@ class LearningMethod(Method[LoopState]):
     optional = ("reused",)
 
     def __init__(self, source: Source, learner: Learner) -> None:
-        super().__init__(**source.settings, **({"keeps_rows": 1} if isinstance(learner.target, RowTarget) else {}))
+        super().__init__(**source.settings, **learner.target.identity)
         self.source = source
         self.learner = learner
         self.more_simulations = source.more_simulations
 
-    def usual_budget(self, run: Run) -> int:
+    def usual_budget(self, run: RunContext) -> int:
         return self.source.budget(run)
 
-    def start(self, run: Run) -> LoopState:
+    def start(self, run: RunContext) -> LoopState:
         if not self.learner.shapes:
             raise InputError("Every parameter is fixed, so there is nothing to fit.")
         self.source.require_enough(self.learner)
@@ -76,10 +75,10 @@ class Indirect(LearningMethod):
         self.state = state
         self.conclusion: Conclusion | None = None
 
-    def start(self, run: Run) -> LoopState:
+    def start(self, run: RunContext) -> LoopState:
         return self.state or super().start(run)
 
-    def steps(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+    def steps(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         source = self.source
         final = None
         state = source.start(run, state, self.learner)
@@ -108,7 +107,7 @@ class Indirect(LearningMethod):
         record = Round(length(training), len(fit.inside), plan.mean, plan.sd)
         return replace(state, posterior=plan.posterior, history=[*state.history, record])
 
-    def _round(self, run: Run, state: LoopState) -> LoopState:
+    def _round(self, run: RunContext, state: LoopState) -> LoopState:
         """Make a quick fit where the last round pointed, and queue the simulations that it asks for."""
         source, learner, posterior = self.stages
         rng = step_rng(run, streams.FITTING, len(state.history))
@@ -123,7 +122,7 @@ class Indirect(LearningMethod):
         state = replace(self._recorded(state, training, fit, plan), region_draws=plan.region_draws)
         return source.queue_round(state, plan, learner)
 
-    def _final_fit(self, run: Run, state: LoopState) -> Fit:
+    def _final_fit(self, run: RunContext, state: LoopState) -> Fit:
         """It depends on the state alone, so a run that resumes finds it again."""
         rng = step_rng(run, streams.FINAL, state.training_size)
         training = self.source.training(state)
@@ -131,7 +130,7 @@ class Indirect(LearningMethod):
         starts = self.stages.starts(state, training, fit)._replace(last=None)
         return self.learner.with_outliers_masked(fit, self.stages.rough_draws(starts, rng))
 
-    def _end_of_rounds(self, run: Run, state: LoopState, may_narrow: bool = True) -> tuple[LoopState, Fit]:
+    def _end_of_rounds(self, run: RunContext, state: LoopState, may_narrow: bool = True) -> tuple[LoopState, Fit]:
         """Make the final fit, and queue the simulations that check it."""
         source, _, posterior = self.stages
         training = source.training(state)
@@ -146,7 +145,7 @@ class Indirect(LearningMethod):
             return self._end_of_rounds(run, replace(state, region_draws=narrower), may_narrow=False)
         return source.queue_check(self._recorded(state, training, fit, plan), plan), fit
 
-    def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: LoopState, complete: bool) -> Draws:
         self.state = state
         posterior = self.stages.posterior
         info: dict[str, PyTree] = {"draws": self.draws}

@@ -8,8 +8,8 @@ from jaxtyping import Int
 
 from ..problem.priors.prior import Theta
 from ..problem.simulators.likelihood import Likelihood
+from ..runs.context import RunContext
 from ..runs.method import Draws, Method
-from ..runs.run import Run
 from ..simulation import streams
 from .loop import LearningMethod, step_rng
 from .packaging import likelihood_of
@@ -26,7 +26,7 @@ class Learn(LearningMethod):
     name = "learn"
     likelihood: Likelihood | None = None
 
-    def steps(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+    def steps(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         source = self.source
         learner = self.learner
         state = source.start(run, state, learner)
@@ -46,7 +46,7 @@ class Learn(LearningMethod):
         )
         self.likelihood = replace(likelihood, simulations=state.simulations)
 
-    def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: LoopState, complete: bool) -> Draws:
         return _NO_DRAWS
 
 
@@ -66,20 +66,20 @@ class Simulate(Method[LoopState]):
     def __init__(
         self,
         source: SimulatorSource,
-        parameters: Callable[[Run, Int[np.ndarray, " simulations"]], Theta],
+        parameters: Callable[[RunContext, Int[np.ndarray, " simulations"]], Theta],
         settings: dict[str, int],
     ) -> None:
         super().__init__(**source.settings, **settings)
         self.source = source
         self._parameters = parameters
 
-    def usual_budget(self, run: Run) -> int:
+    def usual_budget(self, run: RunContext) -> int:
         return self.source.simulations
 
-    def start(self, run: Run) -> LoopState:
+    def start(self, run: RunContext) -> LoopState:
         return LoopState()
 
-    def steps(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+    def steps(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         state = replace(state, budget=run.budget)
         for state in self.source.simulate(run, state):  # noqa: B020
             yield state
@@ -88,6 +88,6 @@ class Simulate(Method[LoopState]):
                 run, state.queued(self._parameters(run, np.arange(state.issued, run.budget)))
             )
 
-    def finish(self, run: Run, state: LoopState, complete: bool) -> Draws:
+    def finish(self, run: RunContext, state: LoopState, complete: bool) -> Draws:
         self.state = state
         return _NO_DRAWS

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ..numerics.rows import Rows, join, length, take
 from ..problem.priors.prior import Theta
-from ..runs.method import State
+from ..runs.state import State
 
 Records = Rows
 """Simulations along a leading axis: their `theta`, the `values` that the target keeps, and each one's `index`.

@@ -73,9 +73,7 @@ class TableBackend(NoSimulations):
         theta = {name: self.table.theta[name][index].astype(prior.example[name].dtype) for name in prior.varying}
 
         def completed(given: Theta) -> Theta:
-            for name in prior.entries:
-                given = given if name in given else given | {name: prior.law(name, given).sample(jax.random.key(0))}
-            return given
+            return prior.completed(given, lambda position: jax.random.key(0))
 
         if len(theta) < len(prior.entries):
             with jax.enable_x64(True) if self._needs_float64 else nullcontext():

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from ...estimators.combined import Parts
 from ...estimators.parameters import Parameters
 from ...problem.priors.prior import Theta
-from ...results.result import labelled_columns
+from ...results.record import labelled_columns
 from .calibration import Calibration
 from .scores import ScoreErrors
 

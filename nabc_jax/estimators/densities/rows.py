@@ -168,7 +168,8 @@ class RowNetwork(RowDensity):
             inputs = inputs.reshape(len(inputs), -1)
             hidden = silu(weights["first"] @ fixed["whitening"] @ inputs)
             if "gates" in weights:
-                state = _gated_state(*split_layer(weights["gates"], weights["gates_bias"][:, None], hidden, 2), rows)
+                keep, new = split_layer(weights["gates"], weights["gates_bias"][:, None], hidden, 2)
+                state = _gated_state(keep, new, rows)
             hidden = weights["second"] @ hidden + weights["second_bias"][:, None]
             hidden = silu(hidden if state is None else hidden + weights["recall"] @ state)
             logits, centres, log_scales = split_layer(weights["head"], weights["head_bias"][:, None], hidden, 3)

@@ -7,7 +7,7 @@ tails an arcsinh, a transformed law the coordinates of its base, and a whole num
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,7 @@ from ...numerics.precision import default_float, is_traced
 from ...numerics.resolution import too_fine
 from ...numerics.rows import in_chunks
 from .bare import bare_law, bare_support
-
-if TYPE_CHECKING:
-    from .prior import Prior, Theta
+from .joint_law import JointLaw, Theta
 
 _ELEMENTWISE = (
     transforms.AffineTransform,
@@ -232,7 +230,7 @@ class Coordinates:
         dimension: Their sum.
     """
 
-    def __init__(self, prior: "Prior", plain: bool = False, widens: bool = False) -> None:
+    def __init__(self, prior: JointLaw, plain: bool = False, widens: bool = False) -> None:
         self.prior = prior
         self._plain = plain
         self._widens = widens and default_float() == np.float32
@@ -259,7 +257,7 @@ class Coordinates:
         lower = [np.zeros(0)]
         upper = [np.zeros(0)]
 
-        def collect(theta: "Theta") -> None:
+        def collect(theta: Theta) -> None:
             for name, shape in self._shapes.items():
                 least, greatest = self._scale(name, theta).bounds()
                 lower.append(np.broadcast_to(_if_known(least, -np.inf), shape).ravel())
@@ -273,20 +271,20 @@ class Coordinates:
         with jax.enable_x64(True):
             return Coordinates(self.prior.in_float64, self._plain)
 
-    def _scale(self, name: str, theta: "Theta") -> _Scale:
+    def _scale(self, name: str, theta: Theta) -> _Scale:
         law = self.prior.law(name, theta)
         dtype = self.prior.example[name].dtype
         limits = np.finfo(dtype if dtype.kind == "f" else float)
         return _Scale(law, limits) if self._plain else _scale_for(law, limits)
 
-    def _parts(self, theta: "Theta", uniforms: "Theta") -> dict[str, Array]:
+    def _parts(self, theta: Theta, uniforms: Theta) -> dict[str, Array]:
         return {name: self._scale(name, theta).to_free(theta[name], uniforms[name]) for name in self.prior.varying}
 
-    def free_of(self, theta: "Theta", uniforms: "Theta") -> Float[Array, " dimension"]:
+    def free_of(self, theta: Theta, uniforms: Theta) -> Float[Array, " dimension"]:
         """The coordinates of one draw, given a uniform number for each of its entries. Traced."""
         return jnp.concatenate([jnp.ravel(part) for part in self._parts(theta, uniforms).values()])
 
-    def theta_of(self, free: Float[Array, " dimension"]) -> tuple["Theta", Float[Array, ""]]:
+    def theta_of(self, free: Float[Array, " dimension"]) -> tuple[Theta, Float[Array, ""]]:
         """The draw at one point, and the point's log density: -inf outside the support. Traced."""
         theta: Theta = {}
         total = jnp.zeros(())
@@ -302,7 +300,7 @@ class Coordinates:
         theta = {name: jnp.asarray(value, self.prior.example[name].dtype) for name, value in theta.items()}
         return theta, jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
-    def to_free(self, theta: "Theta", rng: np.random.Generator) -> Float[np.ndarray, "draws dimension"]:
+    def to_free(self, theta: Theta, rng: np.random.Generator) -> Float[np.ndarray, "draws dimension"]:
         """The coordinates of many draws."""
         if self._widens and any(theta[name].dtype == np.float64 for name in self.prior.moving):
             with jax.enable_x64(True):
@@ -311,7 +309,7 @@ class Coordinates:
         uniforms = {name: rng.uniform(_MARGIN, 1 - _MARGIN, theta[name].shape) for name in self.prior.entries}
         return in_chunks(lambda part: self._to_free(*part), (theta, uniforms), _CHUNK).astype(float)
 
-    def from_free(self, free: Float[np.ndarray, "draws dimension"]) -> tuple["Theta", Float[np.ndarray, " draws"]]:
+    def from_free(self, free: Float[np.ndarray, "draws dimension"]) -> tuple[Theta, Float[np.ndarray, " draws"]]:
         """The parameters at each row of coordinates, and the log prior density there."""
         with np.errstate(over="ignore"):
             theta, log_prior = in_chunks(self._from_free, free.astype(default_float()), _CHUNK)
@@ -320,7 +318,7 @@ class Coordinates:
                 return self._in_float64.from_free(free)
         return theta, log_prior.astype(float)
 
-    def _is_too_fine(self, free: Float[np.ndarray, "draws dimension"], theta: "Theta") -> bool:
+    def _is_too_fine(self, free: Float[np.ndarray, "draws dimension"], theta: Theta) -> bool:
         """Whether rounding to float32 would merge the points themselves, or the parameters that they stand for."""
         chosen = slice(None, None, max(len(free) // _CHUNK, 1))
         if 2 * len(np.unique(free[chosen, 0])) <= len(free[chosen]):  # copies of a point, as resampling makes

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cache
 from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -114,9 +115,11 @@ class JointTarget(Target):
         missing: The names of the statistics that are left out.
         eps: The precision of a simulated statistic.
         replicates: The calls for each proposal that the user asked for, or 0.
+        identity: What a checkpoint notes of the form in which simulations are kept.
     """
 
     smooth = True
+    identity: ClassVar[dict[str, int]] = {}
     replaced_data: UserData = None  # what `observe` put in the place of the problem's
 
     groups: Groups | None = None  # only a target that keeps rows can have any

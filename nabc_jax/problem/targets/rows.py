@@ -1,6 +1,7 @@
 """The target of a problem whose simulations are kept whole, as tables of rows."""
 
 from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,8 @@ class RowTarget(JointTarget):
         declared: Whether the user named that kind.
         known: The layout that a `Likelihood` was learnt for.
     """
+
+    identity: ClassVar[dict[str, int]] = {"keeps_rows": 1}
 
     def __init__(
         self,

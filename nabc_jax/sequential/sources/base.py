@@ -1,13 +1,14 @@
 """What the loop asks of a source of simulations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ...checks.accuracy.errors import Evidence
 from ...numerics.rows import take
 from ...problem.priors.prior import Theta
 from ...problem.simulators.likelihood import Likelihood
-from ...runs.run import Run
+from ...runs.context import RunContext
 from ..learners.base import Fit, Learner
 from ..posteriors.base import Plan
 from ..state import LoopState, Records, have_converged
@@ -45,7 +46,7 @@ class Source(ABC):
     remarks: tuple[str, ...] = ()
 
     @abstractmethod
-    def budget(self, run: Run) -> int:
+    def budget(self, run: RunContext) -> int:
         """The simulations that the run may count."""
 
     @abstractmethod
@@ -53,18 +54,18 @@ class Source(ABC):
         """Refuse a budget that is too small, before any of it is spent."""
 
     @abstractmethod
-    def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
+    def start(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState:
         """The state from which to go on, given a fresh one or a checkpoint's."""
 
-    def simulate(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+    def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         """Work through the queue, and yield the state after each batch."""
         return iter(())
 
-    def prior_round(self, run: Run, state: LoopState, learner: Learner) -> LoopState | None:
+    def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         """The state with draws from the prior queued, if more are needed before anything is fitted."""
         return None
 
-    def spend_on_prior(self, run: Run, state: LoopState, pairs: int) -> LoopState:
+    def spend_on_prior(self, run: RunContext, state: LoopState, pairs: int) -> LoopState:
         """The state with all that is left of the budget queued, at draws from the prior."""
         return state
 
@@ -95,3 +96,18 @@ class Source(ABC):
     def starts(self, training: Records, fit: Fit) -> Theta:
         """The parameters from which to seek the posterior."""
         return take(training["theta"], fit.inside)
+
+    def proposals(self, state: LoopState, plan_round: Callable[[], Plan]) -> Theta | None:
+        """Where further simulations would help most."""
+        return state.region_draws
+
+    def evidence(self, fit: Fit) -> Evidence:
+        """What is known of a fit's error, before any held-out simulation is looked at."""
+        if self.pretrained is None:
+            return Evidence(fit.parts, len(fit.inside), fit.calibration)
+        error = self.pretrained.error_for(float(fit.observed.lengths.mean()))
+        return Evidence(fit.parts, self.pretrained.simulations, fit.calibration, measured_error=error)
+
+    def likelihood(self, fit: Fit, learnt: Callable[[], Likelihood]) -> Likelihood:
+        """The `Likelihood` that a result holds: the one that was `learnt` from the simulations."""
+        return learnt()

@@ -1,11 +1,12 @@
 """A `Likelihood` as the source. It has no simulations, so the loop goes straight to its conclusion."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from ...problem.priors.prior import Theta
 from ...problem.simulators.likelihood import Likelihood
 from ...problem.targets.joint import JointTarget
-from ...runs.run import Run
+from ...runs.context import RunContext
 from ...simulation.backend import prior_sample
 from ..learners.base import Fit, Learner
 from ..state import LoopState, Phase, Records
@@ -24,22 +25,25 @@ class PretrainedSource(Source):
         self.target = target
         self.pretrained = likelihood
         self.settings = {}
-        self._simulations = likelihood.simulations
+        self._likelihood = likelihood
 
-    def budget(self, run: Run) -> int:
-        return self._simulations
+    def budget(self, run: RunContext) -> int:
+        return self._likelihood.simulations
 
     def require_enough(self, learner: Learner) -> None:
         """It has all that it needs."""
 
-    def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
-        return replace(state, phase=Phase.CHECK, simulations=self._simulations, training_size=self._simulations)
+    def start(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState:
+        return replace(state, phase=Phase.CHECK, simulations=self.budget(run), training_size=self.budget(run))
 
     def records(self, state: LoopState) -> Records:
         return {}
 
     def held_out(self, state: LoopState) -> None:
         return None
+
+    def likelihood(self, fit: Fit, learnt: Callable[[], Likelihood]) -> Likelihood:
+        return replace(self._likelihood, **fit.parts._asdict())
 
     def starts(self, training: Records, fit: Fit) -> Theta:
         return prior_sample(self.target, _STARTS)

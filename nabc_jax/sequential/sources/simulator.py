@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...numerics.rows import append, join, length, take
 from ...problem.priors.prior import Theta
 from ...problem.targets.joint import JointTarget
-from ...runs.run import Run
+from ...runs.context import RunContext
 from ...simulation import streams
 from ..learners.base import Learner
 from ..posteriors.base import Plan
@@ -51,7 +51,7 @@ class SimulatorSource(Source):
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
         self.remarks = reused.remarks if reused else ()
 
-    def budget(self, run: Run) -> int:
+    def budget(self, run: RunContext) -> int:
         return self.simulations - run.backend.probe_calls
 
     def require_enough(self, learner: Learner) -> None:
@@ -62,7 +62,7 @@ class SimulatorSource(Source):
                 f"{learner.subject}: give at least {least:,}, and ten times that for an accurate posterior."
             )
 
-    def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
+    def start(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState:
         if self.reused is not None and not state.issued:
             if not getattr(run.problem.simulate, "batched", False):  # whose draws depend on the whole batch
                 require_same_summaries(self.reused, run.backend)
@@ -72,7 +72,7 @@ class SimulatorSource(Source):
         rounds = learner.rounds_for(run.budget - state.simulations + self.reused_count)
         return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0)
 
-    def simulate(self, run: Run, state: LoopState) -> Iterator[LoopState]:
+    def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         stream = streams.stream(run.seed, streams.INDIRECT)
         run.backend.recorder = self.outputs and self.outputs.recorder
         while len(state.index):
@@ -89,7 +89,7 @@ class SimulatorSource(Source):
                 raise batch.error
             run.progress.show("simulating", state.simulations, state.budget, np.nan, state.simulations)
 
-    def _from_prior(self, run: Run, state: LoopState, count: int, pairs: int) -> Theta:
+    def _from_prior(self, run: RunContext, state: LoopState, count: int, pairs: int) -> Theta:
         """So many draws. The first of a run come in pairs."""
         index = state.issued + np.arange(count)
         is_paired = index % streams.INDICES_OF_A_RUN < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
@@ -103,7 +103,7 @@ class SimulatorSource(Source):
     def _left_for_rounds(self, state: LoopState) -> int:
         return state.budget - state.simulations - self._check_size(state)
 
-    def prior_round(self, run: Run, state: LoopState, learner: Learner) -> LoopState | None:
+    def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         """With reused simulations it is smaller. It is still made, since those may not cover the prior."""
         valid = state.simulations - state.non_finite
         reused = 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
@@ -119,7 +119,7 @@ class SimulatorSource(Source):
         state = replace(state, rounds_left=max(state.rounds_left - 1, 1))
         return state.queued(self._from_prior(run, state, count, learner.pairs))
 
-    def spend_on_prior(self, run: Run, state: LoopState, pairs: int) -> LoopState:
+    def spend_on_prior(self, run: RunContext, state: LoopState, pairs: int) -> LoopState:
         left = state.budget - state.simulations
         return state.queued(self._from_prior(run, state, left, pairs)) if left > 0 else state
 

@@ -1,20 +1,24 @@
 """A `Table` as the source. The rounds can narrow their region, but not simulate more within it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError
 from ...numerics.rows import take
+from ...problem.priors.prior import Theta
 from ...problem.targets.joint import JointTarget
-from ...runs.run import Run
+from ...runs.context import RunContext
 from ...simulation import Backend, Batch, streams
 from ...simulation.backend import prior_sample
 from ..learners.base import Learner
+from ..posteriors.base import Plan
 from ..state import LoopState, Records
 from .base import HeldOut, Source
 
 _HELD_OUT_ONE_IN = 8
+_PROPOSALS = 20_000  # parameters at which to extend a table
 
 
 def stored_batch(backend: Backend, rng: np.random.Generator) -> Batch:
@@ -45,7 +49,7 @@ class TableSource(Source):
         self.size = size
         self.settings = {"simulations": simulations}
 
-    def budget(self, run: Run) -> int:
+    def budget(self, run: RunContext) -> int:
         return self.size
 
     def require_enough(self, learner: Learner) -> None:
@@ -54,13 +58,16 @@ class TableSource(Source):
                 f"The table has {self.size} rows, and this problem needs at least {learner.least_budget:,}."
             )
 
-    def start(self, run: Run, state: LoopState, learner: Learner) -> LoopState:
+    def start(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState:
         if state.batches:
             return state
         batch = stored_batch(run.backend, streams.generator(run.seed, streams.INDIRECT))
         state = replace(state, batches=[stored_records(self.target, batch)], budget=self.size)
         state = replace(state, training_size=self.size - self.size // _HELD_OUT_ONE_IN)
         return state.counting(batch.theta, batch.status, batch.calls)
+
+    def proposals(self, state: LoopState, plan_round: Callable[[], Plan]) -> Theta:
+        return plan_round().draw(_PROPOSALS)
 
     def held_out(self, state: LoopState) -> HeldOut:
         reserve = take(state.records(), slice(state.training_size, None))
