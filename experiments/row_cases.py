@@ -17,7 +17,7 @@ import nabc_jax as nabc
 from . import diffusion
 from .answers import Case, Moments, on_grid, reference_file
 
-_DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).with_name("data")
 
 
 def _rows(path: Path) -> list[dict[str, str]]:
@@ -27,12 +27,12 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 def made(case: str) -> np.ndarray:
     """A simulated data set."""
-    return np.array([float(row["value"]) for row in _rows(_DATA / "row_data.csv") if row["case"] == case])
+    return np.array([float(row["value"]) for row in _rows(DATA / "row_data.csv") if row["case"] == case])
 
 
-def reference(case: str) -> Moments:
+def reference(case: str, file: str = "row_posteriors.csv") -> Moments:
     """The mean and sd of each parameter."""
-    rows = _rows(_DATA / "row_posteriors.csv")
+    rows = _rows(DATA / file)
     return {row["parameter"]: (float(row["mean"]), float(row["sd"])) for row in rows if row["case"] == case}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from .. import answers, evidence_cases, group_cases, learnable, row_cases, sbibm, unseen
+from .. import answers, evidence_cases, group_cases, learnable, row_cases, sbibm, unseen, wide_cases
 from ..answers import Case
 from ..evidence_cases import ModelPair
 
@@ -29,6 +29,8 @@ SUITES: dict[str, Suite] = {
     "groups": {**group_cases.CASES},
     "unseen": {**unseen.CASES},
     "evidence": {**evidence_cases.CASES},
+    "wide": {**wide_cases.CASES},
+    "hard": {**wide_cases.HARD_CASES},
 }
 
 QUICK = (

@@ -7,12 +7,14 @@ from .fitted import Findings, Fitted
 from .rows.fit import check_rows
 from .rows.record import record_rows
 from .sampling import check_sampling
+from .search import check_search
 from .sources import check_range, check_table
 from .statistics.features import check_features
 from .statistics.fit import check_statistics
 
 CHECKS: tuple[Callable[[Fitted], Findings], ...] = (
     check_range,
+    check_search,
     check_sampling,
     check_rows,
     check_statistics,

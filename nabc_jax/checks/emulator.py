@@ -62,6 +62,8 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
 
     failed = {verdict.name for verdict in verdicts if not verdict.passed}
     of_the_fit_alone = [verdict for verdict in verdicts if verdict.name not in _OF_THE_MODEL]
+    if "search" in failed:  # a misfit may only mean that the right parameters were not found
+        verdicts = [verdict for verdict in verdicts if verdict.passed or verdict.name not in _OF_THE_MODEL]
     errors = typical_errors(fit.errors)
     if fit.held_out is not None and fit.calibration is None:
         return [failure("too few fresh simulations succeeded to check it"), *of_the_fit_alone]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -17,6 +18,18 @@ from ..results.record import labelled_columns
 from ..results.verdict import Verdict
 from .accuracy.calibration import Calibration
 from .accuracy.errors import Errors, PosteriorDraws
+
+
+class SearchRecord(NamedTuple):
+    """How the posterior was found within a wide prior. The lists have an entry for each round."""
+
+    number: list[int]  # of the search that the round belongs to, from 1
+    simulations: list[int]  # that all the searches had taken by its end
+    width: list[float]  # the geometric mean of its proposal's sds, as a share of the prior's
+    arrivals: int  # searches that ended at the best place
+    unfinished: int  # searches that the budget cut short
+    places: int  # that were left to the networks to weigh
+    wanted: int  # the budget to try next, if the best place was not reached twice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +51,7 @@ class Fitted:
     is_robust: bool
     independence_was_tested: bool
     outlier_probabilities: Float[np.ndarray, " statistics"] | None  # in a robust fit of statistics
+    search: SearchRecord | None  # if the networks began where a search ended
     is_stored: bool  # whether the source is a `Table`
     pretrained: Likelihood | None  # if the source is one
     prior_draws: Callable[[], Parameters]

@@ -22,6 +22,7 @@ _STOPS = {
 _CAUSES = {
     "range": "the likelihood was not trained for this problem",
     "table": "the stored simulations do not surround the data",
+    "search": "the search for the posterior needs more simulations",
     "emulator": "the fit needs more simulations",
     "fit": "the model cannot give data like yours",
     "rows": "the model can hardly give some of your rows",
@@ -205,6 +206,7 @@ def account(result: "ResultRecord") -> list[str]:
         count = len(groups["labels"])
         shown = f", of which the table shows the first {_MOST_GROUPS}; statistics() has all" * (count > _MOST_GROUPS)
         lines.append(f"Each simulation was of one group. The data have {count:,}{shown}.")
+    lines += [x["message"] for x in result.info.get("checks", ()) if x["name"] == "search" and x["passed"]]
     told = ("learned", "rows", "outliers") if result.outliers is not None else ("learned",)
     lines += [
         x["message"]

@@ -139,6 +139,7 @@ def conclude(
             is_robust=learner.options.robust,
             independence_was_tested=learner.independence_was_tested,
             outlier_probabilities=fit.outlier_probabilities,
+            search=source.search_record(state),
             is_stored=source.is_stored,
             pretrained=source.pretrained,
             prior_draws=lambda: flatten_parameters(learner.shapes, prior_sample(target, _PRIOR_DRAWS)),

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..checks.fitted import entry_labels
 from ..errors import InputError
+from ..numerics.blas import one_blas_thread
 from ..numerics.rows import length, take
 from ..runs.context import RunContext
 from ..runs.method import Draws, Method
@@ -88,20 +89,24 @@ class Indirect(LearningMethod):
                 yield state
             if state.phase is Phase.CHECK:
                 break
-            run.progress.show("fitting the emulator", state.simulations, state.budget, np.nan, state.simulations)
-            if (with_prior_round := source.prior_round(run, state, self.learner)) is not None:
-                state = with_prior_round
-            elif np.isfinite(source.training(state)["values"]).all(axis=1).sum() < self.learner.fewest:
-                run.stop("failed")
-            elif source.wants_round(state):
-                state = self._round(run, state)
-            else:
-                state, final = self._end_of_rounds(run, state)
+            with one_blas_thread():
+                state, final = self._next(run, state)
             yield state
         run.progress.show("sampling the posterior", state.simulations, state.budget, np.nan, state.simulations)
-        final = final or self._final_fit(run, state)
         rng = step_rng(run, streams.DRAWING, state.training_size)
-        self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
+        with one_blas_thread():
+            final = final or self._final_fit(run, state)
+            self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
+
+    def _next(self, run: RunContext, state: LoopState) -> tuple[LoopState, Fit | None]:
+        """The state with the next simulations queued; and the final fit, if those are to check it."""
+        source, learner, _ = self.stages
+        if (queued := source.search_round(run, state, learner) or source.prior_round(run, state, learner)) is not None:
+            return queued, None
+        run.progress.show("fitting the emulator", state.simulations, state.budget, np.nan, state.simulations)
+        if np.isfinite(source.training(state)["values"]).all(axis=1).sum() < learner.fewest:
+            run.stop("failed")
+        return (self._round(run, state), None) if source.wants_round(state) else self._end_of_rounds(run, state)
 
     def _recorded(self, state: LoopState, training: Records, fit: Fit, plan: Plan) -> LoopState:
         record = Round(length(training), len(fit.inside), plan.mean, plan.sd)

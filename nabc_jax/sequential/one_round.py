@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
+from ..numerics.blas import one_blas_thread
 from ..problem.priors.prior import Theta
 from ..problem.simulators.likelihood import Likelihood
 from ..runs.context import RunContext
@@ -40,7 +41,8 @@ class Learn(LearningMethod):
             return
         run.progress.show("learning the likelihood", state.simulations, state.budget, np.nan, state.simulations)
         records = source.records(state)
-        parts, error = learner.fit_for_any_data(records, step_rng(run, streams.FINAL))
+        with one_blas_thread():
+            parts, error = learner.fit_for_any_data(records, step_rng(run, streams.FINAL))
         likelihood = likelihood_of(
             run.problem, learner.target, learner.shapes, parts, learner.simulations(records), error
         )

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, PyTree
 from ..numerics.rows import Rows, join, length, take
 from ..problem.priors.prior import Theta
 from ..runs.state import State
+from .search.attempts import SearchState
 
 Records = Rows
 """Simulations along a leading axis: their `theta`, the `values` that the target keeps, and each one's `index`.
@@ -65,11 +66,17 @@ class LoopState(State):
     posterior: Theta | None = None  # rough draws under the last fit
     history: list[Round] = field(default_factory=list)
     training_size: int = 0  # the records before those that are held out, once that is settled
+    search: SearchState | None = None  # None if none was begun
 
     def queued(self, theta: Theta) -> Self:
         """The state with these parameters to simulate next."""
         count = length(theta)
         return replace(self, queue=theta, index=self.issued + np.arange(count), issued=self.issued + count)
+
+    def records_at(self, indices: Int[np.ndarray, " simulations"]) -> Records:
+        """The simulations with these indices, in order."""
+        found = join([take(batch, np.flatnonzero(np.isin(batch["index"], indices))) for batch in self.batches])
+        return take(found, np.argsort(found["index"]))
 
     def records(self) -> Records:
         """The simulations by their index, so that nothing depends on the order in which they ended."""

@@ -133,6 +133,10 @@ class Backend(ABC):
         """The backend that suits a method which never asks for more rows than these at once."""
         return self
 
+    def with_blocks_of(self, rows: int) -> "Backend":
+        """The backend that suits a method which often asks for as few rows as these, and sometimes for many."""
+        return self
+
     @abstractmethod
     def for_target(self, target: Target, batch_size: int | None) -> "Backend":
         """The backend that takes this one's place for another target of the same problem."""

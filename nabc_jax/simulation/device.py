@@ -180,6 +180,11 @@ class DeviceBackend(Backend):
         block = 1 << (-(-rows // self.devices) - 1).bit_length()
         return _shaped(self.target, block, block) if block < self.block else self
 
+    def with_blocks_of(self, rows: int) -> Backend:
+        block = self.for_batches_of(rows).smallest // self.devices
+        is_wasteful = block < self.block and jax.default_backend() == "cpu"
+        return _shaped(self.target, block, self.block * self.blocks) if is_wasteful else self
+
     def replay(self, stream: np.ndarray, index: np.ndarray, theta: Theta | None, references: PyTree) -> Values:
         # The step also returns the values of the first few rows of each device's last block, so nothing compiles.
         if len(index) > (most := self.devices * self._shown):

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ...data.data_sets import DataSets
 from ..interface import Simulations
+from ..parameters import Parameters
 
 MOST_PAIRS = 120  # which show a variance that is off by 60%
 _FEWEST_PAIRS = 20
@@ -43,6 +44,15 @@ def _self_normalized_sums(
     terms = [differences, *(level_and_spread[:, lag:] * level_and_spread[:, :-lag] for lag in lags)]
     with np.errstate(invalid="ignore"):
         return np.concatenate([x.sum(axis=1) / np.sqrt(np.sum(x * x, axis=1)) for x in terms], axis=1)
+
+
+def first_pair(parameters: Parameters) -> int:
+    """The position at which the first run of paired replicates begins; 0 if there is none."""
+    is_repeated = (parameters[1:] == parameters[:-1]).all(axis=1)
+    if len(is_repeated) < 2 * _FEWEST_PAIRS:
+        return 0
+    runs = np.lib.stride_tricks.sliding_window_view(is_repeated, 2 * _FEWEST_PAIRS)
+    return int(np.argmax(runs[:, ::2].all(axis=1)))
 
 
 def are_independent(simulations: Simulations, in_any_order: bool, rng: np.random.Generator) -> bool | None:

@@ -16,7 +16,7 @@ from ...estimators.interface import Simulations
 from ...estimators.parameters import Shapes, flatten_parameters
 from ...estimators.rows.encoding import RowStructure, is_padded
 from ...estimators.rows.fit import RowFitSettings, fit_rows
-from ...estimators.rows.independence import MOST_PAIRS, are_independent, is_sorted
+from ...estimators.rows.independence import MOST_PAIRS, are_independent, first_pair, is_sorted
 from ...estimators.statistics.likelihood import StatisticsLikelihood
 from ...host.groups import GROUP
 from ...numerics.rows import take
@@ -98,12 +98,13 @@ class RowLearner(Learner):
         return min(super().rounds_for(simulations), _MOST_ROUNDS)
 
     def _structure_of(self, records: Records) -> RowStructure:
-        """What a row is conditioned on. It rests on the first round alone, so every fit of a run finds the same."""
+        """What a row is conditioned on. It rests on the pairs of one round, so every fit of a run finds the same."""
         if self._structure is not None:
             return self._structure
         layout = self.target.layout
         own_first = np.argsort(records["index"] < 0, kind="stable")  # reused simulations need hold no pairs
-        first = self.simulations(take(records, own_first[: 4 * MOST_PAIRS]))
+        start = first_pair(flatten_parameters(self.shapes, records["theta"])[own_first])
+        first = self.simulations(take(records, own_first[start : start + 4 * MOST_PAIRS]))
         first = first._replace(data=first.data.unpadded()) if is_padded(first.data) else first
         kind = layout.kind
         is_ordered = not layout.coding.names and kind != "grid" and is_sorted(first.data)

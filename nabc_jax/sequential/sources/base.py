@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ...checks.accuracy.errors import Evidence
+from ...checks.fitted import SearchRecord
 from ...numerics.rows import take
 from ...problem.priors.prior import Theta
 from ...problem.simulators.likelihood import Likelihood
@@ -60,6 +61,14 @@ class Source(ABC):
     def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         """Work through the queue, and yield the state after each batch."""
         return iter(())
+
+    def search_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
+        """The state with the search's next round queued, or the first round after it; None if there is no search."""
+        return None
+
+    def search_record(self, state: LoopState) -> SearchRecord | None:
+        """What a result tells of the search, if the networks began where that ended."""
+        return None
 
     def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         """The state with draws from the prior queued, if more are needed before anything is fitted."""

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ...checks.fitted import SearchRecord
 from ...errors import InputError
 from ...numerics.rows import append, join, length, take
 from ...problem.priors.prior import Theta
@@ -13,6 +15,8 @@ from ...runs.context import RunContext
 from ...simulation import streams
 from ..learners.base import Learner
 from ..posteriors.base import Plan
+from ..search.attempts import SearchState
+from ..search.rounds import WIDENING, Search
 from ..state import LoopState, Phase, Records
 from .base import HeldOut, Source, can_narrow_further
 from .outputs import Outputs
@@ -23,6 +27,7 @@ _CHECK_SIZES = 40, 1000
 _FIRST_ROUND = 1.3  # times an even share of the budget, since only it sees the whole prior
 _SMALLEST_ROUND = 20
 _UNSEEN_SUCCESSES = 3  # the rule of three: a 95% upper bound on a count that was seen to be 0
+_REGION_DRAWS = 2048  # that stand for the places which a search found
 _MOST_PAIRED = 2 / 3  # of the first round
 
 
@@ -49,6 +54,8 @@ class SimulatorSource(Source):
         self.settings = {"simulations": simulations}
         if reused is not None:
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
+        searched = target.prior.varying if target.groups is None else target.groups.seen
+        self._search = Search(target, searched)
         self.remarks = reused.remarks if reused else ()
 
     def budget(self, run: RunContext) -> int:
@@ -67,10 +74,21 @@ class SimulatorSource(Source):
             if not getattr(run.problem.simulate, "batched", False):  # whose draws depend on the whole batch
                 require_same_summaries(self.reused, run.backend)
             state = replace(state, issued=self.reused.first_index)
+        if self._may_search(run):
+            run.backend = run.backend.with_blocks_of(self._search.round_size)
         if run.budget <= state.budget + run.backend.probe_calls:
             return state
         rounds = learner.rounds_for(run.budget - state.simulations + self.reused_count)
-        return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0)
+        search = state.search
+        if search is not None and search.is_used and not search.is_confirmed:
+            search = replace(search, is_over=False)
+        elif not state.budget and self._may_search(run):
+            search = SearchState()
+        return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0, search=search)
+
+    def _may_search(self, run: RunContext) -> bool:
+        """If most simulations are reused, the few new ones are better spent where those point."""
+        return self._search.is_affordable(run.budget) and self.reused_count <= run.budget
 
     def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         stream = streams.stream(run.seed, streams.INDIRECT)
@@ -87,12 +105,15 @@ class SimulatorSource(Source):
             yield state
             if batch.error is not None:
                 raise batch.error
-            run.progress.show("simulating", state.simulations, state.budget, np.nan, state.simulations)
+            is_searching = state.search is not None and not state.search.is_over
+            label = "searching" if is_searching else "simulating"
+            run.progress.show(label, state.simulations, state.budget, np.nan, state.simulations)
 
     def _from_prior(self, run: RunContext, state: LoopState, count: int, pairs: int) -> Theta:
-        """So many draws. The first of a run come in pairs."""
+        """So many draws. The first of a run, after any search, come in pairs."""
         index = state.issued + np.arange(count)
-        is_paired = index % streams.INDICES_OF_A_RUN < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
+        searched = 0 if state.search is None else state.search.simulations
+        is_paired = index % streams.INDICES_OF_A_RUN - searched < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
         return run.backend.draw_prior(
             streams.stream(run.seed, streams.INDIRECT), np.where(is_paired, index // 2 * 2, index)
         )
@@ -103,13 +124,43 @@ class SimulatorSource(Source):
     def _left_for_rounds(self, state: LoopState) -> int:
         return state.budget - state.simulations - self._check_size(state)
 
+    def search_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
+        if state.search is None or state.search.is_over:
+            return None
+        run.progress.show("searching", state.simulations, state.budget, np.nan, state.simulations)
+        rng = streams.generator(run.seed, streams.INDIRECT, streams.SEARCHING, state.simulations)
+        state = self._search.advance(state, rng)
+        search = state.search
+        assert search is not None
+        if not search.is_over:
+            return state
+        if not search.is_used:
+            return self._queue_prior_round(run, state, learner) or state
+        draw = partial(self._search.draw, search, max(WIDENING, learner.proposals.power**-0.5), rng=rng)
+        count, rounds_left = learner.round_size(self._left_for_rounds(state), max(state.rounds_left, 2), [])
+        pairs = min(learner.pairs, int(_MOST_PAIRED * count / 2))
+        places = np.arange(count)
+        theta = take(draw(count), np.where(places < 2 * pairs, places // 2 * 2, places))
+        state = replace(state, rounds_left=rounds_left, region_draws=draw(_REGION_DRAWS), posterior=None)
+        return state.queued(theta)
+
+    def search_record(self, state: LoopState) -> SearchRecord | None:
+        return self._search.record(state.search, state.budget) if state.search and state.search.is_used else None
+
+    def _valid_reused(self) -> int:
+        return 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
+
     def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
+        valid = state.simulations - state.non_finite
+        if state.simulations and valid + self._valid_reused() >= 2 * learner.fewest:
+            return None
+        return self._queue_prior_round(run, state, learner)
+
+    def _queue_prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         """With reused simulations it is smaller. It is still made, since those may not cover the prior."""
         valid = state.simulations - state.non_finite
-        reused = 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
+        reused = self._valid_reused()
         left = self._left_for_rounds(state)
-        if state.simulations and valid + reused >= 2 * learner.fewest:
-            return None
         is_hopeless = (valid + _UNSEEN_SUCCESSES) * state.budget < 4 * learner.fewest * state.simulations
         if left <= 0 or is_hopeless:
             return None

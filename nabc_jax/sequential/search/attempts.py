@@ -1,0 +1,136 @@
+"""The searches of one run: when each has arrived, where the next begins, and which places they found."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .normal import Normal
+
+_PATIENCE = 3  # rounds over which progress is judged
+_PATIENCE_WHEN_STUCK = 12  # likewise, while its simulations differ by more than chance
+# Progress has ended if the log volume fell by less than the first of these, plus the lesser of the other two.
+_LEAST_FALL = 0.3
+_FALL_AS_A_SHARE = 0.15  # of its whole fall so far
+_FALL_FOR_A_PARAMETER = 0.5
+_SETTLED = 1.5  # the distance, as `Normal.distance` has it, within which the mean must then have stayed
+_SAME_PLACE = 2.0  # the distance within which two searches agree
+_AS_NARROW = 1.0  # the log of the factor by which a search may be wider than another, on average, and confirm it
+_RIVAL = 8.0  # in log evidence. It is so rough that any place within this of the best is left to the networks to weigh.
+_LONGER = 1.5  # times the rounds of the best search, after which one that is no rival is given up
+_CORE = 0.3  # the second search begins with this share of the prior's sds, since a vague prior's middle is a guess too
+_SCATTER = 0.7  # later ones begin about a draw from the prior that is shrunk so,
+_LOCAL = 0.5  # with this share of its sds
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One search.
+
+    Attributes:
+        path: Its first proposal, and that after each round.
+        log_evidence: Of the place where it now is.
+        is_resolved: Whether its simulations now differ mostly by chance.
+        has_ended: Whether it has nothing more to find.
+    """
+
+    path: list[Normal]
+    log_evidence: float = -np.inf
+    is_resolved: bool = False
+    has_ended: bool = False
+
+    @property
+    def proposal(self) -> Normal:
+        """The latest."""
+        return self.path[-1]
+
+    @property
+    def has_arrived(self) -> bool:
+        """Whether it ended at a posterior's width, and was not stuck or cut short."""
+        return self.has_ended and self.is_resolved
+
+    def has_stalled(self, is_patient: bool) -> bool:
+        """Whether the last rounds neither narrowed the proposal nor moved it."""
+        rounds = _PATIENCE_WHEN_STUCK if is_patient else _PATIENCE
+        if len(self.path) <= rounds + 1:
+            return False
+        old = self.path[-1 - rounds]
+        new = self.proposal
+        usual = min(-_FALL_AS_A_SHARE * new.log_volume, _FALL_FOR_A_PARAMETER * len(new.mean))
+        return old.log_volume - new.log_volume < _LEAST_FALL + usual and old.distance(new) < _SETTLED
+
+    def lies_with(self, other: "Attempt") -> bool:
+        """Whether the two are at one place, as far as their widths can tell."""
+        return self.proposal.distance(other.proposal) < _SAME_PLACE
+
+    def confirms(self, other: "Attempt") -> bool:
+        """Whether this search has reached the other's place, and has narrowed nearly as far."""
+        excess = (self.proposal.log_volume - other.proposal.log_volume) / len(self.proposal.mean)
+        return self.lies_with(other) and excess < _AS_NARROW
+
+
+def first_proposal(number: int, dimension: int, rng: np.random.Generator) -> Normal:
+    """Where a search begins. Searches that agree from different starts are unlikely to have missed a better place."""
+    if number <= 1:
+        return Normal(np.zeros(dimension), (_CORE if number else 1.0) * np.eye(dimension))
+    return Normal(_SCATTER * rng.standard_normal(dimension), _LOCAL * np.eye(dimension))
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """All the searches so far.
+
+    Attributes:
+        attempts: The last may be under way.
+        points: Of the last one's latest simulations.
+        indices: Of those simulations.
+        simulations: That all of them have asked for.
+        is_pending: Whether the latest round is still to be learnt from.
+        is_over: Whether the networks have taken over.
+        is_used: Whether they did so at the places found, and not over the whole prior.
+    """
+
+    attempts: list[Attempt] = field(default_factory=list)
+    points: Float[np.ndarray, "simulations dimension"] | None = None
+    indices: Int[np.ndarray, " simulations"] | None = None
+    simulations: int = 0
+    is_pending: bool = False
+    is_over: bool = False
+    is_used: bool = False
+
+    @property
+    def distinct(self) -> list[Attempt]:
+        """The narrowest search at each place, the best place first."""
+        distinct: list[Attempt] = []
+        for attempt in sorted(self.attempts, key=lambda attempt: attempt.proposal.log_volume):
+            if not any(map(attempt.lies_with, distinct)):
+                distinct.append(attempt)
+        return sorted(distinct, key=lambda attempt: -attempt.log_evidence)
+
+    @property
+    def places(self) -> list[Attempt]:
+        """Those of the `distinct` searches whose places may hold a part of the posterior."""
+        distinct = self.distinct
+        return [attempt for attempt in distinct if attempt.log_evidence >= distinct[0].log_evidence - _RIVAL]
+
+    @property
+    def arrivals(self) -> int:
+        """The number of searches that arrived at the best place."""
+        best = self.places[0]
+        return sum(attempt.has_arrived and attempt.confirms(best) for attempt in self.attempts)
+
+    def may_end(self, attempt: Attempt) -> bool:
+        """Whether a further search has stalled, has confirmed the best place, or has long failed to rival it."""
+        if attempt.has_stalled(is_patient=not attempt.is_resolved):
+            return True
+        if not self.attempts or not (best := self.distinct[0]).has_arrived:
+            return False
+        if attempt.log_evidence < best.log_evidence - _RIVAL:
+            return len(attempt.path) > _LONGER * len(best.path)
+        # One that has already narrowed far past the best shows that the best ended too soon, and so goes on.
+        return attempt.is_resolved and attempt.confirms(best) and best.confirms(attempt)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether the best place was reached twice."""
+        return self.arrivals >= 2

@@ -1,0 +1,94 @@
+"""Describe simulations by how they differ from the observed data, in a few ways that need no training."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...data.data_sets import DataSets
+from ...host.groups import GROUP
+from ...numerics.rows import join, length, take
+from ...problem.targets.joint import JointTarget
+from ...problem.targets.rows import RowTarget
+from ..state import Records
+
+Gaps = Float[np.ndarray, "sets numbers"]
+"""For each simulation, some numbers less those of the observed data. They are 0 where either lacks one."""
+
+Tables = Float[np.ndarray, "#sets rows columns"]
+
+_LAGS = 6  # earlier rows on which each row of a series is regressed
+_ROWS_FOR_A_LAG = 8  # and for each column, at least
+_LEVELS = np.array([0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1])  # of the quantiles
+_MOST_VALUES = 400  # that are compared place by place. Of more, an even selection is.
+_CHUNK_NUMBERS = 2**22  # that are worked on at once
+_LARGEST = 1e30  # of a value, so that sums of its squares are finite
+_RIDGE = 1e-9  # as a share of each term's sum of squares
+_TINY = 1e-30
+
+
+def _regression(outcomes: Tables, terms: Float[np.ndarray, "sets rows terms"]) -> Gaps:
+    """For each table, the least squares coefficients of each column, and the log sd that they leave."""
+    is_whole = (np.isfinite(outcomes).all(axis=2) & np.isfinite(terms).all(axis=2))[..., None]
+    outcomes = np.where(is_whole, outcomes, 0.0)
+    terms = np.where(is_whole, terms, 0.0)
+    products = terms.mT @ terms
+    ridge = (_RIDGE * products + _TINY) * np.eye(terms.shape[2])
+    coefficients = np.linalg.solve(products + ridge, terms.mT @ outcomes)
+    variances = np.sum((outcomes - terms @ coefficients) ** 2, axis=1) / np.maximum(is_whole.sum(axis=1), 1)
+    return np.column_stack([coefficients.reshape(len(outcomes), -1), 0.5 * np.log(variances + _TINY)])
+
+
+def _auxiliary_estimates(rows: Tables, covariates: Tables, is_ordered: bool) -> Gaps:
+    """The estimates of a linear model of each row, given its covariates and, if their order matters, the last rows.
+
+    This is the auxiliary model of indirect inference (Gourieroux et al., 1993).
+    """
+    count, size, columns = rows.shape
+    lags = min(_LAGS, size // (_ROWS_FOR_A_LAG * columns)) if is_ordered else 0
+    centred = covariates - covariates.mean(axis=1, keepdims=True)
+    terms = [np.ones((count, size, 1)), centred, *(np.roll(rows, lag, axis=1) for lag in range(1, lags + 1))]
+    return _regression(rows[:, lags:], np.concatenate(terms, axis=2)[:, lags:])
+
+
+def _quantiles(rows: Tables) -> Gaps:
+    counts = np.sum(~np.isnan(rows), axis=1, keepdims=True)
+    places = np.round(_LEVELS[:, None] * np.maximum(counts - 1, 0)).astype(int)
+    return np.take_along_axis(np.sort(rows, axis=1), places, axis=1).reshape(len(rows), -1)
+
+
+def even_selection(count: int, most: int) -> Int[np.ndarray, " selected"]:
+    """Positions that are spread evenly over so many."""
+    return np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int)
+
+
+def _describe(data: DataSets, observed: DataSets, is_ordered: bool) -> list[Gaps]:
+    """Covariates make a column a mixture of laws, whose quantiles a model that is only roughly right gets wrong."""
+    _, size, columns = observed.rows.shape
+    rows = np.clip(data.rows[:, :size].astype(float), -_LARGEST, _LARGEST)
+    covariates = observed.covariates[data.design]
+    auxiliary = np.column_stack([_auxiliary_estimates(rows, covariates, is_ordered), data.lengths])
+    values = rows[:, even_selection(size, _MOST_VALUES // columns)].reshape(len(rows), -1)
+    return [auxiliary, values] if covariates.shape[2] else [auxiliary, _quantiles(rows), values]
+
+
+def _gaps_of_rows(target: RowTarget, records: Records) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
+    observed = target.sets
+    is_ordered = target.layout.kind != "independent"
+    data = target.data_sets(records["values"], records["theta"].get(GROUP))
+    pairs = zip(_describe(data, observed, is_ordered), _describe(observed, observed, is_ordered), strict=True)
+    blocks = [simulated - seen[data.design] for simulated, seen in pairs]
+    if target.own_statistics is not None:
+        blocks.insert(0, data.statistics - target.own_statistics.observed)
+    return data.valid, blocks
+
+
+def gaps_from_the_data(target: JointTarget, records: Records) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
+    """Which simulations succeeded, and their gaps in each way of describing them. The values themselves come last."""
+    if isinstance(target, RowTarget):
+        _, size, columns = target.sets.rows.shape
+        chunk = max(_CHUNK_NUMBERS // (size * (1 + _LAGS * columns + target.sets.covariates.shape[2])), 1)
+        starts = range(0, length(records), chunk)
+        valid, blocks = join([_gaps_of_rows(target, take(records, slice(at, at + chunk))) for at in starts])
+    else:
+        valid = np.asarray(np.isfinite(records["values"]).all(axis=1))
+        blocks = [(records["values"] - target.observed)[:, even_selection(len(target.observed), _MOST_VALUES)]]
+    return valid, [np.clip(np.nan_to_num(block.astype(float)), -_LARGEST, _LARGEST) for block in blocks]
