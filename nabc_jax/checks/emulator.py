@@ -11,8 +11,10 @@ from .fitted import Fitted
 _NOT_YET = "The emulator is not good enough yet:"
 _MOST_BIAS = 0.7  # sds by which a mean may have been off. A correction that must do more is not to be trusted.
 _POWERS = 0.5, 2.0  # likewise for the power of the likelihood
-_MOST_ERROR_OF_MEAN = 0.8  # the stated error past which the check fails, as a share of the sd
-_MOST_ERROR_OF_SD = 0.5
+_MOST_ERROR_OF_MEAN = (
+    0.6  # the stated error past which the check fails, as a share of the sd: the scoreboard calls it wrong
+)
+_MOST_ERROR_OF_SD = 0.4
 _SURE = 2.5  # standard errors
 _MANY_ENTRIES = 50  # past which the worst few of the groups' own errors are not held against a fit
 _WORST_FEW = 0.02

@@ -21,6 +21,7 @@ class DataSets(NamedTuple):
     covariates: Float[np.ndarray, "designs rows covariates"]
     design: Int[np.ndarray, " sets"]
     masked: Bool[np.ndarray, "sets rows"] | None = None  # outliers, on which later rows are not conditioned
+    horizons: Int[np.ndarray, " sets"] | None = None  # the rows of each that count, where later ones do not
 
     @classmethod
     def of_statistics(cls, statistics: Float[np.ndarray, "sets statistics"]) -> "DataSets":
@@ -36,8 +37,16 @@ class DataSets(NamedTuple):
 
     @property
     def inside(self) -> Bool[np.ndarray, "sets rows"]:
-        """Marks the rows that are part of their data set, and not padding."""
-        return np.arange(self.rows.shape[1])[None] < self.lengths[:, None]
+        """Marks the rows that count: those that are neither padding nor past a horizon."""
+        return np.arange(self.rows.shape[1])[None] < (self.lengths if self.horizons is None else self.horizons)[:, None]
+
+    def stopped_beyond(self, limits: Float[np.ndarray, "2 columns"]) -> "DataSets":
+        """The same data sets, each of which counts only up to its first row beyond the limits, and with that row.
+
+        Whether a row counts depends on earlier rows alone, so its law given those is unchanged.
+        """
+        is_beyond = np.any((self.rows < limits[0]) | (self.rows > limits[1]), axis=2)
+        return self._replace(horizons=np.where(is_beyond.any(axis=1), is_beyond.argmax(axis=1) + 1, self.lengths))
 
     def take(self, which: Selection) -> "DataSets":
         """Some of the data sets."""
@@ -47,13 +56,17 @@ class DataSets(NamedTuple):
             lengths=self.lengths[which],
             design=self.design[which],
             masked=None if self.masked is None else self.masked[which],
+            horizons=None if self.horizons is None else self.horizons[which],
         )
 
     def unpadded(self) -> "DataSets":
         """The same data sets, with any rows of NaN alone at the end of one taken for padding."""
         xp = self.rows.__array_namespace__()
         numbers = ~xp.isnan(self.rows).all(axis=2) * np.arange(1, self.rows.shape[1] + 1)[None]
-        return self._replace(lengths=xp.where(self.valid, numbers.max(axis=1, initial=0), FAILED))
+        lengths = xp.where(self.valid, numbers.max(axis=1, initial=0), FAILED)
+        return self._replace(
+            lengths=lengths, horizons=None if self.horizons is None else np.minimum(self.horizons, lengths)
+        )
 
     def shuffled(self, rng: np.random.Generator) -> "DataSets":
         """The same data sets, with the rows of each in random order."""

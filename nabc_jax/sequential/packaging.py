@@ -94,5 +94,5 @@ def emulator_of(likelihood: Likelihood, target: JointTarget, observed: DataSets)
     if likelihood.statistics is not None:
         labels = likelihood.statistics.labels(likelihood.labels if likelihood.rows else labels)
         values = likelihood.statistics.statistics_of(observed)[0]
-    data = {name: x for name, x in observed._asdict().items() if name != "masked"}
+    data = {name: x for name, x in observed._asdict().items() if name not in ("masked", "horizons")}
     return Emulator(likelihood, labels, values, data if isinstance(target, RowTarget) else None, observed.masked)

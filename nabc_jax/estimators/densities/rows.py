@@ -150,7 +150,8 @@ class RowNetwork(RowDensity):
     """The built-in density of rows: a mixture density network for each column.
 
     For each column, `fixed` holds `whitening`, of its inputs; and `regression` and `log_scale`, the linear prediction
-    and its error, about which the mixture lies.
+    and its error, about which the mixture lies. `products`, which older files lack, holds the change in that regression
+    with each parameter.
     """
 
     weights: list[Weights]
@@ -174,6 +175,9 @@ class RowNetwork(RowDensity):
             hidden = silu(hidden if state is None else hidden + weights["recall"] @ state)
             logits, centres, log_scales = split_layer(weights["head"], weights["head_bias"][:, None], hidden, 3)
             centres = fixed["regression"][None] @ inputs + jnp.exp(fixed["log_scale"]) * centres
+            if "products" in fixed:
+                slopes = fixed["products"] @ inputs
+                centres += jnp.sum(slopes * inputs[1 : 1 + len(slopes)], axis=0, keepdims=True)
             log_scales = soft_clip(log_scales, _LOG_SCALE_BOUND) + fixed["log_scale"]
             mixtures.append(Mixture(*(jnp.tile(x, (1, copies)) for x in (logits, centres, log_scales))))
         return mixtures

@@ -4,6 +4,9 @@ A continuous column may have *point masses*, such as a limit of detection. They 
 *marker*, comes first and says whether the row has one. NaN is treated likewise where the simulator makes it.
 """
 
+from dataclasses import replace
+from typing import Self
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,6 +25,9 @@ IMPOSSIBLE = -30.0
 _SAMPLE = 40_000  # values from which a column is judged
 _LEVELS = np.linspace(-3.4, 3.4, 69)  # the normal scores at which the map is fitted
 _LEAST_RANGE = 0.03  # in normal scores, that a term of the map must span to be kept
+_STRAIGHT = 100.0  # sds, within which a standardised column's map is as good as straight
+_TAIL = 0.002  # of such a column's values on each side, which lie
+_TAIL_SCORE = 4.0  # beyond this score at most, so that nearly all serve as inputs unclipped
 _POINT_MASS = 0.002  # a share of the values that only a mass at one point gives
 _LEAST_REPEATS = 5  # likewise, as a count
 _MOST_POINT_MASSES = 3
@@ -127,6 +133,17 @@ class Column(eqx.Module):
         upper = xp.where(x > self.ends[1] - self.step / 2, _OPEN, self.scores(x + self.step / 2))
         is_impossible = xp.abs(x - self.nearest_possible(x)) > _OFF_LATTICE * self.step
         return Cells(scores, lower, upper - lower, present), IMPOSSIBLE * is_impossible
+
+    def standardized(self, rows: Tables, inside: Bool[np.ndarray, "sets rows"]) -> Self:
+        """The column with a map that is straight over these values, save the furthest, and gives them a unit sd."""
+        values = self.values(rows, inside)
+        low, middle, high = np.nanquantile(values, [_TAIL, 0.5, 1 - _TAIL])
+        unit = max(high - middle, middle - low) / _TAIL_SCORE
+        if not unit > 0:
+            return self
+        return replace(
+            self, scores=ScoreMap(0.0, np.array([_STRAIGHT]), np.array([middle]), np.array([_STRAIGHT * unit]))
+        )
 
     def nearest_possible(self, x: Values) -> Values:
         """The nearest values that the column can have."""

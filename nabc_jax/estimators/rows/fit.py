@@ -1,20 +1,16 @@
 """From simulations to a likelihood of rows."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from ...data.data_sets import DataSets
-from ...numerics.regression import ridge_fit
 from ..densities.external import DensitySource, ExternalRowDensity
 from ..densities.layers import Weights
-from ..densities.rows import Cells, RowDensity, RowNetwork, initial_weights, network_inputs
+from ..densities.rows import Cells, RowDensity, RowNetwork, initial_weights
 from ..interface import Simulations
-from ..parameters import Parameters
 from ..region import Region
 from ..training.evaluation import in_parallel
 from ..training.optimizers import soap
@@ -22,6 +18,7 @@ from ..training.trainer import TrainingSettings, train
 from .encoding import SAMPLE_CELLS, RowStructure, is_padded, lengths_vary, untrained_model
 from .kinds import KINDS
 from .likelihood import RowLikelihood, header_of
+from .linear import Examples, linear_prediction
 from .model import RowModel, chunk_size
 
 _BATCH_ROWS = 768  # in a step. More would leave fewer steps for the same time, and fewer make the gradient too noisy.
@@ -35,9 +32,6 @@ _LEAD = 24  # the first rows of a window, which only warm the memory up
 _SHARED_ROWS = 8  # in an example, where they all share one pass through the network
 _VALIDATION_CELLS = 40_000  # enough to tell progress, at a third of the cost of the steps between two looks
 _GAP_SHARE = 0.03  # of the rows that are masked, to teach the network about gaps
-_WHITENING_FLOOR = 0.01  # added to the variances of the inputs, so that a faint direction is not blown up
-_LEAST_INPUT_SD = 0.3  # so that a rare flag stays of modest size
-_LEAST_DISCRETE_SD = 0.2  # of a discrete column's scores about their prediction
 _HEADER_STEPS = 1000  # at most, since it has one row
 
 
@@ -52,45 +46,7 @@ class RowFitSettings:
     optimizer: optax.GradientTransformation | None = None
 
 
-class _Examples(NamedTuple):
-    """The arguments of `RowDensity.log_probs`."""
-
-    cells: Cells
-    whitened: Parameters
-    context: Float[np.ndarray, "sets #rows features"]
-
-
-def _whitening(inputs: Float[np.ndarray, "examples inputs"]) -> Float[np.ndarray, "inputs inputs"]:
-    """The linear map that standardises and decorrelates inputs, of which the first is the constant 1."""
-    whitening = np.eye(inputs.shape[1])
-    means = inputs.mean(axis=0)[1:]
-    sds = np.maximum(inputs.std(axis=0)[1:], _LEAST_INPUT_SD)
-    standardized = (inputs[:, 1:] - means) / sds
-    variances, axes = np.linalg.eigh(standardized.T @ standardized / len(standardized))
-    # Copies of one input must not add up, and the direction of an input that never varies gets no weight.
-    whitening[1:, 1:] = (axes * np.sqrt(np.maximum(variances, 0)) / (variances + _WHITENING_FLOOR)) @ axes.T / sds
-    whitening[1:, 0] = -whitening[1:, 1:] @ means
-    return whitening
-
-
-def _linear_start(examples: _Examples, column: int, discrete: bool, earlier_columns: int) -> Weights:
-    """The whitening of a column's inputs, and the regression of its scores on them, with its error."""
-    counted = examples.cells.counted[..., column].T > 0
-    inputs = network_inputs(examples.whitened, examples.context, examples.cells, earlier_columns)
-    inputs = np.broadcast_to(inputs, (len(inputs), *counted.shape))[:, counted].T.astype(float)
-    scores = examples.cells.scores[..., column].T[counted]
-    whitening = np.eye(inputs.shape[1])
-    regression = np.zeros(inputs.shape[1])
-    error = 1.0
-    if len(scores) > 1:
-        whitening = _whitening(inputs)
-        regression = ridge_fit(inputs @ whitening.T, scores, 1e-3 * len(scores) ** 0.5 + 1.0) @ whitening
-        sd = np.sqrt(np.pi / 2) * np.mean(np.abs(scores - inputs @ regression))
-        error = np.hypot(sd, _LEAST_DISCRETE_SD * discrete + 1e-4)
-    return jax.tree.map(np.float32, {"whitening": whitening, "regression": regression, "log_scale": np.log(error)})
-
-
-def _cut_into_pieces(examples: _Examples, has_memory: bool) -> _Examples:
+def _cut_into_pieces(examples: Examples, has_memory: bool) -> Examples:
     """Whole data sets cut into the pieces that a step of training draws from."""
     cells, whitened, context = examples
     _, rows, columns = cells.scores.shape
@@ -110,7 +66,7 @@ def _cut_into_pieces(examples: _Examples, has_memory: bool) -> _Examples:
     context = context[:, places if context.shape[1] > 1 else 0 * places[:, :1]]
     whitened = np.broadcast_to(whitened[:, None].astype(np.float32), (len(whitened), len(starts), whitened.shape[1]))
     kept = cells.counted.any(axis=(2, 3))
-    return jax.tree.map(lambda x: x[kept], _Examples(cells, whitened, context))
+    return jax.tree.map(lambda x: x[kept], Examples(cells, whitened, context))
 
 
 def _untrained_density(
@@ -125,6 +81,32 @@ def _untrained_density(
     return ExternalRowDensity(source, stacked | {"whitening": fixed[0]["whitening"]}, discrete, after_marker, rng)
 
 
+def _best_encoding(
+    simulations: Simulations, structure: RowStructure, by_length: bool, is_built_in: bool, rng: np.random.Generator
+) -> tuple[RowModel, list[Weights]]:
+    """The model with no density yet, and each column's linear prediction.
+
+    Normal scores tame a skewed column, but they bend a linear law. So the columns are only standardised if a linear
+    prediction then gives the values a higher density.
+    """
+    model = untrained_model(*simulations, structure, by_length, rng)
+    count = max(SAMPLE_CELLS // 8 // simulations.data.rows[0].size, 100)
+    whitened, data = simulations.take(rng.permutation(len(simulations.parameters))[:count])
+
+    def fitted(model: RowModel) -> tuple[float, RowModel, list[Weights]]:
+        encoded = model.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
+        examples = Examples(encoded.cells, whitened, encoded.context)
+        fixed = [linear_prediction(examples, k, bool(x.step), is_built_in) for k, x in enumerate(model.columns)]
+        log_scales = encoded.cells.counted.sum(axis=(0, 1)) @ [prediction["log_scale"] for prediction in fixed]
+        return float(encoded.log_jacobians.sum() - log_scales), model, fixed
+
+    candidates = [model]
+    is_regression = data.covariates.shape[2] > 0 or not model.context.is_independent
+    if is_regression and not any(column.step for column in model.columns):
+        candidates.append(replace(model, columns=[x.standardized(data.rows, data.inside) for x in model.columns]))
+    return max(map(fitted, candidates), key=lambda candidate: candidate[0])[1:]
+
+
 def _fit_model(
     simulations: Simulations,
     held_out: Bool[np.ndarray, " sets"],
@@ -134,24 +116,17 @@ def _fit_model(
     rng: np.random.Generator,
 ) -> RowModel:
     """The model of simulations whose parameters are whitened."""
-    whitened, data = simulations
-    model = untrained_model(whitened, data, structure, by_length, rng)
-    cells_in_a_set = data.rows[0].size
+    model, fixed = _best_encoding(simulations, structure, by_length, settings.density is None, rng)
 
-    def encode_some(marks: np.ndarray, most_cells: int) -> _Examples:
-        which = rng.permutation(np.flatnonzero(marks))[: max(most_cells // cells_in_a_set, 50)]
-        some: DataSets = data.take(which)
+    def encode_some(marks: np.ndarray, most_cells: int) -> Examples:
+        which = rng.permutation(np.flatnonzero(marks))[: max(most_cells // simulations.data.rows[0].size, 50)]
+        parameters, some = simulations.take(which)
         masked = rng.random(some.rows.shape[:2]) < _GAP_SHARE if structure.gaps else None
-        encoded = model.encode(some.rows, some.lengths, some.covariates[some.design], masked)
-        return _Examples(encoded.cells, whitened[which], encoded.context)
+        encoded = model.encode(some.rows, some.lengths, some.covariates[some.design], masked, some.horizons)
+        return Examples(encoded.cells, parameters, encoded.context)
 
     training = encode_some(~held_out, settings.cells)
     validation = encode_some(held_out, min(_VALIDATION_CELLS, settings.cells // 20))
-    sample = jax.tree.map(lambda x: x[: max(SAMPLE_CELLS // 8 // cells_in_a_set, 100)], training)
-    fixed = [
-        _linear_start(sample, place, bool(column.step), place if settings.density is None else 0)
-        for place, column in enumerate(model.columns)
-    ]
     has_memory = KINDS[structure.kind].has_memory
     training = _cut_into_pieces(training, has_memory)
     validation = _cut_into_pieces(validation, has_memory)

@@ -56,7 +56,7 @@ class RowLikelihood(LearntLikelihood):
     def encode(self, data: DataSets, rng: np.random.Generator | None = None) -> Encoded:
         data = data.unpadded() if self.padded else data
         covariates = data.covariates[data.design] if len(data.covariates) > 1 else data.covariates
-        rows = self.model.encode(data.rows, data.lengths, covariates, data.masked)
+        rows = self.model.encode(data.rows, data.lengths, covariates, data.masked, data.horizons)
         if self.header is None:
             return Encoded(rows, None)
         header = header_of(data, self.model.context.by_length)

@@ -85,10 +85,11 @@ class RowModel(eqx.Module):
         lengths: Int[AnyArray, " sets"],
         covariates: Covariates,
         masked: Bool[AnyArray, "#sets rows"] | None = None,
+        horizons: Int[np.ndarray, " sets"] | None = None,
     ) -> EncodedRows:
-        """Tables as the networks see them. Later rows are not conditioned on those that are `masked`."""
+        """Tables as the networks see them. `DataSets` says what `masked` and `horizons` mean."""
         xp = array_namespace(rows)
-        inside = np.arange(rows.shape[1])[None] < lengths[:, None]
+        inside = np.arange(rows.shape[1])[None] < (lengths if horizons is None else horizons)[:, None]
         cells, log_jacobians = encode_columns(self.columns, rows, inside)
         visible = cells.counted if masked is None else cells.counted * ~masked[..., None]
         context = self.context(cells.scores, visible, covariates, lengths)

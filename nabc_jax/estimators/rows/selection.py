@@ -11,6 +11,7 @@ from .kinds import NEAR_LAGS, Tables, shifted
 
 _FAR_LAGS = 4  # the most that are chosen, besides the near ones
 _LONGEST_LAG = 64
+_ROWS_FOR_A_LAG = 8  # without which a lag that was not chosen is left out, and 0 stands in its place
 _LAG_GAIN = 0.004  # the share of the unexplained variance that a further lag must explain
 _CHANCE_GAIN = 20  # and more, for each column and in inverse proportion to the rows, so that chance does not choose it
 _SAMPLE = 30_000  # rows on which lags are chosen
@@ -56,13 +57,18 @@ def _far_lags(whitened: Parameters, scores: Tables, whole: np.ndarray) -> list[i
 def choose_lags(whitened: Parameters, scores: Tables, present: Tables, counted: Tables) -> tuple[int, ...]:
     """The near lags, and then each that a polynomial regression shows to add most, while any adds enough.
 
-    Zeros fill the tuple up, so that no shape changes between rounds.
+    The shortest of the others fill the tuple up, since their slopes may average 0 and still depend on the parameters.
     """
     kept = slice(max(_SAMPLE // scores.shape[1], 20))
     scores = np.clip(scores[kept], -_SCORE_BOUND, _SCORE_BOUND) * present[kept]
     whole = np.all(counted[kept], axis=2)
     far = _far_lags(whitened[kept], scores, whole) if whole.sum() > _FEWEST_ROWS else []
-    return (*range(1, NEAR_LAGS + 1), *far, *[0] * (_FAR_LAGS - len(far)))
+    others = [
+        lag * (lag <= scores.shape[1] // _ROWS_FOR_A_LAG)
+        for lag in range(NEAR_LAGS + 1, _LONGEST_LAG)
+        if lag not in far
+    ]
+    return (*range(1, NEAR_LAGS + 1), *[*far, *others][:_FAR_LAGS])
 
 
 class Places(NamedTuple):

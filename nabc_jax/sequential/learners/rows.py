@@ -4,12 +4,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ...checks.accuracy.calibration import best_share
 from ...checks.accuracy.errors import SHARED_ERROR
 from ...checks.accuracy.scores import score_errors
 from ...checks.statistics.fit import are_typical
+from ...data.data_sets import DataSets
 from ...errors import InputError
 from ...estimators.combined import Parts, blend
 from ...estimators.interface import Simulations
@@ -32,6 +33,7 @@ _FINAL = RowFitSettings(members=2, steps=3000, cells=2_000_000)
 _WHOLE_PRIOR = RowFitSettings(members=2, steps=8000, cells=4_000_000)  # which takes longer to learn than one posterior
 _ROWS_WORTH = 25  # simulations spread as widely as a posterior from so many rows, so that each row shows its dependence
 _POWERS = 1 / 64, 1 / 8  # the least and the greatest power of the likelihood that this may lead to
+_FAR_FROM_THE_DATA = 2.0  # times their range
 _MOST_ROUNDS = 7
 _EARLY_SHARE = 0.16  # of the simulations that are left, in a round before the last
 _SHRINKAGE = 1.6  # the last round comes once no sd has shrunk by more than this
@@ -43,6 +45,14 @@ _MOSTLY = 0.9  # the share of the simulations whose features must succeed
 _MASKING_PASSES = 2  # the rows that seem outliers depend a little on the parameters, and those on them
 _MASKING_DRAWS = 64  # that decide which rows are outliers; with many groups, at least
 _MASKING_DRAWS_OF_A_GROUP = 8  # so many of each
+
+
+def _limits_about(observed: DataSets) -> Float[np.ndarray, "2 columns"]:
+    """A series that has gone so far from the data teaches nothing more about them, and would spoil the encoding."""
+    low = np.fmin.reduce(observed.rows, axis=(0, 1))
+    high = np.fmax.reduce(observed.rows, axis=(0, 1))
+    margin = np.where(high > low, _FAR_FROM_THE_DATA * (high - low), np.inf)
+    return np.stack([low - margin, high + margin])
 
 
 def with_outlying_rows_masked(fit: Fit, shapes: Shapes, rough_draws: RoughDraws) -> Fit:
@@ -76,14 +86,21 @@ class RowLearner(Learner):
         has_one_design = target.groups is None and not target.own_sizes
         self._of_statistics = StatisticsLearner(target, shapes, LearnerOptions()) if has_one_design else None
         self._structure: RowStructure | None = None
+        self._limits: Float[np.ndarray, "2 columns"] | None = None  # past which a series is not followed
 
     def simulations(self, records: Records) -> Simulations:
         groups = None if self.target.own_sizes else records["theta"].get(GROUP)
         data = self.target.data_sets(records["values"], groups, records.get("stored"))
-        return Simulations(flatten_parameters(self.shapes, records["theta"]), data)
+        return Simulations(flatten_parameters(self.shapes, records["theta"]), self._stopped(data))
+
+    def _stopped(self, data: DataSets) -> DataSets:
+        return data if self._limits is None else data.stopped_beyond(self._limits)
 
     def with_statistics(self, records: Records) -> Simulations | None:
-        return None if self._of_statistics is None else self._of_statistics.simulations(records)
+        if self._of_statistics is None:
+            return None
+        parameters, data = self._of_statistics.simulations(records)
+        return Simulations(parameters, self._stopped(data))
 
     def held_out(self, records: Records) -> Bool[np.ndarray, " simulations"]:
         return records["index"] // 2 % HELD_OUT_ONE_IN == 1  # paired replicates stay together
@@ -139,7 +156,9 @@ class RowLearner(Learner):
         return Fit(Parts(likelihood), self.target.sets, inside)
 
     def fit(self, records: Records, region_draws: Theta | None, final: bool, rng: np.random.Generator) -> Fit:
-        fit = self._fit(records, region_draws, self._structure_of(records), _FINAL if final else _QUICK, rng)
+        structure = self._structure_of(records)
+        self._limits = _limits_about(self.target.sets) if structure.kind == "series" else None
+        fit = self._fit(records, region_draws, structure, _FINAL if final else _QUICK, rng)
         assert fit.parts.rows is not None
         return fit._replace(parts=Parts(replace(fit.parts.rows, robust=self.options.robust or not final)))
 

@@ -23,6 +23,7 @@ from .proposals import from_kernels, positions_in_support, straddling
 _STARTS = 4096  # of the latest simulations, from which the posterior is sought
 _ROUGH_EVALUATIONS = 60  # for each particle, at most. Rough draws need not be right, and a later round corrects them.
 _LEAST_REWEIGHTED_POWER = 0.5  # from a lower power, too few particles would carry the posterior's weight
+_SPARE_FALL = 1.0  # in tempered log likelihood. Under a normal law, the mean lies half the dimension below the peak.
 _STRADDLING_SHARE = 0.5  # of a round, if the posterior leans on the edge of the region
 _NEAREST_SHARE = 0.25  # of a round, about the simulations that lie nearest to the data
 _ANALYSED_DRAWS = 4000  # from which the errors are worked out, at most
@@ -46,6 +47,24 @@ class SinglePosterior(Posterior):
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, power: float, rng: np.random.Generator
     ) -> Theta:
         return self.particles(likelihood, observed, starts.simulated, power, rng).extras["theta"]
+
+    def _widened(
+        self, likelihood: LearntLikelihood, observed: DataSets, starts: Theta, rng: np.random.Generator
+    ) -> tuple[Particles, float]:
+        """Particles about the posterior, and the power of the likelihood that spreads them.
+
+        A likelihood may level off, as it does in a scale. Under a wide prior a low power then puts nearly all the mass
+        far out. So the power doubles while the particles lie much further below their best than a normal law's would.
+        """
+        power = self.settings.power
+        while True:
+            particles = self.particles(likelihood, observed, starts, power, rng)
+            log_likelihood = particles.extras["member_log_probs"].mean(axis=1)
+            usual_fall = (particles.positions.shape[1] / 2 + _SPARE_FALL) / power
+            if power >= _LEAST_REWEIGHTED_POWER or log_likelihood.max() - log_likelihood.mean() < usual_fall:
+                return particles, power
+            starts = particles.extras["theta"]
+            power *= 2
 
     def _plan(self, particles: Particles, power: float, rng: np.random.Generator) -> Plan:
         """The plan to simulate at the particles themselves."""
@@ -76,8 +95,8 @@ class SinglePosterior(Posterior):
         either can correct the other.
         """
         coordinates = self.target.coordinates()
-        particles = self.particles(likelihood, observed, starts.simulated, self.settings.power, rng)
-        plan = self._plan(particles, self.settings.power, rng)
+        particles, power = self._widened(likelihood, observed, starts.simulated, rng)
+        plan = self._plan(particles, power, rng)
         size = len(particles.positions)
         region_draws = [plan.region_draws]
         others: list[tuple[float, Callable[[int], Theta]]] = []  # shares of the round, and where they come from

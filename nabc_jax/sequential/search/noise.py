@@ -19,7 +19,9 @@ def is_mostly_noise(blocks: list[Gaps], pairs: Int[np.ndarray, "pairs 2"]) -> bo
     """Whether chance explains enough of the spread of nearly every gap. `pairs` holds the replicates' positions."""
     if len(pairs) < _FEWEST_PAIRS:
         return False
-    for scores in map(normal_scores, blocks):
+    values = blocks[-1]
+    sizes = np.abs(values - np.median(values, axis=0))  # which show a parameter that sets the noise itself
+    for scores in map(normal_scores, [*blocks, sizes]):
         first, second = scores[pairs.T]
         of_all = np.vstack([first, second]).var(axis=0)
         varies = of_all > 0
