@@ -34,9 +34,8 @@ SUITES: dict[str, Suite] = {
 }
 
 QUICK = (
-    *("boarding school", "lynx and hare", "rare counts", "unequal modes", "failing", "stored table", "slcp"),
-    *("nile", "cauchy sample", "ricker 1", "queue 1", "choices 1", "yes or no"),
-    *("theophylline", "eight schools"),
-    *("flat or sloped", "counts by statistics", "counts by rows"),
+    *("boarding school", "rare counts", "unequal modes", "failing", "stored table", "slcp"),
+    *("nile", "cauchy sample", "queue 1", "choices 1", "yes or no"),
+    *("theophylline", "counts by statistics", "mesquite"),
 )
 """The quick tier: the cheapest problem of each kind that the method treats differently."""

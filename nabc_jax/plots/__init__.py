@@ -6,6 +6,7 @@ from .fitted import predictions
 from .future import forecast
 from .groups import forest
 from .link import level_sets
+from .narrowing import search
 from .observations import data
 from .page import report
 from .posterior import marginal, pair, trace
@@ -32,5 +33,6 @@ __all__ = [
     "report",
     "residuals",
     "rounds",
+    "search",
     "trace",
 ]

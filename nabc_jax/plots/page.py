@@ -26,6 +26,7 @@ from ..user_types import UserData
 from .calibration import power_and_likelihood
 from .fitted import FEATURES, groups_of, predictions, set_aside
 from .link import level_sets
+from .narrowing import search
 from .observed import has_rows
 from .posterior import marginal, pair, trace
 from .progress import rounds
@@ -114,6 +115,9 @@ def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
 
 
 def _further_sections(result: Result) -> Iterator[Section]:
+    if "search" in result.info:
+        note = "The prior is wide, so the posterior had to be found first. Each line is a search from another start."
+        yield "Search", note, [("Width of the search, by round", partial(search, result))]
     labels, record = _varying(result), result.info.get("rounds", {})
     if len(record.get("mean", ())):
         panels: list[Panel] = [(f"{x}, by round", partial(rounds, result, x)) for x in record["labels"] if x in labels]

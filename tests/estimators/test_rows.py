@@ -97,7 +97,7 @@ def test_a_context_holds_nothing_of_its_own_row_or_later_ones_in_numpy_or_jax(ki
 def test_a_delay_is_found_even_if_it_is_not_linear(lag):
     x = np.random.default_rng(lag).normal(size=(300, 100, 1))
     ones, points = np.ones(x.shape), np.zeros((300, 1))
-    assert set(choose_lags(points, x, ones, ones)) == {0, 1, 2}
+    assert choose_lags(points, x, ones, ones) == (1, 2, 3, 4, 5, 6)
     for t in range(lag, 100):
         x[:, t] += 0.8 * np.cos(x[:, t - lag])
     assert choose_lags(points, x, ones, ones)[2] == lag
