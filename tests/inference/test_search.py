@@ -37,7 +37,7 @@ def searched(problem, seed=0, budget=10_000):
     """The searches of a run, with no network after them; and draws from the places found."""
     target = target_for(problem)
     backend = backend_for(target)
-    search = Search(target, target.prior.varying if target.groups is None else target.groups.seen)
+    search = Search(target)
     rng = np.random.default_rng(seed)
     state = search.advance(LoopState(budget=budget), rng)
     while not state.search.is_over:
@@ -158,18 +158,6 @@ def test_discrete_and_dependent_priors():
     search, draws = searched(nabc.Problem(prior, simulate, np.array([700.0, 30.0])))
     assert search.is_confirmed and draws["count"].dtype.kind == "i"
     assert_surrounds(np.column_stack([draws["count"], draws["rate"]]), [700, 30], np.array([2.0, 0.1]))
-
-
-@pytest.mark.slow
-def test_the_search_surrounds_every_group():
-    levels = np.array([497.0, 499.0, 500.0, 501.0, 503.0])
-    observed = np.random.default_rng(0).normal(np.repeat(levels, 10), 0.5)
-    prior = {"mean": dist.Normal(0.0, 1e4), "noise": dist.HalfNormal(100.0)}
-    prior["level"] = nabc.PerGroup(lambda theta: dist.Normal(theta["mean"], 3.0))
-    simulate = nabc.HostSimulator(lambda rng, theta, size: rng.normal(theta["level"], theta["noise"], size))
-    search, draws = searched(nabc.Problem(prior, simulate, observed, groups=np.repeat(np.arange(5), 10)))
-    low, high = np.quantile(draws["level"], [0.05, 0.95])
-    assert search.is_used and 450 < low < levels.min() and levels.max() < high < 550
 
 
 @pytest.mark.slow

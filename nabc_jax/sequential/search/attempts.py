@@ -69,13 +69,6 @@ class Attempt:
         return self.lies_with(other) and excess < _AS_NARROW
 
 
-def first_proposal(number: int, dimension: int, rng: np.random.Generator) -> Normal:
-    """Where a search begins. Searches that agree from different starts are unlikely to have missed a better place."""
-    if number <= 1:
-        return Normal(np.zeros(dimension), (_CORE if number else 1.0) * np.eye(dimension))
-    return Normal(_SCATTER * rng.standard_normal(dimension), _LOCAL * np.eye(dimension))
-
-
 @dataclass(frozen=True)
 class SearchState:
     """All the searches so far.
@@ -115,9 +108,17 @@ class SearchState:
 
     @property
     def arrivals(self) -> int:
-        """The number of searches that arrived at the best place."""
-        best = self.places[0]
-        return sum(attempt.has_arrived and attempt.confirms(best) for attempt in self.attempts)
+        """The number of searches that arrived at the best place, or at a rival that the evidence cannot tell from it."""
+        return max(sum(x.has_arrived and x.confirms(place) for x in self.attempts) for place in self.places)
+
+    def next_start(self, dimension: int, rng: np.random.Generator) -> Normal:
+        """Searches that agree from different starts are unlikely to have missed a better place."""
+        number = len(self.attempts)
+        if number <= 1:
+            return Normal(np.zeros(dimension), (_CORE if number else 1.0) * np.eye(dimension))
+        if number == 2:  # a second mode is most often a mirror image of the first
+            return Normal(np.clip(-self.distinct[0].proposal.mean, -1, 1), _CORE * np.eye(dimension))
+        return Normal(_SCATTER * rng.standard_normal(dimension), _LOCAL * np.eye(dimension))
 
     def may_end(self, attempt: Attempt) -> bool:
         """Whether a further search has stalled, has confirmed the best place, or has long failed to rival it."""

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...data.data_sets import DataSets
-from ...host.groups import GROUP
 from ...numerics.rows import join, length, take
 from ...problem.targets.joint import JointTarget
 from ...problem.targets.rows import RowTarget
@@ -22,6 +21,7 @@ _MOST_VALUES = 400  # that are compared place by place. Of more, an even selecti
 _CHUNK_NUMBERS = 2**22  # that are worked on at once
 _LARGEST = 1e30  # of a value, so that sums of its squares are finite
 _RIDGE = 1e-9  # as a share of each term's sum of squares
+_PLATEAU = 0.25  # the share of the simulations that must give one and the same values
 _TINY = 1e-30
 
 
@@ -64,7 +64,7 @@ def _describe(data: DataSets, observed: DataSets, is_ordered: bool) -> list[Gaps
     """Covariates make a column a mixture of laws, whose quantiles a model that is only roughly right gets wrong."""
     _, size, columns = observed.rows.shape
     rows = np.clip(data.rows[:, :size].astype(float), -_LARGEST, _LARGEST)
-    covariates = observed.covariates[data.design]
+    covariates = np.broadcast_to(observed.covariates, (len(rows), *observed.covariates.shape[1:]))
     auxiliary = np.column_stack([_auxiliary_estimates(rows, covariates, is_ordered), data.lengths])
     values = rows[:, even_selection(size, _MOST_VALUES // columns)].reshape(len(rows), -1)
     return [auxiliary, values] if covariates.shape[2] else [auxiliary, _quantiles(rows), values]
@@ -73,9 +73,9 @@ def _describe(data: DataSets, observed: DataSets, is_ordered: bool) -> list[Gaps
 def _gaps_of_rows(target: RowTarget, records: Records) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
     observed = target.sets
     is_ordered = target.layout.kind != "independent"
-    data = target.data_sets(records["values"], records["theta"].get(GROUP))
+    data = target.data_sets(records["values"])
     pairs = zip(_describe(data, observed, is_ordered), _describe(observed, observed, is_ordered), strict=True)
-    blocks = [simulated - seen[data.design] for simulated, seen in pairs]
+    blocks = [simulated - seen for simulated, seen in pairs]
     if target.own_statistics is not None:
         blocks.insert(0, data.statistics - target.own_statistics.observed)
     return data.valid, blocks
@@ -92,3 +92,13 @@ def gaps_from_the_data(target: JointTarget, records: Records) -> tuple[Bool[np.n
         valid = np.asarray(np.isfinite(records["values"]).all(axis=1))
         blocks = [(records["values"] - target.observed)[:, even_selection(len(target.observed), _MOST_VALUES)]]
     return valid, [np.clip(np.nan_to_num(block.astype(float)), -_LARGEST, _LARGEST) for block in blocks]
+
+
+def is_on_a_plateau(values: Gaps) -> Bool[np.ndarray, " sets"]:
+    """Marks the simulations that all give one constant which is not the data, as when a population dies out.
+
+    They say no more than a failure does, and would crowd the telling ones out of a regression.
+    """
+    checksums = np.sum(values * np.cos(np.arange(values.shape[1])), axis=1)
+    _, which, counts = np.unique(checksums, return_inverse=True, return_counts=True)
+    return (which == counts.argmax()) & (counts.max() > _PLATEAU * len(values)) & values.any(axis=1)

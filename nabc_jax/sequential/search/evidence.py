@@ -11,6 +11,7 @@ _FREEDOM = 10.0  # of the Student t law that stands for the simulations
 _FAR = 5.0  # in robust sds, at which a simulation's gap is cut
 _SHRINKAGE = 0.05  # the share of each variance that counts as that number's own
 _LEAST_SCALE = 1e-3  # of a number in which most simulations tie, as a share of its largest gap
+_TINY = 1e-100
 _FEWEST = 10  # simulations that can show their law
 
 
@@ -22,9 +23,10 @@ def _log_density_at_the_data(gaps: Gaps) -> float:
         return 0.0
     lower, centre, upper = np.quantile(gaps, [0.16, 0.5, 0.84], axis=0)
     scales = np.where(upper > lower, (upper - lower) / 2, _LEAST_SCALE * np.abs(gaps).max(axis=0))
+    scales = np.maximum(scales, _TINY)
     standardized = np.clip((gaps - centre) / scales, -_FAR, _FAR)
     factor = np.linalg.cholesky((1 - _SHRINKAGE) * standardized.T @ standardized / count + _SHRINKAGE * np.eye(size))
-    distance = np.sum(np.linalg.solve(factor, np.clip(centre / scales, -1e100, 1e100)) ** 2)
+    distance = np.sum(np.linalg.solve(factor, centre / scales) ** 2)
     constant = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2) - size / 2 * np.log(np.pi * _FREEDOM)
     return float(
         constant - np.log(scales * np.diag(factor)).sum() - (_FREEDOM + size) / 2 * np.log1p(distance / _FREEDOM)

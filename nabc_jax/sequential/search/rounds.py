@@ -12,8 +12,8 @@ from ...problem.priors.prior import Theta
 from ...problem.targets.joint import JointTarget
 from ...simulation.backend import prior_sample
 from ..state import LoopState
-from .attempts import Attempt, SearchState, first_proposal
-from .descriptions import Gaps, gaps_from_the_data
+from .attempts import Attempt, SearchState
+from .descriptions import Gaps, gaps_from_the_data, is_on_a_plateau
 from .evidence import rough_log_evidence
 from .noise import is_mostly_noise
 from .normal import Points
@@ -34,7 +34,7 @@ _SIMULATIONS_FOR_A_GAP = 5  # of a round, for each number whose density gives th
 _PRIOR_DRAWS = 2048
 # Shares of the budget:
 _MOST = 0.6  # that all the searches may take
-_EXPLORING = 0.2  # within which another search begins, even though the best place is confirmed
+_EXPLORING = 0.3  # within which another search begins, even though the best place is confirmed
 _INSISTING = 0.08  # that a search takes before it finds the prior tight, since the few telling simulations may be rare
 _MOST_INSISTED = 2000  # simulations
 _ENOUGH_ARRIVALS = 4  # which would all choose the same of two equal modes only once in eight fits
@@ -52,31 +52,29 @@ def _is_tight(attempt: Attempt) -> bool:
 
 
 class Search:
-    """Searches for one problem's posterior.
+    """Searches for the posterior of one data set."""
 
-    Args:
-        target: The problem.
-        searched: The names of the parameters that the simulator gets, and that vary.
-    """
-
-    def __init__(self, target: JointTarget, searched: list[str]) -> None:
+    def __init__(self, target: JointTarget) -> None:
         self.target = target
-        self._searched = searched
         self._described: dict[int, tuple[Marks, list[Gaps]]] = {}  # by a round's first index
 
     @cached_property
     def _space(self) -> SearchSpace:
-        return SearchSpace(self.target.coordinates(), self._searched, prior_sample(self.target, _PRIOR_DRAWS))
+        return SearchSpace(self.target.coordinates(), prior_sample(self.target, _PRIOR_DRAWS))
 
     @property
     def round_size(self) -> int:
         """The simulations of one round."""
-        sizes = self.target.coordinates().sizes
-        return _ROUND + _ROUND_FOR_A_PARAMETER * sum(sizes[name] for name in self._searched)
+        return _ROUND + _ROUND_FOR_A_PARAMETER * self.target.coordinates().dimension
 
-    def is_affordable(self, budget: int) -> bool:
-        """Whether a search could get anywhere."""
-        return _MOST * budget >= _FEWEST_ROUNDS * self.round_size
+    def is_affordable(self, simulations: int) -> bool:
+        """Whether a search could get anywhere, with so many simulations for it and the networks."""
+        return _MOST * simulations >= _FEWEST_ROUNDS * self.round_size
+
+    def _is_spent(self, state: LoopState, search: SearchState) -> bool:
+        """What the networks took of an earlier, smaller budget does not count."""
+        budget = state.budget - (state.simulations - search.simulations)
+        return search.simulations + self.round_size > _MOST * budget
 
     def _window(self, state: LoopState, search: SearchState) -> tuple[Marks, list[Gaps]]:
         """The gaps of the latest simulations. Each round's are worked out once."""
@@ -90,6 +88,7 @@ class Search:
 
     def _learnt(self, attempt: Attempt, points: Points, valid: Marks, blocks: list[Gaps]) -> Attempt:
         """A search after one more step, from the simulations of its latest rounds."""
+        valid = valid & ~is_on_a_plateau(blocks[-1])
         place_in_round = np.arange(len(points)) % self.round_size
         is_replicate = place_in_round >= self.round_size - _PAIRS
         counts = np.linalg.norm(attempt.proposal.whiten(points), axis=1) < np.sqrt(points.shape[1]) + _MARGIN
@@ -144,11 +143,12 @@ class Search:
         if search.is_pending:
             search = self._stepped(state, search)
         has_ended = not search.attempts or search.attempts[-1].has_ended
-        is_spent = state.simulations + self.round_size > _MOST * state.budget
-        if search.attempts and (is_spent or (has_ended and not self._wants_another(search, state.budget))):
+        if search.attempts and (
+            self._is_spent(state, search) or (has_ended and not self._wants_another(search, state.budget))
+        ):
             return replace(state, search=replace(search, is_over=True, is_used=not _is_tight(search.attempts[0])))
         if has_ended:
-            attempt = Attempt([first_proposal(len(search.attempts), self._space.dimension, rng)])
+            attempt = Attempt([search.next_start(self._space.dimension, rng)])
             search = replace(search, attempts=[*search.attempts, attempt], points=None, indices=None)
         return self._queued(state, search, rng)
 

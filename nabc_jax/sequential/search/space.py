@@ -18,23 +18,20 @@ class SearchSpace:
 
     Args:
         coordinates: The prior's own.
-        searched: The names of the parameters to search. Any others are always drawn from the prior.
         prior_draws: Some thousands, which show its mean and covariance.
     """
 
-    def __init__(self, coordinates: Coordinates, searched: list[str], prior_draws: Theta) -> None:
+    def __init__(self, coordinates: Coordinates, prior_draws: Theta) -> None:
         self._coordinates = coordinates
-        self._is_searched = np.repeat([name in searched for name in coordinates.sizes], [*coordinates.sizes.values()])
-        self.dimension = int(self._is_searched.sum())
-        lower, upper = (bound[self._is_searched] for bound in coordinates.bounds)
+        self.dimension = coordinates.dimension
+        lower, upper = coordinates.bounds
         self._has_lower = np.isfinite(lower)
         self._is_interval = self._has_lower & np.isfinite(upper)
         self._origins = np.where(self._has_lower, lower, 0.0)
         self._units = np.where(self._is_interval, upper - self._origins, 1.0)
         free = coordinates.to_free(prior_draws, np.random.default_rng(0))
         is_finite = np.flatnonzero(np.isfinite(free).all(axis=1))
-        self._prior_free = free[is_finite]
-        unbounded = self._to_unbounded(self._prior_free[:, self._is_searched])
+        unbounded = self._to_unbounded(free[is_finite])
         self._prior = normal_of(unbounded)
         self._prior_draws = self._prior.whiten(unbounded), take(prior_draws, is_finite)
 
@@ -48,11 +45,9 @@ class SearchSpace:
             of_half_line = np.where(self._has_lower, np.exp(unbounded), unbounded)
         return self._origins + self._units * np.where(self._is_interval, ndtr(unbounded), of_half_line)
 
-    def _allowed(self, points: Points, rng: np.random.Generator) -> tuple[Points, Theta]:
+    def _allowed(self, points: Points) -> tuple[Points, Theta]:
         """Those of some points that the prior allows, and their parameters."""
-        free = rng.choice(self._prior_free, len(points))
-        free[:, self._is_searched] = self._from_unbounded(self._prior.colour(points))
-        theta, log_prior = self._coordinates.from_free(free)
+        theta, log_prior = self._coordinates.from_free(self._from_unbounded(self._prior.colour(points)))
         return take((points, theta), np.flatnonzero(np.isfinite(log_prior)))
 
     def from_prior(self, count: int, rng: np.random.Generator) -> tuple[Points, Theta]:
@@ -66,7 +61,7 @@ class SearchSpace:
         """
         parts = []
         for _ in range(_MOST_TRIES):
-            parts.append(self._allowed(rng.permutation(np.concatenate([law.draw(count, rng) for law in laws])), rng))
+            parts.append(self._allowed(rng.permutation(np.concatenate([law.draw(count, rng) for law in laws]))))
             if sum(map(length, parts)) >= count:
                 break
         return take(join([*parts, self.from_prior(count, rng)]), slice(count))

@@ -54,8 +54,7 @@ class SimulatorSource(Source):
         self.settings = {"simulations": simulations}
         if reused is not None:
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
-        searched = target.prior.varying if target.groups is None else target.groups.seen
-        self._search = Search(target, searched)
+        self._search = Search(target)
         self.remarks = reused.remarks if reused else ()
 
     def budget(self, run: RunContext) -> int:
@@ -80,15 +79,16 @@ class SimulatorSource(Source):
             return state
         rounds = learner.rounds_for(run.budget - state.simulations + self.reused_count)
         search = state.search
-        if search is not None and search.is_used and not search.is_confirmed:
+        is_in_doubt = search is not None and search.is_used and not search.is_confirmed
+        if search is not None and is_in_doubt and self._search.is_affordable(run.budget - state.simulations):
             search = replace(search, is_over=False)
         elif not state.budget and self._may_search(run):
             search = SearchState()
         return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0, search=search)
 
     def _may_search(self, run: RunContext) -> bool:
-        """If most simulations are reused, the few new ones are better spent where those point."""
-        return self._search.is_affordable(run.budget) and self.reused_count <= run.budget
+        """One proposal would close in on one group alone. And many reused simulations already point the way."""
+        return self.target.groups is None and self._search.is_affordable(run.budget) and self.reused_count <= run.budget
 
     def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         stream = streams.stream(run.seed, streams.INDIRECT)
