@@ -19,6 +19,7 @@ _AS_NARROW = 1.0  # the log of the factor by which a search may be wider than an
 _RIVAL = 8.0  # in log evidence. It is so rough that any place within this of the best is left to the networks to weigh.
 _LONGER = 1.5  # times the rounds of the best search, after which one that is no rival is given up
 _CORE = 0.3  # the second search begins with this share of the prior's sds, since a vague prior's middle is a guess too
+_CLEARANCE = 3.0  # the third begins opposite the best place, and so many of its sds from the middle
 _SCATTER = 0.7  # later ones begin about a draw from the prior that is shrunk so,
 _LOCAL = 0.5  # with this share of its sds
 
@@ -108,7 +109,7 @@ class SearchState:
 
     @property
     def arrivals(self) -> int:
-        """The number of searches that arrived at the best place, or at a rival that the evidence cannot tell from it."""
+        """The number of searches that arrived at the best place, or at a rival with nearly its evidence."""
         return max(sum(x.has_arrived and x.confirms(place) for x in self.attempts) for place in self.places)
 
     def next_start(self, dimension: int, rng: np.random.Generator) -> Normal:
@@ -117,7 +118,9 @@ class SearchState:
         if number <= 1:
             return Normal(np.zeros(dimension), (_CORE if number else 1.0) * np.eye(dimension))
         if number == 2:  # a second mode is most often a mirror image of the first
-            return Normal(np.clip(-self.distinct[0].proposal.mean, -1, 1), _CORE * np.eye(dimension))
+            mean = np.clip(-self.distinct[0].proposal.mean, -1, 1)
+            sd = np.clip(np.linalg.norm(mean) / _CLEARANCE, _CORE**2 / _CLEARANCE, _CORE)
+            return Normal(mean, sd * np.eye(dimension))
         return Normal(_SCATTER * rng.standard_normal(dimension), _LOCAL * np.eye(dimension))
 
     def may_end(self, attempt: Attempt) -> bool:
