@@ -44,13 +44,16 @@ def log_bernoulli(log_odds: Float[AnyArray, "*shape"], outcome: Float[AnyArray, 
 
 
 def log_sum_and_softmax(
-    exponents: Float[AnyArray, "components *values"], factors: Float[AnyArray, "components *values"] | float = 1.0
+    exponents: Float[AnyArray, "components *values"],
+    factors: Float[AnyArray, "components *values"] | float = 1.0,
+    fuse: bool = True,
 ) -> tuple[Float[Array, "*values"], Float[Array, "components *values"]]:
     """log(sum(factors * exp(exponents))) over the components, and each one's share of that sum.
 
-    The factors must be of modest size. The loops are unrolled, so that XLA fuses them with their neighbours.
+    The factors must be of modest size. The loops are unrolled, so that XLA fuses them with their neighbours. Where the
+    shares are used, it may then find the largest exponent again for each component, which `fuse=False` prevents.
     """
-    largest = functools.reduce(jnp.maximum, exponents)
+    largest = functools.reduce(jnp.maximum, exponents) if fuse else jnp.max(exponents, axis=0)
     terms = jnp.exp(exponents - largest[None]) * factors
     total = functools.reduce(jnp.add, terms) + 1e-30
     return largest + jnp.log(total), terms * (1 / total)[None]

@@ -36,18 +36,20 @@ def _logit(standardized: ByComponent) -> tuple[ByComponent, ByComponent, ByCompo
     return u * (_SLOPE + cubic), slope, curvature
 
 
-def _log_density(logits: ByComponent, standardized: ByComponent, log_scales: ByComponent) -> WithDerivatives:
+def _log_density(
+    logits: ByComponent, standardized: ByComponent, log_scales: ByComponent, fuse: bool
+) -> WithDerivatives:
     """The log density of values, which are given in each component's own units."""
     logit, slope, curvature = _logit(standardized)
     tail = jnp.exp(-jnp.abs(logit))
     bulk = 1 / (1 + tail)
-    joint, posterior = log_sum_and_softmax(logits - log_scales - jnp.abs(logit), slope * bulk**2)
-    total, prior = log_sum_and_softmax(logits)
+    joint, posterior = log_sum_and_softmax(logits - log_scales - jnp.abs(logit), slope * bulk**2, fuse)
+    total, prior = log_sum_and_softmax(logits, fuse=fuse)
     score = curvature / slope - slope * jnp.sign(logit) * (1 - tail) * bulk
     return joint - total, posterior - prior, posterior * score, -posterior
 
 
-def _log_mass(logits: ByComponent, start: ByComponent, span: ByComponent) -> WithDerivatives:
+def _log_mass(logits: ByComponent, start: ByComponent, span: ByComponent, fuse: bool) -> WithDerivatives:
     """The log mass of the cells from `start` to `start + span`, in each component's own units."""
     low, low_slope, _ = _logit(start)
     high, high_slope, _ = _logit(start + span)
@@ -57,8 +59,8 @@ def _log_mass(logits: ByComponent, start: ByComponent, span: ByComponent) -> Wit
     low_bulk = 1 / (1 + jnp.exp(-jnp.abs(low)))
     high_bulk = 1 / (1 + jnp.exp(-jnp.abs(high)))
     exponents = logits + jnp.minimum(high, 0.0) - jnp.maximum(low, 0.0)
-    joint, posterior = log_sum_and_softmax(exponents, third_factor * low_bulk * high_bulk)
-    total, prior = log_sum_and_softmax(logits)
+    joint, posterior = log_sum_and_softmax(exponents, third_factor * low_bulk * high_bulk, fuse)
+    total, prior = log_sum_and_softmax(logits, fuse=fuse)
     above_start = jnp.where(low < 0, low_bulk, 1 - low_bulk)
     below_end = jnp.where(high > 0, high_bulk, 1 - high_bulk)
     at_end = posterior * high_slope * (1 / third_factor - below_end)
@@ -71,11 +73,11 @@ def _differentiable(function: Callable[..., WithDerivatives]) -> Callable[..., V
 
     @jax.custom_jvp
     def value(*arguments: ByComponent) -> Values:
-        return function(*arguments)[0]
+        return function(*arguments, fuse=True)[0]
 
     @value.defjvp
     def _(arguments: tuple[ByComponent, ...], tangents: tuple[ByComponent, ...]) -> tuple[Values, Values]:
-        result, *derivatives = function(*arguments)
+        result, *derivatives = function(*arguments, fuse=False)
         return result, jnp.sum(sum(x * tangent for x, tangent in zip(derivatives, tangents, strict=True)), axis=0)
 
     return value
