@@ -63,7 +63,8 @@ def arma() -> Case:
     def simulate(key: Any, theta: dict[str, Any]) -> Any:
         def step(last: Any, shock: Any) -> tuple[Any, Any]:
             value = theta["mu"] + theta["phi"] * last + shock
-            return (jnp.clip(value, -_CEILING, _CEILING),) * 2
+            value = jnp.clip(value, -_CEILING, _CEILING)
+            return value, value
 
         errors = theta["sigma"] * jax.random.normal(key, series.shape)
         return jax.lax.scan(step, theta["mu"], errors + theta["theta"] * jnp.append(0.0, errors[:-1]))[1]
@@ -114,7 +115,7 @@ def carotenoids() -> Case:
         return rng.normal(means, table["sd"])
 
     names = [*(f"start{number}" for number in _SUBSTRATES), "k5", "kb1", "kb2", "kc1", "kc2", "kc4", "scale"]
-    prior = dict.fromkeys(names, stats.uniform(-5, 8))
+    prior: dict[str, Any] = dict.fromkeys(names, stats.uniform(-5, 8))
     return _case("carotenoids", nabc.Problem(prior, nabc.HostSimulator(simulate), table["amount"]))
 
 
@@ -180,7 +181,8 @@ def waves() -> Case:
         size = np.exp(theta["log_size"], dtype=float)
         return rng.negative_binomial(size, size / (size + np.array(cases[5:]) + 0.1)).T
 
-    prior = dict.fromkeys(periods, stats.norm(0, 0.7)) | {"log_seed": stats.norm(2, 2), "log_size": stats.norm(2, 1.5)}
+    prior: dict[str, Any] = dict.fromkeys(periods, stats.norm(0, 0.7))
+    prior |= {"log_seed": stats.norm(2, 2), "log_size": stats.norm(2, 1.5)}
     counts = np.loadtxt(DATA / "waves.csv", delimiter=",", skiprows=1)[:, 1]
     return _case(
         "waves", nabc.Problem(prior, nabc.HostSimulator(simulate, batched=True), counts, nabc.Learned("series"))

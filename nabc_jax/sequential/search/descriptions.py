@@ -27,13 +27,13 @@ _TINY = 1e-30
 
 def _regression(outcomes: Tables, terms: Float[np.ndarray, "sets rows terms"]) -> Gaps:
     """For each table, the least squares coefficients of each column, and the log sd that they leave."""
-    is_whole = (np.isfinite(outcomes).all(axis=2) & np.isfinite(terms).all(axis=2))[..., None]
+    is_whole = np.isfinite(outcomes).all(axis=2, keepdims=True) & np.isfinite(terms).all(axis=2, keepdims=True)
     outcomes = np.where(is_whole, outcomes, 0.0)
     terms = np.where(is_whole, terms, 0.0)
     products = terms.mT @ terms
     ridge = (_RIDGE * products + _TINY) * np.eye(terms.shape[2])
     coefficients = np.linalg.solve(products + ridge, terms.mT @ outcomes)
-    variances = np.sum((outcomes - terms @ coefficients) ** 2, axis=1) / np.maximum(is_whole.sum(axis=1), 1)
+    variances = np.sum((outcomes - terms @ coefficients) ** 2, axis=1) / np.maximum(np.sum(is_whole, axis=1), 1)
     return np.column_stack([coefficients.reshape(len(outcomes), -1), 0.5 * np.log(variances + _TINY)])
 
 

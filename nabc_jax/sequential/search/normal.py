@@ -41,7 +41,7 @@ class Normal:
 
     def distance(self, other: "Normal") -> float:
         """How far apart the two means lie, in sds of their difference, as a root mean square over the dimensions."""
-        factor = np.linalg.qr(np.hstack([self.factor, other.factor]).T, mode="r").T
+        factor = np.linalg.qr(np.hstack([self.factor, other.factor]).T).R.T
         return float(np.sqrt(np.mean(np.linalg.solve(factor, self.mean - other.mean) ** 2)))
 
     def whiten(self, points: Points) -> Points:
