@@ -19,11 +19,6 @@ class Normal:
     mean: Float[np.ndarray, " dimension"]
     factor: Matrix
 
-    @classmethod
-    def standard(cls, dimension: int) -> "Normal":
-        """The standard normal law."""
-        return cls(np.zeros(dimension), np.eye(dimension))
-
     @property
     def log_volume(self) -> float:
         """The sum of the logarithms of the sds along its axes."""

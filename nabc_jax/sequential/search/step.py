@@ -8,9 +8,8 @@ from .descriptions import Gaps
 from .normal import Matrix, Normal, Points, normal_of
 
 _REACH = 2.0  # the longest move of the mean, in the simulations' sds, as a root mean square over the dimensions
-_DAMPINGS = np.r_[
-    0.0, np.geomspace(0.02, 1e7, 64)
-]  # that are tried in turn, to keep within it (Levenberg and Marquardt)
+# These are tried in turn, to keep a move within reach (Levenberg and Marquardt).
+_DAMPINGS = np.r_[0.0, np.geomspace(0.02, 1e7, 64)]
 _STRETCH = 0.3  # the share of a move's square that joins the covariance, so that a proposal lengthens as it travels
 _SCALINGS = 0.3, 1.5  # the least and the greatest factor by which a step changes any sd
 _FURTHEST = 6.0  # of the mean, in the prior's sds. A simulator need not work where the prior has next to no mass.
