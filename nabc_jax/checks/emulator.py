@@ -11,10 +11,10 @@ from .fitted import Fitted
 _NOT_YET = "The emulator is not good enough yet:"
 _MOST_BIAS = 0.7  # sds by which a mean may have been off. A correction that must do more is not to be trusted.
 _POWERS = 0.5, 2.0  # likewise for the power of the likelihood
-_MOST_ERROR_OF_MEAN = (
-    0.6  # the stated error past which the check fails, as a share of the sd: the scoreboard calls it wrong
-)
+# The stated errors past which the check fails, as shares of the sd. The scoreboard calls such a fit wrong.
+_MOST_ERROR_OF_MEAN = 0.6
 _MOST_ERROR_OF_SD = 0.4
+_MORE_SIMULATIONS = 3.0, 10.0  # the least and the most times as many that are advised
 _SURE = 2.5  # standard errors
 _MANY_ENTRIES = 50  # past which the worst few of the groups' own errors are not held against a fit
 _WORST_FEW = 0.02
@@ -48,7 +48,10 @@ def biases(errors: Errors, calibration: Calibration) -> list[str]:
 
 
 def instabilities(errors: Errors) -> list[str]:
-    """The mean, or else the sd, on which fits would disagree most, if they would do so by too much."""
+    """The worst of the stated errors, if it is too great."""
+    if errors.too_wide.max() > 1 + _MOST_ERROR_OF_SD:
+        label = errors.labels[np.argmax(errors.too_wide)]
+        return [f"the posterior of {label!r} is at least {errors.too_wide.max():.1f} times as wide as the data allow"]
     if errors.mean.max() > _MOST_ERROR_OF_MEAN:
         return [f"{errors.labels[np.argmax(errors.mean)]!r} moves by {errors.mean.max():.1f} sd between fits"]
     if errors.sd.max() > _MOST_ERROR_OF_SD:
@@ -56,17 +59,23 @@ def instabilities(errors: Errors) -> list[str]:
     return []
 
 
+def _times_as_many(errors: Errors) -> float:
+    """The simulations that would bring the errors to half their limits, if they fall with the root of that number."""
+    worst = max(errors.mean.max() / _MOST_ERROR_OF_MEAN, errors.sd.max() / _MOST_ERROR_OF_SD)
+    return float(np.clip((2 * worst) ** 2, *_MORE_SIMULATIONS))
+
+
 def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str]) -> list[Verdict]:
     """The other checks' verdicts, headed by this one. A likelihood that is clearly wrong cannot judge the model."""
+    errors = typical_errors(fit.errors)
 
     def failure(message: str) -> Verdict:
-        return Verdict("emulator", False, f"{_NOT_YET} {message}.", fit.more_simulations)
+        return Verdict("emulator", False, f"{_NOT_YET} {message}.", fit.advice_for(_times_as_many(errors)))
 
     failed = {verdict.name for verdict in verdicts if not verdict.passed}
     of_the_fit_alone = [verdict for verdict in verdicts if verdict.name not in _OF_THE_MODEL]
-    if "search" in failed:  # a misfit may only mean that the right parameters were not found
+    if fit.search and not fit.search.is_confirmed:  # a misfit may only mean that the right parameters were not found
         verdicts = [verdict for verdict in verdicts if verdict.passed or verdict.name not in _OF_THE_MODEL]
-    errors = typical_errors(fit.errors)
     if fit.held_out is not None and fit.calibration is None:
         return [failure("too few fresh simulations succeeded to check it"), *of_the_fit_alone]
     if fit.calibration is not None:

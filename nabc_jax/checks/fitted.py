@@ -27,9 +27,10 @@ class SearchRecord(NamedTuple):
     simulations: list[int]  # that all the searches had taken by its end
     width: list[float]  # the geometric mean of its proposal's sds, as a share of the prior's
     arrivals: int  # searches that ended at the best place
+    is_like_the_data: bool  # whether the simulations there are
+    is_confirmed: bool  # whether enough searches ended there
     unfinished: int  # searches that the budget cut short
     places: int  # that were left to the networks to weigh
-    wanted: int  # the budget to try next, if the best place was not reached twice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,12 +57,19 @@ class Fitted:
     pretrained: Likelihood | None  # if the source is one
     prior_draws: Callable[[], Parameters]
     more_simulations: str  # how the user gets them from this source
+    budget: int | None  # None if a larger one would not help
     rng: np.random.Generator
 
     @property
     def parameters(self) -> Parameters:
         """The posterior draws, which go to the observed data sets in turn."""
         return self.draws.parameters.reshape(-1, self.draws.parameters.shape[2])
+
+    def advice_for(self, times: float) -> str:
+        """How to get more simulations; and how many, if about so many `times` as many would do."""
+        if self.budget is None:
+            return self.more_simulations
+        return f"{self.more_simulations} About {float(f'{times * self.budget:.1g}'):,.0f} in all should do."
 
     @property
     def parameter_labels(self) -> list[str]:

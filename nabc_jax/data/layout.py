@@ -21,6 +21,7 @@ MOST_COLUMNS = 12  # each has a network of its own
 # Values in a data set. With more, a budget of simulations would not fit in memory, so features are kept.
 _MOST_KEPT = 10_000
 _FEWEST_ROWS = 60  # fewer values than these each count as a statistic of their own
+_FEWEST_SHORT_ROWS = 20  # with fewer, the law of a row is no easier to learn than that of the whole table
 _UNNAMED = "value"  # how the name of a column starts if the user gave it none
 
 
@@ -57,6 +58,12 @@ def _is_narrow_table(leaves: list[np.ndarray]) -> bool:
     if not all(leaf.ndim in (1, 2) and len(leaf) == len(leaves[0]) for leaf in leaves):
         return False
     return sum(leaf.size for leaf in leaves) <= MOST_COLUMNS * len(leaves[0])
+
+
+def is_short_table(observed: PyTree) -> bool:
+    """Whether data that are kept as their own statistics might also be read as rows."""
+    leaves = jax.tree.leaves(observed)
+    return _is_narrow_table(leaves) and len(leaves[0]) >= _FEWEST_SHORT_ROWS
 
 
 def _is_grid(leaves: list[np.ndarray]) -> bool:

@@ -53,6 +53,10 @@ class LearntLikelihood(eqx.Module):
     def usable(self, data: DataSets) -> Bool[np.ndarray, " sets"]:
         """Marks the data sets that training would not have counted as failed."""
 
+    def thinned(self, data: DataSets, rows: int) -> DataSets:
+        """One data set cut to about so many rows, if those can stand for the rest; and else the whole of it."""
+        return data
+
     def log_prob(
         self, parameters: Parameters, encoded: PyTree, which: DataSetIndex = None
     ) -> Float[np.ndarray, " points"]:

@@ -25,11 +25,12 @@ from ..sequential.posteriors.base import Posterior
 from ..sequential.posteriors.groups import GroupPosterior
 from ..sequential.posteriors.single import SinglePosterior
 from ..sequential.sources.base import Source
+from ..sequential.sources.memory import most_kept
 from ..sequential.sources.outputs import Outputs
 from ..sequential.sources.reuse import reused_simulations
 from ..sequential.sources.simulator import SimulatorSource
 from ..sequential.sources.table import TableSource
-from ..sequential.stages import Stages
+from ..sequential.stages import Alternative, Stages
 from ..summaries.learned import Learned
 
 # Values in a data set, past which the rows' errors add up, and their cost grows, until statistics do better.
@@ -110,7 +111,8 @@ def source_for(
         return TableSource(target, len(target.simulator.table), simulations)
     values = simulations * sum(leaf.size for leaf in jax.tree.leaves(problem.observed))
     values //= 1 if target.groups is None else len(target.groups.rows)
-    outputs = Outputs(problem, target, required=False) if checkpoint and values <= _MOST_OUTPUT_VALUES else None
+    has_room = values <= _MOST_OUTPUT_VALUES and simulations <= most_kept(target)
+    outputs = Outputs(problem, target, required=False) if checkpoint and has_room else None
     return SimulatorSource(
         target, simulations, outputs, None if reuse is None else reused_simulations(problem, target, reuse)
     )
@@ -124,6 +126,20 @@ def stages_of(source: Source, learner: Learner) -> Stages:
         SinglePosterior(*arguments) if target.groups is None else GroupPosterior(*arguments, target.groups)
     )
     return Stages(source, learner, posterior)
+
+
+def alternative_to(stages: Stages, problem: Problem) -> Alternative | None:
+    """The law of the rows, for short data with no `summaries`. It does better than theirs as a whole if rows are alike.
+
+    A user's density is written for the one or the other, so it leaves no choice.
+    """
+    source, learner, _ = stages
+    rows = problem.rows_behind(learner.target) if isinstance(problem, Problem) else None
+    if rows is None or learner.options.density is not None:
+        return None
+    of_rows = RowLearner(rows, learner.shapes, learner.options)
+    learner.pairs = of_rows.pairs
+    return Alternative(stages_of(source, of_rows), of_rows.are_rows_alike)
 
 
 def _observed_for(problem: Problem, target: JointTarget, likelihood: Likelihood) -> DataSets:

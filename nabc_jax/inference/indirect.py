@@ -84,7 +84,7 @@ def indirect(
         run = Run(
             key, problem, checkpoint=checkpoint, executor=executor, progress=progress, workers=workers, target=target
         )
-        return run.drive(Indirect(stages, draws), warning)
+        return run.drive(Indirect(stages, draws, alternative=choices.alternative_to(stages, problem)), warning)
 
     if checkpoint is not None:
         require_writable(checkpoint)

@@ -9,11 +9,11 @@ import jax
 
 from ..arguments import one_of, whole_number
 from ..data.covariates import Coding, in_order_of
-from ..data.layout import row_entry
+from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
 from ..data.observed import as_arrays, data_length
 from ..equivalence.calibration import Calibration
-from ..errors import InputError, SimulatorError
+from ..errors import InputError, PrecisionError, SimulatorError
 from ..numerics.precision import default_float
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
@@ -27,6 +27,7 @@ from .simulators.simulator import Simulator, simulator_of
 from .simulators.table import Stored, Table, matched, paired_table
 from .targets.joint import JointTarget
 from .targets.rows import RowTarget
+from .targets.short_rows import ShortRowTarget
 from .targets.target import Target
 from .targets.tested import TestedTarget
 
@@ -151,6 +152,17 @@ class Problem:
             parts = self._given, self.summaries, name, kind, self._declared, self._size, self.covariates, groups, known
             self._targets[which] = RowTarget(prior, simulator, *parts)
         return cast(RowTarget, self._targets[which])
+
+    def rows_behind(self, statistics: JointTarget) -> RowTarget | None:
+        """The same simulations as rows, if these statistics are the values of a short table with no `summaries`."""
+        if self._declared or statistics.learned or isinstance(statistics, RowTarget):
+            return None
+        if not is_short_table(self.observed):
+            return None
+        with suppress(InputError, PrecisionError):  # data that cannot be rows stay statistics
+            rows = ShortRowTarget(statistics, self._given, self.summaries)
+            return rows if rows.matches_statistics else None
+        return None
 
     def target(self, acceptance: str = "test", joint: bool = False) -> Target:
         """The problem as the samplers see it, under one acceptance rule and the present precision.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks.accuracy.errors import Errors, error_of_log_evidence, estimate_errors
+from ..checks.accuracy.replicates import excess_variance
 from ..checks.accuracy.scores import score_errors
 from ..checks.catalogue import run_checks
 from ..checks.emulator import typical_errors
@@ -78,6 +79,9 @@ def _errors(
     evidence = stages.source.evidence(fit)
     if fit.calibration is not None and held_out is not None and len(observed.lengths) > 1:
         evidence = evidence._replace(scores=score_errors(parts.base, held_out, rng))  # a bias adds up over data sets
+    elif fit.calibration is not None and held_out is not None:
+        excess = excess_variance(parts.assemble(), held_out, sampled.draws.parameters[:, 0], rng)
+        evidence = evidence._replace(excess_variance=excess)
     if parts.share and parts.statistics is not None:
         parameters = sampled.draws.parameters[:, 0]
         evidence = evidence._replace(
@@ -118,10 +122,10 @@ def conclude(
         fit = learner.calibrated(fit, training, held_out, state.region_draws, rough_draws, rng)
 
     sampled = posterior.sample(fit.parts.assemble(), fit.observed, starts, count, rng)
-    errors = _errors(stages, fit, sampled, simulations, rng)
+    with_statistics = cache(lambda: learner.with_statistics(held_out) if held_out and has_held_out else None)
+    errors = _errors(stages, fit, sampled, with_statistics() if fit.parts.share else simulations, rng)
     fit, log_evidence = _with_evidence(stages, fit, sampled, rng)
 
-    with_statistics = cache(lambda: learner.with_statistics(held_out) if held_out and has_held_out else None)
     findings = run_checks(
         Fitted(
             target=target,
@@ -144,6 +148,7 @@ def conclude(
             pretrained=source.pretrained,
             prior_draws=lambda: flatten_parameters(learner.shapes, prior_sample(target, _PRIOR_DRAWS)),
             more_simulations=source.more_simulations,
+            budget=source.budget_to_raise(state),
             rng=rng,
         )
     )

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..checks.fitted import entry_labels
 from ..errors import InputError
+from ..numerics.allocator import release_freed_memory
 from ..numerics.blas import one_blas_thread
 from ..numerics.rows import length, take
 from ..runs.context import RunContext
@@ -17,7 +18,7 @@ from .conclusion import Conclusion, conclude
 from .learners.base import Fit, Learner
 from .posteriors.base import Plan
 from .sources.base import Source
-from .stages import Stages
+from .stages import Alternative, Stages
 from .state import LoopState, Phase, Records, Round, have_converged, upgraded_state
 
 # A posterior whose sds are below this share of its simulations' is fitted again, in its own region.
@@ -61,6 +62,7 @@ class Indirect(LearningMethod):
         stages: The source, the learner and the posterior.
         draws: How many to return.
         state: That of an earlier run, to go on from in the place of a fresh one.
+        alternative: Stages that may take over after the first round.
 
     Attributes:
         state: The last one, once the run has ended.
@@ -69,11 +71,14 @@ class Indirect(LearningMethod):
 
     name = "indirect"
 
-    def __init__(self, stages: Stages, draws: int, state: LoopState | None = None) -> None:
+    def __init__(
+        self, stages: Stages, draws: int, state: LoopState | None = None, alternative: Alternative | None = None
+    ) -> None:
         super().__init__(stages.source, stages.learner)
         self.stages = stages
         self.draws = draws
         self.state = state
+        self.alternative = alternative
         self.conclusion: Conclusion | None = None
 
     def start(self, run: RunContext) -> LoopState:
@@ -82,11 +87,16 @@ class Indirect(LearningMethod):
     def steps(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         source = self.source
         final = None
+        self._follow(state)
         state = source.start(run, state, self.learner)
         yield state
         while True:
             for state in source.simulate(run, state):  # noqa: B020
                 yield state
+            if not state.is_searching:
+                state = state.consolidated()
+                yield state
+                release_freed_memory()
             if state.phase is Phase.CHECK:
                 break
             with one_blas_thread():
@@ -98,6 +108,12 @@ class Indirect(LearningMethod):
             final = final or self._final_fit(run, state)
             self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
 
+    def _follow(self, state: LoopState) -> None:
+        """Go over to the alternative stages, if the state has."""
+        if state.uses_alternative and self.alternative is not None:
+            self.stages = self.alternative.stages
+            self.learner = self.stages.learner
+
     def _next(self, run: RunContext, state: LoopState) -> tuple[LoopState, Fit | None]:
         """The state with the next simulations queued; and the final fit, if those are to check it."""
         source, learner, _ = self.stages
@@ -106,6 +122,9 @@ class Indirect(LearningMethod):
         run.progress.show("fitting the emulator", state.simulations, state.budget, np.nan, state.simulations)
         if np.isfinite(source.training(state)["values"]).all(axis=1).sum() < learner.fewest:
             run.stop("failed")
+        if self.alternative is not None and not state.history:
+            state = replace(state, uses_alternative=self.alternative.is_favoured(source.training(state)))
+            self._follow(state)
         return (self._round(run, state), None) if source.wants_round(state) else self._end_of_rounds(run, state)
 
     def _recorded(self, state: LoopState, training: Records, fit: Fit, plan: Plan) -> LoopState:

@@ -30,7 +30,7 @@ class Learn(LearningMethod):
     def steps(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         source = self.source
         learner = self.learner
-        state = source.start(run, state, learner)
+        state = replace(source.start(run, state, learner), search=None)  # it needs the whole prior
         yield state
         for state in source.simulate(run, state):  # noqa: B020
             yield state

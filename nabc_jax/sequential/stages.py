@@ -1,5 +1,6 @@
 """The three parts that make a fit: a source, a learner and a posterior."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,3 +32,10 @@ class Stages(NamedTuple):
             return self.posterior.rough_draws(likelihood, observed, starts, power, rng)
 
         return draws
+
+
+class Alternative(NamedTuple):
+    """Other stages with the same source, which take over if the first round's simulations favour them."""
+
+    stages: Stages
+    is_favoured: Callable[[Records], bool]

@@ -67,6 +67,12 @@ class LoopState(State):
     history: list[Round] = field(default_factory=list)
     training_size: int = 0  # the records before those that are held out, once that is settled
     search: SearchState | None = None  # None if none was begun
+    uses_alternative: bool = False  # whether the run has gone over to its `Alternative`
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether a search is under way."""
+        return self.search is not None and not self.search.is_over
 
     def queued(self, theta: Theta) -> Self:
         """The state with these parameters to simulate next."""
@@ -77,6 +83,10 @@ class LoopState(State):
         """The simulations with these indices, in order."""
         found = join([take(batch, np.flatnonzero(np.isin(batch["index"], indices))) for batch in self.batches])
         return take(found, np.argsort(found["index"]))
+
+    def consolidated(self) -> Self:
+        """The state with its simulations in one batch, so that `records` need not copy them."""
+        return replace(self, batches=[self.records()]) if self.batches else self
 
     def records(self) -> Records:
         """The simulations by their index, so that nothing depends on the order in which they ended."""

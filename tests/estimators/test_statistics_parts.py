@@ -162,6 +162,6 @@ def test_a_feature_of_the_spread_is_kept_only_if_it_matters_however_sure_it_is(e
 
 def test_fits_that_agree_on_the_means_and_not_on_an_sd_are_a_fault():
     small = np.array([0.1, 0.1])
-    steady = Errors(["a", "b"], small, small, small, small, np.zeros(2, bool))
+    steady = Errors(["a", "b"], small, small, small, small, np.ones(2), np.zeros(2, bool))
     assert instabilities(steady) == []
     assert instabilities(steady._replace(sd=np.array([0.4, 1.4]))) == ["the sd of 'b' moves by 140% between fits"]

@@ -9,9 +9,12 @@ from scipy import stats
 
 import nabc_jax as nabc
 from nabc_jax.data.data_sets import DataSets
+from nabc_jax.host.groups import GROUP
 from nabc_jax.inference.choices import target_for
 from nabc_jax.sequential.search import adjustment
 from nabc_jax.sequential.search.attempts import Attempt, SearchState
+from nabc_jax.sequential.search.descriptions import are_like_the_data
+from nabc_jax.sequential.search.groups import GroupSearch
 from nabc_jax.sequential.search.noise import is_mostly_noise
 from nabc_jax.sequential.search.normal import Normal
 from nabc_jax.sequential.search.rounds import WIDENING, Search
@@ -37,7 +40,7 @@ def searched(problem, seed=0, budget=10_000):
     """The searches of a run, with no network after them; and draws from the places found."""
     target = target_for(problem)
     backend = backend_for(target)
-    search = Search(target)
+    search = Search(target) if target.groups is None else GroupSearch(target)
     rng = np.random.default_rng(seed)
     state = search.advance(LoopState(budget=budget), rng)
     while not state.search.is_over:
@@ -45,7 +48,7 @@ def searched(problem, seed=0, budget=10_000):
         records = {"theta": batch.theta, "values": batch.values[target.name][0][:, 0], "index": batch.index}
         state = replace(state, batches=[*state.batches, records], simulations=state.issued)
         state = search.advance(state, rng)
-    return state.search, search.draw(state.search, WIDENING, 2000, rng)
+    return state.search, search.draw(state.search, WIDENING, 2000, rng) if state.search.attempts else None
 
 
 def assert_surrounds(draws, means, sds):
@@ -190,7 +193,8 @@ def test_a_search_that_is_cut_short_is_named_and_goes_on_with_a_larger_budget(tm
     failed = {verdict.name: verdict for verdict in nabc.diagnose(result).failed}
     assert "had not yet closed in" in failed["search"].message and "fit" not in failed
     assert "the search for the posterior needs more simulations" in " ".join(result.summary().split())
-    result = nabc.indirect(0, problem, simulations=result.info["search"]["wanted"] * 2, checkpoint=tmp_path / "run.npz")
+    assert "About 4,000 in all" in failed["search"].advice
+    result = nabc.indirect(0, problem, simulations=8000, checkpoint=tmp_path / "run.npz")
     assert nabc.diagnose(result).ok
     assert np.all(np.abs(result.samples["slopes"].mean(axis=0) - EXACT_MEANS) < 0.3 * EXACT_SDS)
 
@@ -207,3 +211,46 @@ def test_two_far_modes_are_kept_and_weighed():
     draws = result.samples["t"]
     assert "search" in result.info and np.mean(draws < 0) == pytest.approx(0.25, abs=0.08)
     assert np.mean(draws[draws > 0]) == pytest.approx(30, abs=0.2)
+
+
+def test_a_place_that_is_unlike_the_data_needs_more_searches_and_an_unfinished_one_is_no_rival():
+    place = Attempt([Normal(np.ones(2), 0.01 * np.eye(2))], -10.0, True, is_like_the_data=False, has_ended=True)
+    assert [SearchState([place] * count).is_confirmed for count in (3, 4)] == [False, True]
+    unfinished = Attempt([Normal(-np.ones(2), 0.3 * np.eye(2))], -11.0)
+    assert len(SearchState([place, unfinished]).places) == 1
+
+
+def test_simulations_are_like_the_data_if_they_surround_them():
+    gaps = np.random.default_rng(0).normal(size=(100, 10))
+    assert are_like_the_data([gaps, gaps + 1]) and not are_like_the_data([gaps, gaps + 9 * (np.arange(10) < 3)])
+
+
+@pytest.mark.slow
+def test_a_misfit_under_a_wide_prior_names_both_its_possible_causes():
+    simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["means"][np.array([0, 0, 1])], 0.1))
+    problem = nabc.Problem({"means": dist.Normal(np.zeros(2), 100.0)}, simulate, np.array([1.0, 4.0, 7.0]))
+    failed = {verdict.name: verdict.message for verdict in nabc.diagnose(nabc.indirect(0, problem)).failed}
+    assert "Either the model cannot give these data" in failed["search"] and len(failed) > 1
+
+
+def levels_of_groups(width):
+    """Six groups of 12 values, about levels from 20 to 30."""
+    levels = np.linspace(20, 30, 6)
+    observed = np.random.default_rng(0).normal(np.repeat(levels, 12))
+    prior = {"level": nabc.PerGroup(dist.Normal(25.0, width)), "sd": dist.HalfNormal(width / 3)}
+    simulate = nabc.HostSimulator(lambda rng, theta, size: rng.normal(theta["level"], theta["sd"], size))
+    return nabc.Problem(prior, simulate, observed, groups=np.repeat(np.arange(6), 12))
+
+
+@pytest.mark.slow
+def test_the_search_for_groups_surrounds_them_all():
+    search, draws = searched(levels_of_groups(1000.0))
+    assert search.is_used and len(search.attempts) >= 4 and set(draws[GROUP]) == set(range(6))
+    low, high = np.quantile(draws["level"], [0.02, 0.98])
+    assert -20 < low < 20 and 30 < high < 70 and np.median(draws["sd"]) < 5
+
+
+@pytest.mark.slow
+def test_groups_under_a_tight_prior_take_one_round_of_it():
+    search, _ = searched(levels_of_groups(4.0))
+    assert not search.is_used and search.simulations < 100

@@ -38,6 +38,7 @@ class Errors(NamedTuple):
     sd: ByEntry
     bias: ByEntry  # that each mean had before any correction
     bias_error: ByEntry  # the standard error of that
+    too_wide: ByEntry  # the factor by which each sd is surely too great, or 1
     is_group_level: Bool[np.ndarray, " entries"]
 
     def as_info(self) -> dict[str, object]:
@@ -64,6 +65,7 @@ class Evidence(NamedTuple):
     scores: ScoreErrors | None = None
     measured_error: float = 0.0  # of a `Likelihood`, when it was learnt
     of_statistics: Float[np.ndarray, " draws"] | None = None  # the log likelihood of the statistics in a blend
+    excess_variance: Float[np.ndarray, " parameters"] | None = None  # as a share, which paired replicates show
 
 
 class _Response:
@@ -154,8 +156,9 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
             variances = _variances_of_rows(variances, response, draws, evidence)
         else:
             variances = _variances_of_statistics(variances, draws, evidence)
-        if evidence.scores is not None and name in shapes:
-            mean_bias = evidence.scores.mean_bias[ends[name] - math.prod(shapes[name]) : ends[name]]
+        entries = slice(ends[name] - math.prod(shapes[name]), ends[name]) if name in shapes else None
+        if evidence.scores is not None and entries is not None:
+            mean_bias = evidence.scores.mean_bias[entries]
             variances[0] += evidence.scores.bias**2 + mean_bias**2 * (1 if is_group_level else groups)
         measured = evidence.measured_error**2 * np.array([1, 1 / 4])[:, None, None]
         variances = np.maximum(variances, (variances + measured) / 2) if name in shapes else variances
@@ -166,11 +169,16 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
             bias = np.stack([-shifts[0] @ calibration.coefficients, np.sqrt(noise[0])])
             # What is left is the posterior variance of the coefficients: of the pull, and then of the power.
             variances = variances + calibration.shrinkage[[-1, 0], None, None] * noise
-        columns = [*(np.sqrt(variances) * response.varies), *bias, np.full(bias.shape[1:], is_group_level)]
+        excess = np.zeros(variances.shape[1:])
+        if evidence.excess_variance is not None and entries is not None:
+            excess += evidence.excess_variance[entries]
+        too_wide = 1 / np.sqrt(1 - excess)
+        variances = np.maximum(variances, [excess, (too_wide - 1) ** 2])
+        columns = [*(np.sqrt(variances) * response.varies), *bias, too_wide, np.full(bias.shape[1:], is_group_level)]
         found[name] = np.stack(columns).reshape(len(columns), *values.shape[1:])
     by_label = labelled_columns(found, draws.groups)
-    mean, sd, bias, bias_error, is_group_level = np.transpose(list(by_label.values()))
-    return Errors(list(by_label), mean, sd, bias, bias_error, is_group_level > 0)
+    mean, sd, bias, bias_error, too_wide, is_group_level = np.transpose(list(by_label.values()))
+    return Errors(list(by_label), mean, sd, bias, bias_error, too_wide, is_group_level > 0)
 
 
 def error_of_log_evidence(draws: PosteriorDraws, parts: Parts) -> float:

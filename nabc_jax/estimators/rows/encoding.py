@@ -14,7 +14,8 @@ from .model import RowModel
 from .selection import choose_lags, describe_places
 
 SAMPLE_CELLS = 400_000  # on which the context is chosen
-_FEWEST_SAMPLED = 300  # data sets
+_FEWEST_SAMPLED = 60  # data sets
+_FEWEST_FOR_PLACES = 300  # likewise, where they must show what each row's place means
 _FEWEST_ALIKE = 30  # data sets with one value at some place, for that value to count as given
 _KNOTS = 17  # of a covariate's ranks
 
@@ -57,11 +58,21 @@ def _constant_values(values: Float[np.ndarray, "sets rows columns"]) -> Float[np
     return np.where((low == high) & (np.sum(~np.isnan(values), axis=0) >= _FEWEST_ALIKE), low, np.nan)
 
 
+def is_stationary(whitened: Parameters, data: DataSets, rng: np.random.Generator) -> bool:
+    """Whether every row but the first few responds to the parameters in one way, as in a sample or a steady series."""
+    columns = fit_columns(data.rows, ~np.isnan(data.rows), makes_nan(data), rng)
+    cells = encode_columns(columns, data.rows, data.inside)[0]
+    return describe_places(whitened, cells.scores, cells.counted).stationary
+
+
 def untrained_model(
     whitened: Parameters, data: DataSets, structure: RowStructure, by_length: bool, rng: np.random.Generator
 ) -> RowModel:
     """The encoding that suits these simulations, with no density yet."""
-    sample = rng.permutation(len(whitened))[: max(SAMPLE_CELLS // data.rows[0].size, _FEWEST_SAMPLED)]
+    # Covariates say what a row's place means. Without them, the simulator may still treat places differently.
+    has_places = not data.covariates.shape[2] and data.rows.shape[1] > 1 and not structure.shuffled
+    fewest = _FEWEST_FOR_PLACES if has_places else _FEWEST_SAMPLED
+    sample = rng.permutation(len(whitened))[: max(SAMPLE_CELLS // data.rows[0].size, fewest)]
     varies = np.isnan(_constant_values(data.rows[sample]))
     varies |= ~varies.any(axis=0)
     columns = fit_columns(data.rows, data.inside[..., None] & varies, makes_nan(data), rng)
@@ -75,8 +86,7 @@ def untrained_model(
     lags = choose_lags(whitened, cells.scores, cells.counted, cells.counted * np.isnan(given)) if has_memory else ()
     places = np.zeros((1, 0))
     stationary = True
-    # Covariates say what a row's place means. Without them, the simulator may still treat places differently.
-    if not data.covariates.shape[2] and data.rows.shape[1] > 1 and not structure.shuffled:
+    if has_places:
         features, differ, stationary = describe_places(whitened, cells.scores, cells.counted)
         places = features if differ or has_memory else places
     covariates = data.covariates.reshape(-1, data.covariates.shape[2]) if data.covariates.size else np.zeros((1, 0))

@@ -7,6 +7,8 @@ import numpy as np
 import optax
 from jaxtyping import Bool
 
+from ...numerics.allocator import release_freed_memory
+from ...numerics.rows import join
 from ..densities.external import DensitySource, ExternalRowDensity
 from ..densities.layers import Weights
 from ..densities.rows import Cells, RowDensity, RowNetwork, initial_weights
@@ -31,6 +33,8 @@ _WINDOW = 128
 _LEAD = 24  # the first rows of a window, which only warm the memory up
 _SHARED_ROWS = 8  # in an example, where they all share one pass through the network
 _VALIDATION_CELLS = 40_000  # enough to tell progress, at a third of the cost of the steps between two looks
+_FEWEST_SETS = 50  # that are trained or validated on, however long they are
+_CHUNK_CELLS = 100_000  # that are encoded at once
 _GAP_SHARE = 0.03  # of the rows that are masked, to teach the network about gaps
 _HEADER_STEPS = 1000  # at most, since it has one row
 
@@ -118,18 +122,21 @@ def _fit_model(
     """The model of simulations whose parameters are whitened."""
     model, fixed = _best_encoding(simulations, structure, by_length, settings.density is None, rng)
 
-    def encode_some(marks: np.ndarray, most_cells: int) -> Examples:
-        which = rng.permutation(np.flatnonzero(marks))[: max(most_cells // simulations.data.rows[0].size, 50)]
+    has_memory = KINDS[structure.kind].has_memory
+    size = simulations.data.rows[0].size
+
+    def pieces_of(which: np.ndarray) -> Examples:
         parameters, some = simulations.take(which)
         masked = rng.random(some.rows.shape[:2]) < _GAP_SHARE if structure.gaps else None
         encoded = model.encode(some.rows, some.lengths, some.covariates[some.design], masked, some.horizons)
-        return Examples(encoded.cells, parameters, encoded.context)
+        return _cut_into_pieces(Examples(encoded.cells, parameters, encoded.context), has_memory)
+
+    def encode_some(marks: np.ndarray, most_cells: int) -> Examples:
+        which = rng.permutation(np.flatnonzero(marks))[: max(most_cells // size, _FEWEST_SETS)]
+        return join([pieces_of(part) for part in np.array_split(which, len(which) // max(_CHUNK_CELLS // size, 2) + 1)])
 
     training = encode_some(~held_out, settings.cells)
     validation = encode_some(held_out, min(_VALIDATION_CELLS, settings.cells // 20))
-    has_memory = KINDS[structure.kind].has_memory
-    training = _cut_into_pieces(training, has_memory)
-    validation = _cut_into_pieces(validation, has_memory)
     validation = validation if len(validation.whitened) else training
     rows = training.cells.scores.shape[1]
     batch_size = max(_BATCH_ROWS // rows, _FEWEST_SERIES) * (2 if rows == _SHARED_ROWS and not has_memory else 1)
@@ -142,7 +149,9 @@ def _fit_model(
         examples = (x._replace(cells=density.training_cells(x.cells, rng)) for x in (training, validation))
         return train(density, *examples, how, rng)  # pyright: ignore[reportCallIssue]
 
+    release_freed_memory()
     members = in_parallel(train_member, rng.spawn(settings.members))
+    release_freed_memory()
     if settings.density is not None:
         return replace(model, external=members)
     return replace(model, fixed=fixed, members=[member.weights for member in members])  # pyright: ignore[reportAttributeAccessIssue]

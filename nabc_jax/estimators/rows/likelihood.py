@@ -62,6 +62,14 @@ class RowLikelihood(LearntLikelihood):
         header = header_of(data, self.model.context.by_length)
         return Encoded(rows, self.header.encode(header.rows, header.lengths, header.covariates))
 
+    def thinned(self, data: DataSets, rows: int) -> DataSets:
+        context = self.model.context
+        has_places = context.places.shape[1] > 0 or len(self.model.given) > 0
+        if not context.is_independent or has_places or context.by_length or rows >= data.lengths[0]:
+            return data
+        kept = np.random.default_rng(0).permutation(data.lengths[0])[:rows]
+        return data._replace(rows=data.rows[:, kept], lengths=np.array([rows]), covariates=data.covariates[:, kept])
+
     def total(self, row_log_probs: ByPointAndRow, outlier_log_probs: ByPointAndRow) -> Float[np.ndarray, " points"]:
         """A data set's log likelihood, from those of its rows."""
         if self.robust:

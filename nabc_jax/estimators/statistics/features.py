@@ -16,6 +16,7 @@ Table = Float[AnyArray, "rows columns"]
 
 _FEWEST_ROWS = 4  # from which features can be worked out. Fewer are repeated.
 _CHUNK_CELLS = 2**15  # whose features are worked out at once
+_BLOCK_CELLS = 2**20  # that are copied at once
 _MOSTLY = 0.9  # the share of the simulations that must have the observed shape, for batches to pay
 
 
@@ -89,7 +90,9 @@ def features_of_simulations(features: FeatureMap, data: DataSets) -> Float[np.nd
     if is_regular.any():
         is_regular &= ~np.isnan(data.rows[:, features.complete_rows]).any(axis=(1, 2))
     if is_regular.sum() > _MOSTLY * data.valid.sum():
-        found[is_regular] = _of_regular_tables(features, data.rows[is_regular][:, features.complete_rows])
+        regular = np.flatnonzero(is_regular)
+        for block in np.array_split(regular, min(len(regular) * data.rows[0].size // _BLOCK_CELLS + 1, len(regular))):
+            found[block] = _of_regular_tables(features, data.rows[block][:, features.complete_rows])
     else:
         is_regular[:] = False
     for place in np.flatnonzero(data.valid & ~is_regular):

@@ -21,6 +21,7 @@ Features = Float[np.ndarray, "sets features"]
 _NEIGHBOURS = 8  # frequencies on each side that are judged together
 _CLEAR = 1.5  # times the power that chance gives, below which a response is dropped
 _SAMPLE = 500  # simulations on which the values are standardised
+_BLOCK = 200  # simulations that are transformed at once
 
 
 class Projection(eqx.Module):
@@ -45,13 +46,15 @@ def _responses(
     inverse = np.linalg.pinv(terms.T @ terms, hermitian=True)
     influence = terms @ inverse
     coefficients = influence.T.astype(np.float32) @ spectra
-    residuals = spectra - terms.astype(np.float32) @ coefficients
-    variances = np.mean(residuals * residuals, axis=0, dtype=float) + 1e-12
+    residuals = terms.astype(np.float32) @ -coefficients
+    residuals += spectra  # in place here and below, since these are a fit's largest arrays
+    variances = np.einsum("sf,sf->f", residuals, residuals).astype(float) / len(residuals) + 1e-12
     power = coefficients[1:] ** 2 / variances / (np.diag(inverse)[1:, None] + 1e-300)
     power = np.maximum(uniform_filter1d(power, 2 * _NEIGHBOURS + 1, axis=1), power / _NEIGHBOURS)
     gains = (np.where(power > _CLEAR, 1 - 1 / np.maximum(power, 1.0), 0.0) / variances).T
     leverage = np.sum(influence * terms, axis=1, keepdims=True)
-    self_influence = influence[:, 1:] * ((residuals * spectra) @ gains.astype(np.float32)) / (1 - leverage)
+    residuals *= spectra
+    self_influence = influence[:, 1:] * (residuals @ gains.astype(np.float32)) / (1 - leverage)
     return coefficients[1:].T * gains, self_influence
 
 
@@ -70,7 +73,10 @@ def fit_projection(
     def along_rows(transform: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
         return transform(x.reshape(-1, *rows.shape[1:]), axis=1, norm="ortho").reshape(len(x), -1)
 
-    spectra = along_rows(dct, np.where(kept, (values - centre) / units, 0.0).astype(np.float32))  # pyright: ignore[reportArgumentType]
+    spectra = np.empty(values.shape, np.float32)
+    for start in range(0, len(values), _BLOCK):
+        standardized = np.where(kept, (values[start : start + _BLOCK] - centre) / units, 0.0).astype(np.float32)
+        spectra[start : start + _BLOCK] = along_rows(dct, standardized)  # pyright: ignore[reportArgumentType]
     weights = []
     features = []
     for subset in subsets:

@@ -97,7 +97,7 @@ def _on_device(examples: Examples) -> tuple[Array, ...]:
     count = length(examples)
     padded = 4 ** math.ceil(math.log(max(count, _LEAST_PADDED), 4))
     if padded * sum(x[0].size for x in jax.tree.leaves(examples)) > _MOST_PADDED:
-        padded = count
+        return jax.device_put(tuple(examples))
 
     def pad(x: np.ndarray) -> np.ndarray:
         return np.concatenate([x, np.zeros((padded - count, *x.shape[1:]), x.dtype)])

@@ -29,7 +29,9 @@ from .target import Target, Values, about
 
 Rows = Float[np.ndarray, "rows columns"]
 
-_GAP = -3e38  # stands for NaN in a simulation's values, where NaN itself means that it failed
+GAP = -3e38
+"""Stands for NaN in a simulation's values, where NaN itself means that it failed."""
+
 _ALL_NAN = 20  # with more rows than these, a simulation of NaN alone has failed, and is no run of chance
 _LARGEST_FLOAT32 = 1e17  # whose square is finite
 _KINDS_OF_ANY_LENGTH = ("independent", "series")
@@ -131,7 +133,10 @@ class RowTarget(JointTarget):
         self.learned = summaries[name].learned
         self._describe_features()
         self._text = _text_columns(observed) if extract is None and not simulator.traced else {}
-        with simulator.probing(prior, self._measure_and_look_for_text) as shapes:
+        self._try_simulator()
+
+    def _try_simulator(self) -> None:
+        with self.simulator.probing(self.prior, self._measure_and_look_for_text) as shapes:
             found = shapes(self.size)
             self.footprint = max(found.footprint, self._length)
             self.notes += filter(None, [found.misuse()])
@@ -139,6 +144,11 @@ class RowTarget(JointTarget):
     @property
     def observed_sets(self) -> DataSets:
         return self.sets
+
+    @property
+    def bytes_kept(self) -> int:
+        """The memory that one simulation takes."""
+        return self._length * np.dtype(default_float() if self.simulator.traced else float).itemsize
 
     def _measure_and_look_for_text(self, data: UserData) -> PyTree:
         """`measure`, which also notes a column of text that the simulator draws, since the likelihood leaves it out."""
@@ -243,8 +253,8 @@ class RowTarget(JointTarget):
         # NaN where the data have none is a failure, unless it may be the padding of a longer array.
         has_own_nan = xp.isnan(table).any(axis=0) & ~self._may_hold_nan & (count <= self._rows)
         failed = xp.isinf(table).any() | has_own_nan.any()
-        kept = xp.where(xp.isnan(kept), _GAP, kept)
-        kept = xp.pad(kept, ((0, self._capacity - len(kept)), (0, 0)), constant_values=_GAP)
+        kept = xp.where(xp.isnan(kept), GAP, kept)
+        kept = xp.pad(kept, ((0, self._capacity - len(kept)), (0, 0)), constant_values=GAP)
         own = [self.own_statistics.measure(data)] if self.own_statistics else []
         return xp.concatenate([*own, xp.where(failed, np.nan, count)[None], xp.ravel(kept)])
 
@@ -285,7 +295,7 @@ class RowTarget(JointTarget):
         start = self._own_count + 1
         rows = values[:, start : start + count * observed.rows.shape[2]].reshape(len(values), count, -1)
         inside = np.arange(count) < lengths[:, None]
-        rows = np.where((rows > _GAP / 2) & inside[..., None], rows, np.nan)
+        rows = np.where((rows > GAP / 2) & inside[..., None], rows, np.nan)
         lengths[(lengths > 0) & np.isnan(rows).all(axis=(1, 2)) & (self._rows > _ALL_NAN)] = FAILED
         covariates = observed.covariates[:, np.minimum(np.arange(count), observed.covariates.shape[1] - 1)]
         data = DataSets(values[:, : self._own_count].astype(float), rows, lengths, covariates, groups)

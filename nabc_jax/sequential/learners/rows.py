@@ -15,7 +15,8 @@ from ...errors import InputError
 from ...estimators.combined import Parts, blend
 from ...estimators.interface import Simulations
 from ...estimators.parameters import Shapes, flatten_parameters
-from ...estimators.rows.encoding import RowStructure, is_padded
+from ...estimators.region import region_about
+from ...estimators.rows.encoding import RowStructure, is_padded, is_stationary
 from ...estimators.rows.fit import RowFitSettings, fit_rows
 from ...estimators.rows.independence import MOST_PAIRS, are_independent, first_pair, is_sorted
 from ...estimators.statistics.likelihood import StatisticsLikelihood
@@ -37,8 +38,12 @@ _FAR_FROM_THE_DATA = 2.0  # times their range
 _MOST_ROUNDS = 7
 _EARLY_SHARE = 0.16  # of the simulations that are left, in a round before the last
 _SHRINKAGE = 1.6  # the last round comes once no sd has shrunk by more than this
+_JUDGED_SIMULATIONS = 1000  # that show whether the rows are alike
+_SAMPLED_CELLS = 2  # times those that a final fit trains on. More simulations than hold so many are not even laid out.
+_FEWEST_SAMPLED = 400  # simulations, however long they are
 _TRIED_SIMULATIONS = 5000  # the most whose features are worked out, to try statistics beside the rows
 _TRAINED_SIMULATIONS = 20_000  # likewise to train their density
+_FEATURE_CELLS = 8_000_000  # in either, which bounds the memory
 _WORTH_TRAINING = 0.5  # the share that untrained statistics must earn for that
 _SLIGHT = 0.05  # a share of statistics that is not worth having
 _MOSTLY = 0.9  # the share of the simulations whose features must succeed
@@ -114,6 +119,15 @@ class RowLearner(Learner):
     def rounds_for(self, simulations: int) -> int:
         return min(super().rounds_for(simulations), _MOST_ROUNDS)
 
+    def are_rows_alike(self, records: Records) -> bool:
+        """Whether one law serves the rows. If each has a meaning of its own, statistics do as well, and faster."""
+        simulations = self.simulations(take(records, slice(-_JUDGED_SIMULATIONS, None)))
+        parameters, data = simulations.take(simulations.data.valid)
+        if len(parameters) < self.fewest:
+            return False
+        whitened = region_about(parameters, parameters, 1).whiten(parameters)
+        return is_stationary(whitened, data, np.random.default_rng(0))
+
     def _structure_of(self, records: Records) -> RowStructure:
         """What a row is conditioned on. It rests on the pairs of one round, so every fit of a run finds the same."""
         if self._structure is not None:
@@ -150,6 +164,9 @@ class RowLearner(Learner):
             parameters, np.isfinite(records["values"]).all(axis=1), region_draws, 4 * self.fewest, rng
         )
         inside = np.flatnonzero(region.contains(parameters))
+        most = max(_SAMPLED_CELLS * max(settings.cells, _FINAL.cells) // self.target.sets.rows[0].size, _FEWEST_SAMPLED)
+        if len(inside) > most:
+            inside = np.sort(rng.choice(inside, most, replace=False))
         records = take(records, inside)
         settings = replace(settings, density=self.options.density, optimizer=self.options.optimizer)
         likelihood = fit_rows(region, self.simulations(records), self.held_out(records), structure, settings, rng)
@@ -181,6 +198,7 @@ class RowLearner(Learner):
         if (learner := self._of_statistics) is None:
             return None
         most = _TRAINED_SIMULATIONS if trained else _TRIED_SIMULATIONS
+        most = min(most, max(_FEATURE_CELLS // self.target.sets.rows[0].size, learner.least_budget))
         records = take(training, np.flatnonzero(~self.held_out(training))[-most:])
         if learner.simulations(records).data.valid.sum() >= learner.least_budget / 2:
             with suppress(InputError):  # no feature varies

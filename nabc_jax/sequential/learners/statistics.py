@@ -88,7 +88,7 @@ class StatisticsLearner(Learner):
         data = self.target.data_sets(records["values"], None, records.get("stored"))
         indices = records["index"].tolist()
         if new := [place for place, index in enumerate(indices) if index not in self._features]:
-            found = self.target.statistics_of(data.take(np.array(new)))
+            found = self.target.statistics_of(data if len(new) == len(indices) else data.take(np.array(new)))
             self._features |= zip((indices[place] for place in new), found, strict=True)
         statistics = np.array([self._features[index] for index in indices])
         lengths = np.where(np.isfinite(statistics).all(axis=1), data.lengths, FAILED)

@@ -23,6 +23,8 @@ from .proposals import from_kernels, positions_in_support, straddling
 _STARTS = 4096  # of the latest simulations, from which the posterior is sought
 _ROUGH_EVALUATIONS = 60  # for each particle, at most. Rough draws need not be right, and a later round corrects them.
 _LEAST_REWEIGHTED_POWER = 0.5  # from a lower power, too few particles would carry the posterior's weight
+_ROWS_KEPT = 8.0  # times the power, as a share of all. Chance then shifts the particles by a third of their sd.
+_FEWEST_ROWS = 400  # to which data are thinned
 _SPARE_FALL = 1.0  # in tempered log likelihood. Under a normal law, the mean lies half the dimension below the peak.
 _STRADDLING_SHARE = 0.5  # of a round, if the posterior leans on the edge of the region
 _NEAREST_SHARE = 0.25  # of a round, about the simulations that lie nearest to the data
@@ -48,6 +50,17 @@ class SinglePosterior(Posterior):
     ) -> Theta:
         return self.particles(likelihood, observed, starts.simulated, power, rng).extras["theta"]
 
+    def _particles_from_some_rows(
+        self, likelihood: LearntLikelihood, observed: DataSets, starts: Theta, power: float, rng: np.random.Generator
+    ) -> Particles:
+        """Under a low power, a sample of many rows points the way as well as all of them, and far faster."""
+        count = observed.rows.shape[1]
+        thinned = likelihood.thinned(observed, max(int(_ROWS_KEPT * power * count), _FEWEST_ROWS))
+        weight = count / thinned.rows.shape[1] if count else 1.0
+        particles = self.particles(likelihood, thinned, starts, weight * power, rng)
+        member_log_probs = weight * particles.extras["member_log_probs"]
+        return replace(particles, extras=particles.extras | {"member_log_probs": member_log_probs})
+
     def _widened(
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Theta, rng: np.random.Generator
     ) -> tuple[Particles, float]:
@@ -58,7 +71,7 @@ class SinglePosterior(Posterior):
         """
         power = self.settings.power
         while True:
-            particles = self.particles(likelihood, observed, starts, power, rng)
+            particles = self._particles_from_some_rows(likelihood, observed, starts, power, rng)
             log_likelihood = particles.extras["member_log_probs"].mean(axis=1)
             usual_fall = (particles.positions.shape[1] / 2 + _SPARE_FALL) / power
             if power >= _LEAST_REWEIGHTED_POWER or log_likelihood.max() - log_likelihood.mean() < usual_fall:

@@ -18,10 +18,13 @@ _SAME_PLACE = 2.0  # the distance within which two searches agree
 _AS_NARROW = 1.0  # the log of the factor by which a search may be wider than another, on average, and confirm it
 _RIVAL = 8.0  # in log evidence. It is so rough that any place within this of the best is left to the networks to weigh.
 _LONGER = 1.5  # times the rounds of the best search, after which one that is no rival is given up
-_CORE = 0.3  # the second search begins with this share of the prior's sds, since a vague prior's middle is a guess too
+_CORE = 0.3  # the second search begins at the prior's modest point, with this share of its sds
 _CLEARANCE = 3.0  # the third begins opposite the best place, and so many of its sds from the middle
 _SCATTER = 0.7  # later ones begin about a draw from the prior that is shrunk so,
 _LOCAL = 0.5  # with this share of its sds
+
+ENOUGH_ARRIVALS = 4
+"""So many searches would all choose the same of two equal modes only once in eight fits."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,14 @@ class Attempt:
         path: Its first proposal, and that after each round.
         log_evidence: Of the place where it now is.
         is_resolved: Whether its simulations now differ mostly by chance.
+        is_like_the_data: Whether they could pass for the data.
         has_ended: Whether it has nothing more to find.
     """
 
     path: list[Normal]
     log_evidence: float = -np.inf
     is_resolved: bool = False
+    is_like_the_data: bool = True
     has_ended: bool = False
 
     @property
@@ -104,19 +109,22 @@ class SearchState:
     @property
     def places(self) -> list[Attempt]:
         """Those of the `distinct` searches whose places may hold a part of the posterior."""
-        distinct = self.distinct
-        return [attempt for attempt in distinct if attempt.log_evidence >= distinct[0].log_evidence - _RIVAL]
+        best, *others = self.distinct
+        return [best, *(x for x in others if x.has_ended and x.log_evidence >= best.log_evidence - _RIVAL)]
 
     @property
     def arrivals(self) -> int:
         """The number of searches that arrived at the best place, or at a rival with nearly its evidence."""
         return max(sum(x.has_arrived and x.confirms(place) for x in self.attempts) for place in self.places)
 
-    def next_start(self, dimension: int, rng: np.random.Generator) -> Normal:
+    def next_start(self, modest_point: Float[np.ndarray, " dimension"], rng: np.random.Generator) -> Normal:
         """Searches that agree from different starts are unlikely to have missed a better place."""
         number = len(self.attempts)
-        if number <= 1:
-            return Normal(np.zeros(dimension), (_CORE if number else 1.0) * np.eye(dimension))
+        dimension = len(modest_point)
+        if number == 0:
+            return Normal(np.zeros(dimension), np.eye(dimension))
+        if number == 1:
+            return Normal(modest_point, _CORE * np.eye(dimension))
         if number == 2:  # a second mode is most often a mirror image of the first
             mean = np.clip(-self.distinct[0].proposal.mean, -1, 1)
             sd = np.clip(np.linalg.norm(mean) / _CLEARANCE, _CORE**2 / _CLEARANCE, _CORE)
@@ -136,5 +144,10 @@ class SearchState:
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether the best place was reached twice."""
-        return self.arrivals >= 2
+        """Whether the best place was reached twice; or more often, if its simulations are unlike the data."""
+        return self.arrivals >= (2 if self.is_like_the_data else ENOUGH_ARRIVALS)
+
+    @property
+    def is_like_the_data(self) -> bool:
+        """Whether the simulations of any place are. If not, either the model is wrong or the right place was missed."""
+        return any(place.is_like_the_data for place in self.places)

@@ -18,10 +18,11 @@ _LAGS = 6  # earlier rows on which each row of a series is regressed
 _ROWS_FOR_A_LAG = 8  # and for each column, at least
 _LEVELS = np.array([0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1])  # of the quantiles
 _MOST_VALUES = 400  # that are compared place by place. Of more, an even selection is.
-_CHUNK_NUMBERS = 2**22  # that are worked on at once
+_CHUNK_NUMBERS = 2**20  # that are worked on at once
 _LARGEST = 1e30  # of a value, so that sums of its squares are finite
 _RIDGE = 1e-9  # as a share of each term's sum of squares
 _PLATEAU = 0.25  # the share of the simulations that must give one and the same values
+_UNMATCHED = 0.2  # the share of a block's numbers that may lie beyond every simulation's, if those are like the data
 _TINY = 1e-30
 
 
@@ -70,10 +71,12 @@ def _describe(data: DataSets, observed: DataSets, is_ordered: bool) -> list[Gaps
     return [auxiliary, values] if covariates.shape[2] else [auxiliary, _quantiles(rows), values]
 
 
-def _gaps_of_rows(target: RowTarget, records: Records) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
-    observed = target.sets
+def _gaps_of_rows(target: RowTarget, records: Records, group: int) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
+    observed = target.sets.take([group])
+    size = max(observed.lengths[0], 1)
+    observed = observed._replace(rows=observed.rows[:, :size], covariates=observed.covariates[[group], :size])
     is_ordered = target.layout.kind != "independent"
-    data = target.data_sets(records["values"])
+    data = target.data_sets(records["values"], np.full(length(records), group))
     pairs = zip(_describe(data, observed, is_ordered), _describe(observed, observed, is_ordered), strict=True)
     blocks = [simulated - seen for simulated, seen in pairs]
     if target.own_statistics is not None:
@@ -81,17 +84,29 @@ def _gaps_of_rows(target: RowTarget, records: Records) -> tuple[Bool[np.ndarray,
     return data.valid, blocks
 
 
-def gaps_from_the_data(target: JointTarget, records: Records) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
-    """Which simulations succeeded, and their gaps in each way of describing them. The values themselves come last."""
+def gaps_from_the_data(
+    target: JointTarget, records: Records, group: int
+) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
+    """Which simulations succeeded, and their gaps from one observed data set in each way of describing them.
+
+    The gaps in the values themselves come last.
+    """
     if isinstance(target, RowTarget):
         _, size, columns = target.sets.rows.shape
         chunk = max(_CHUNK_NUMBERS // (size * (1 + _LAGS * columns + target.sets.covariates.shape[2])), 1)
         starts = range(0, length(records), chunk)
-        valid, blocks = join([_gaps_of_rows(target, take(records, slice(at, at + chunk))) for at in starts])
+        valid, blocks = join([_gaps_of_rows(target, take(records, slice(at, at + chunk)), group) for at in starts])
     else:
         valid = np.asarray(np.isfinite(records["values"]).all(axis=1))
         blocks = [(records["values"] - target.observed)[:, even_selection(len(target.observed), _MOST_VALUES)]]
     return valid, [np.clip(np.nan_to_num(block.astype(float)), -_LARGEST, _LARGEST) for block in blocks]
+
+
+def are_like_the_data(blocks: list[Gaps]) -> bool:
+    """Whether the observed data lie within the range of some simulations, in most of the numbers of every block."""
+    if not len(blocks[0]):
+        return False
+    return all(np.mean((block > 0).all(axis=0) | (block < 0).all(axis=0)) <= _UNMATCHED for block in blocks)
 
 
 def is_on_a_plateau(values: Gaps) -> Bool[np.ndarray, " sets"]:

@@ -12,11 +12,11 @@ from ...problem.priors.prior import Theta
 from ...problem.targets.joint import JointTarget
 from ...simulation.backend import prior_sample
 from ..state import LoopState
-from .attempts import Attempt, SearchState
-from .descriptions import Gaps, gaps_from_the_data, is_on_a_plateau
+from .attempts import ENOUGH_ARRIVALS, Attempt, SearchState
+from .descriptions import Gaps, are_like_the_data, gaps_from_the_data, is_on_a_plateau
 from .evidence import rough_log_evidence
 from .noise import is_mostly_noise
-from .normal import Points
+from .normal import Normal, Points
 from .space import SearchSpace
 from .step import next_proposal
 
@@ -33,14 +33,13 @@ _MARGIN = 2.0  # in sds past a proposal's typical radius, within which an earlie
 _SIMULATIONS_FOR_A_GAP = 5  # of a round, for each number whose density gives the evidence
 _PRIOR_DRAWS = 2048
 # Shares of the budget:
-_MOST = 0.6  # that all the searches may take
+MOST_SHARE = 0.6  # that all the searches may take
+_MOST_WHEN_CLOSING_IN = 0.75  # while a repeat nears the best place, so that its simulations serve the networks too
 _EXPLORING = 0.3  # within which another search begins, even though the best place is confirmed
 _INSISTING = 0.08  # that a search takes before it finds the prior tight, since the few telling simulations may be rare
 _MOST_INSISTED = 2000  # simulations
-_ENOUGH_ARRIVALS = 4  # which would all choose the same of two equal modes only once in eight fits
+_LEAST_REPEAT = 0.5  # of the usual cost of a search, without which another is not begun
 _MOST_ATTEMPTS = 12
-_MORE_TO_REPEAT = 2.5  # times the budget, which is advised if the best place was reached once,
-_MORE_TO_ARRIVE = 5.0  # and if it was not reached at all
 WIDENING = 3.0
 """The networks begin with at least so many times a search's sds, since it may end a few of those beside the answer."""
 
@@ -67,14 +66,38 @@ class Search:
         """The simulations of one round."""
         return _ROUND + _ROUND_FOR_A_PARAMETER * self.target.coordinates().dimension
 
+    @property
+    def window_size(self) -> int:
+        """The latest simulations that a step looks at."""
+        return _WINDOW * self.round_size
+
     def is_affordable(self, simulations: int) -> bool:
         """Whether a search could get anywhere, with so many simulations for it and the networks."""
-        return _MOST * simulations >= _FEWEST_ROUNDS * self.round_size
+        return MOST_SHARE * simulations >= _FEWEST_ROUNDS * self.round_size
 
-    def _is_spent(self, state: LoopState, search: SearchState) -> bool:
-        """What the networks took of an earlier, smaller budget does not count."""
-        budget = state.budget - (state.simulations - search.simulations)
-        return search.simulations + self.round_size > _MOST * budget
+    def _left(self, state: LoopState, search: SearchState, share: float) -> float:
+        """The simulations left of a share of the budget. What the networks took of an earlier budget does not count."""
+        return share * (state.budget - (state.simulations - search.simulations)) - search.simulations
+
+    def _may_go_on(self, state: LoopState, search: SearchState) -> bool:
+        """Whether the budget allows the last search another round."""
+        *earlier, attempt = search.attempts
+        is_closing_in = bool(earlier) and attempt.lies_with(SearchState(earlier).distinct[0])
+        return self._left(state, search, _MOST_WHEN_CLOSING_IN if is_closing_in else MOST_SHARE) >= self.round_size
+
+    def _group(self, search: SearchState) -> int:
+        """The observed data set that the last search is for."""
+        return 0
+
+    def _to_simulate(self, theta: Theta, search: SearchState) -> Theta:
+        """The parameters with which the simulator makes that data set."""
+        return theta
+
+    def _has_ended(self, attempt: Attempt, earlier: SearchState) -> bool:
+        return earlier.may_end(attempt)
+
+    def _next_start(self, search: SearchState, rng: np.random.Generator) -> Normal:
+        return search.next_start(self._space.modest_point, rng)
 
     def _window(self, state: LoopState, search: SearchState) -> tuple[Marks, list[Gaps]]:
         """The gaps of the latest simulations. Each round's are worked out once."""
@@ -82,7 +105,9 @@ class Search:
         described = {}
         for indices in search.indices.reshape(-1, self.round_size):
             first = int(indices[0])
-            described[first] = self._described.get(first) or gaps_from_the_data(self.target, state.records_at(indices))
+            described[first] = self._described.get(first) or gaps_from_the_data(
+                self.target, state.records_at(indices), self._group(search)
+            )
         self._described = described
         return join(list(described.values()))
 
@@ -102,7 +127,7 @@ class Search:
         latest = take(blocks, np.flatnonzero(valid)[-2 * self.round_size :])
         log_evidence = rough_log_evidence(latest, attempt.proposal, self.round_size // _SIMULATIONS_FOR_A_GAP)
         proposal = next_proposal(points, valid, blocks, attempt.proposal, 1.0 if is_resolved else _POWER_WHEN_WIDE)
-        return Attempt([*attempt.path, proposal], log_evidence, is_resolved)
+        return Attempt([*attempt.path, proposal], log_evidence, is_resolved, are_like_the_data(latest))
 
     def _stepped(self, state: LoopState, search: SearchState) -> SearchState:
         """The searches, once the last has learnt from its latest round."""
@@ -110,7 +135,7 @@ class Search:
         *earlier, attempt = search.attempts
         attempt = self._learnt(attempt, search.points, *self._window(state, search))
         if earlier or not _is_tight(attempt):
-            attempt = replace(attempt, has_ended=SearchState(earlier).may_end(attempt))
+            attempt = replace(attempt, has_ended=self._has_ended(attempt, SearchState(earlier)))
         else:
             has_insisted = search.simulations >= min(_INSISTING * state.budget, _MOST_INSISTED)
             attempt = replace(attempt, has_ended=has_insisted and attempt.has_stalled(is_patient=False))
@@ -122,20 +147,22 @@ class Search:
         proposal = search.attempts[-1].proposal
         drawn = self._space.draw([proposal], count, rng) if search.simulations else self._space.from_prior(count, rng)
         points, theta = join([drawn, take(drawn, slice(-_PAIRS, None))])
-        state = state.queued(theta)
+        state = state.queued(self._to_simulate(theta, search))
         window = points, state.index
         if search.points is not None:
-            window = take(join([(search.points, search.indices), window]), slice(-_WINDOW * self.round_size, None))
+            window = take(join([(search.points, search.indices), window]), slice(-self.window_size, None))
         search = replace(search, points=window[0], indices=window[1], simulations=search.simulations + self.round_size)
         return replace(state, search=replace(search, is_pending=True))
 
-    def _wants_another(self, search: SearchState, budget: int) -> bool:
-        if _is_tight(search.attempts[0]) or len(search.attempts) >= _MOST_ATTEMPTS:
-            return False
-        if not search.is_confirmed:
-            return True
+    def _wants_another(self, state: LoopState, search: SearchState) -> bool:
+        may_repeat = not _is_tight(search.attempts[0]) and len(search.attempts) < _MOST_ATTEMPTS
+        return may_repeat and self._is_worth_another(state, search)
+
+    def _is_worth_another(self, state: LoopState, search: SearchState) -> bool:
         usual_cost = search.simulations / len(search.attempts)
-        return search.arrivals < _ENOUGH_ARRIVALS and search.simulations + usual_cost <= _EXPLORING * budget
+        if not search.is_confirmed:
+            return self._left(state, search, _MOST_WHEN_CLOSING_IN) >= _LEAST_REPEAT * usual_cost
+        return search.arrivals < ENOUGH_ARRIVALS and self._left(state, search, _EXPLORING) >= usual_cost
 
     def advance(self, state: LoopState, rng: np.random.Generator) -> LoopState:
         """The state with the next round queued, or else with the search over."""
@@ -143,26 +170,28 @@ class Search:
         if search.is_pending:
             search = self._stepped(state, search)
         has_ended = not search.attempts or search.attempts[-1].has_ended
-        if search.attempts and (
-            self._is_spent(state, search) or (has_ended and not self._wants_another(search, state.budget))
-        ):
+        goes_on = self._wants_another if has_ended else self._may_go_on
+        if search.attempts and not goes_on(state, search):
             return replace(state, search=replace(search, is_over=True, is_used=not _is_tight(search.attempts[0])))
         if has_ended:
-            attempt = Attempt([search.next_start(self._space.dimension, rng)])
+            attempt = Attempt([self._next_start(search, rng)])
             search = replace(search, attempts=[*search.attempts, attempt], points=None, indices=None)
         return self._queued(state, search, rng)
 
-    def record(self, search: SearchState, budget: int) -> SearchRecord:
+    def _outcome(self, search: SearchState) -> dict[str, int | bool]:
+        """The fields of a `SearchRecord` that say what was found."""
+        found = {"arrivals": search.arrivals, "places": len(search.places)}
+        return found | {"is_like_the_data": search.is_like_the_data, "is_confirmed": search.is_confirmed}
+
+    def record(self, search: SearchState) -> SearchRecord:
         """What a result tells of the searches."""
         steps = [(number, law) for number, attempt in enumerate(search.attempts, 1) for law in attempt.path[1:]]
         return SearchRecord(
             number=[number for number, _ in steps],
-            simulations=[self.round_size * rounds for rounds in range(1, len(steps) + 1)],
+            simulations=[search.simulations - self.round_size * later for later in reversed(range(len(steps)))],
             width=[float(np.exp(law.log_volume / len(law.mean))) for _, law in steps],
-            arrivals=search.arrivals,
             unfinished=sum(not attempt.has_ended for attempt in search.attempts),
-            places=len(search.places),
-            wanted=int(float(f"{budget * (_MORE_TO_REPEAT if search.arrivals else _MORE_TO_ARRIVE):.1g}")),
+            **self._outcome(search),  # pyright: ignore[reportArgumentType]
         )
 
     def draw(self, search: SearchState, widening: float, count: int, rng: np.random.Generator) -> Theta:

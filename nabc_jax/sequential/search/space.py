@@ -10,6 +10,7 @@ from ...problem.priors.prior import Theta
 from .normal import Normal, Points, normal_of
 
 _EDGE = 1e-12  # the share of an interval by which a prior draw keeps clear of its ends
+_SMALL = 0.05  # the quantile of its prior at which a positive parameter counts as small
 _MOST_TRIES = 50  # batches of draws in which to find enough within the prior's support
 
 
@@ -19,6 +20,10 @@ class SearchSpace:
     Args:
         coordinates: The prior's own.
         prior_draws: Some thousands, which show its mean and covariance.
+
+    Attributes:
+        modest_point: Where positive parameters are small, and others in their middle. A prior is mostly made vague by
+            widening it about such a point.
     """
 
     def __init__(self, coordinates: Coordinates, prior_draws: Theta) -> None:
@@ -34,6 +39,8 @@ class SearchSpace:
         unbounded = self._to_unbounded(free[is_finite])
         self._prior = normal_of(unbounded)
         self._prior_draws = self._prior.whiten(unbounded), take(prior_draws, is_finite)
+        modest = np.where(lower >= 0, np.quantile(unbounded, _SMALL, axis=0), self._prior.mean)
+        self.modest_point = self._prior.whiten(modest[None])[0]
 
     def _to_unbounded(self, free: Float[np.ndarray, "points dimension"]) -> Points:
         scaled = (free - self._origins) / self._units

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
+
 from ...checks.accuracy.errors import Evidence
 from ...checks.fitted import SearchRecord
 from ...numerics.rows import take
@@ -70,6 +72,10 @@ class Source(ABC):
         """What a result tells of the search, if the networks began where that ended."""
         return None
 
+    def budget_to_raise(self, state: LoopState) -> int | None:
+        """The budget, if a larger one would bring more simulations near the posterior."""
+        return None
+
     def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         """The state with draws from the prior queued, if more are needed before anything is fitted."""
         return None
@@ -96,7 +102,7 @@ class Source(ABC):
 
     def training(self, state: LoopState) -> Records:
         """The simulations to fit."""
-        return take(self.records(state), slice(state.training_size or None))
+        return jax.tree.map(lambda x: x[: state.training_size or None], self.records(state))  # which copies nothing
 
     @abstractmethod
     def held_out(self, state: LoopState) -> HeldOut | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Int
 
 from ...checks.fitted import SearchRecord
 from ...errors import InputError
@@ -16,9 +17,11 @@ from ...simulation import streams
 from ..learners.base import Learner
 from ..posteriors.base import Plan
 from ..search.attempts import SearchState
+from ..search.groups import GroupSearch
 from ..search.rounds import WIDENING, Search
 from ..state import LoopState, Phase, Records
 from .base import HeldOut, Source, can_narrow_further
+from .memory import count_kept, forgetting_before, most_kept
 from .outputs import Outputs
 from .reuse import Reused, require_same_summaries
 
@@ -29,6 +32,15 @@ _SMALLEST_ROUND = 20
 _UNSEEN_SUCCESSES = 3  # the rule of three: a 95% upper bound on a count that was seen to be 0
 _REGION_DRAWS = 2048  # that stand for the places which a search found
 _MOST_PAIRED = 2 / 3  # of the first round
+
+
+def _paired(index: Int[np.ndarray, " simulations"], earlier: int, pairs: int) -> Int[np.ndarray, " simulations"]:
+    """Consecutive indices, in which each odd one repeats the one before until so many pairs are made.
+
+    The `earlier` simulations count towards those.
+    """
+    is_paired = earlier + np.arange(len(index)) < 2 * min(pairs, int(_MOST_PAIRED * len(index) / 2))
+    return np.where(is_paired, index // 2 * 2, index)
 
 
 class SimulatorSource(Source):
@@ -54,8 +66,13 @@ class SimulatorSource(Source):
         self.settings = {"simulations": simulations}
         if reused is not None:
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
-        self._search = Search(target)
+        self._search = Search(target) if target.groups is None else GroupSearch(target)
         self.remarks = reused.remarks if reused else ()
+        self._most_kept = most_kept(target)
+        if simulations > self._most_kept:
+            limit = f"These data are so long that a fit holds at most {self._most_kept:,} simulations in memory"
+            self.remarks += (f"{limit}, so it may not spend the whole budget.",)
+            self.more_simulations = f"{limit}. Fit a part of the rows, or Statistics of your own."
 
     def budget(self, run: RunContext) -> int:
         return self.simulations - run.backend.probe_calls
@@ -79,7 +96,7 @@ class SimulatorSource(Source):
             return state
         rounds = learner.rounds_for(run.budget - state.simulations + self.reused_count)
         search = state.search
-        is_in_doubt = search is not None and search.is_used and not search.is_confirmed
+        is_in_doubt = search is not None and search.is_used and not self._search.record(search).is_confirmed
         if search is not None and is_in_doubt and self._search.is_affordable(run.budget - state.simulations):
             search = replace(search, is_over=False)
         elif not state.budget and self._may_search(run):
@@ -87,8 +104,8 @@ class SimulatorSource(Source):
         return replace(state, phase=Phase.ROUNDS, budget=run.budget, rounds_left=rounds, training_size=0, search=search)
 
     def _may_search(self, run: RunContext) -> bool:
-        """One proposal would close in on one group alone. And many reused simulations already point the way."""
-        return self.target.groups is None and self._search.is_affordable(run.budget) and self.reused_count <= run.budget
+        """Many reused simulations already point the way."""
+        return self._search.is_affordable(run.budget) and self.reused_count <= run.budget
 
     def simulate(self, run: RunContext, state: LoopState) -> Iterator[LoopState]:
         stream = streams.stream(run.seed, streams.INDIRECT)
@@ -105,47 +122,52 @@ class SimulatorSource(Source):
             yield state
             if batch.error is not None:
                 raise batch.error
-            is_searching = state.search is not None and not state.search.is_over
-            label = "searching" if is_searching else "simulating"
+            label = "searching" if state.is_searching else "simulating"
             run.progress.show(label, state.simulations, state.budget, np.nan, state.simulations)
 
     def _from_prior(self, run: RunContext, state: LoopState, count: int, pairs: int) -> Theta:
         """So many draws. The first of a run, after any search, come in pairs."""
         index = state.issued + np.arange(count)
         searched = 0 if state.search is None else state.search.simulations
-        is_paired = index % streams.INDICES_OF_A_RUN - searched < 2 * min(pairs, int(_MOST_PAIRED * count / 2))
-        return run.backend.draw_prior(
-            streams.stream(run.seed, streams.INDIRECT), np.where(is_paired, index // 2 * 2, index)
-        )
+        earlier = state.issued % streams.INDICES_OF_A_RUN - searched
+        return run.backend.draw_prior(streams.stream(run.seed, streams.INDIRECT), _paired(index, earlier, pairs))
 
     def _check_size(self, state: LoopState) -> int:
-        return min(int(np.clip(state.budget // _CHECK_ONE_IN, *_CHECK_SIZES)), state.budget - state.simulations)
+        size = np.clip(min(state.budget, self._most_kept) // _CHECK_ONE_IN, *_CHECK_SIZES)
+        return min(int(size), state.budget - state.simulations)
+
+    def _left(self, state: LoopState) -> int:
+        """The simulations that both the budget and the memory still allow."""
+        return int(min(state.budget - state.simulations, self._most_kept - count_kept(state)))
 
     def _left_for_rounds(self, state: LoopState) -> int:
-        return state.budget - state.simulations - self._check_size(state)
+        return self._left(state) - self._check_size(state)
 
     def search_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
-        if state.search is None or state.search.is_over:
+        if not state.is_searching:
             return None
         run.progress.show("searching", state.simulations, state.budget, np.nan, state.simulations)
         rng = streams.generator(run.seed, streams.INDIRECT, streams.SEARCHING, state.simulations)
         state = self._search.advance(state, rng)
         search = state.search
         assert search is not None
+        if count_kept(state) > self._most_kept / 2 and not state.history and search.indices is not None:
+            state = forgetting_before(state, int(search.indices[0]))
         if not search.is_over:
             return state
         if not search.is_used:
             return self._queue_prior_round(run, state, learner) or state
         draw = partial(self._search.draw, search, max(WIDENING, learner.proposals.power**-0.5), rng=rng)
         count, rounds_left = learner.round_size(self._left_for_rounds(state), max(state.rounds_left, 2), [])
-        pairs = min(learner.pairs, int(_MOST_PAIRED * count / 2))
-        places = np.arange(count)
-        theta = take(draw(count), np.where(places < 2 * pairs, places // 2 * 2, places))
+        theta = take(draw(count), _paired(np.arange(count), 0, learner.pairs))
         state = replace(state, rounds_left=rounds_left, region_draws=draw(_REGION_DRAWS), posterior=None)
         return state.queued(theta)
 
     def search_record(self, state: LoopState) -> SearchRecord | None:
-        return self._search.record(state.search, state.budget) if state.search and state.search.is_used else None
+        return self._search.record(state.search) if state.search and state.search.is_used else None
+
+    def budget_to_raise(self, state: LoopState) -> int | None:
+        return self.simulations if self.simulations <= self._most_kept else None
 
     def _valid_reused(self) -> int:
         return 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
@@ -171,7 +193,7 @@ class SimulatorSource(Source):
         return state.queued(self._from_prior(run, state, count, learner.pairs))
 
     def spend_on_prior(self, run: RunContext, state: LoopState, pairs: int) -> LoopState:
-        left = state.budget - state.simulations
+        left = self._left(state)
         return state.queued(self._from_prior(run, state, left, pairs)) if left > 0 else state
 
     def _can_simulate_a_round(self, state: LoopState) -> bool:
@@ -187,8 +209,9 @@ class SimulatorSource(Source):
         return replace(state, rounds_left=rounds_left).queued(take(plan.draw(max(count, 1)), slice(count)))
 
     def queue_check(self, state: LoopState, plan: Plan) -> LoopState:
+        """They come in pairs, which show whether the posterior is too wide."""
         count = self._check_size(state)
-        return state.queued(take(plan.draw(max(count, 1)), slice(count)))
+        return state.queued(take(plan.draw(count // 2 + 1), np.arange(count) // 2))
 
     def records(self, state: LoopState) -> Records:
         return state.records() if self.reused is None else join([self.reused.records, state.records()])
