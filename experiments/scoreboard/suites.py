@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from .. import answers, evidence_cases, group_cases, learnable, row_cases, sbibm, unseen, wide_cases
+from .. import answers, evidence_cases, group_cases, learnable, row_cases, sbibm, unseen, unseen_wide, wide_cases
 from ..answers import Case
 from ..evidence_cases import ModelPair
 
@@ -30,6 +30,7 @@ SUITES: dict[str, Suite] = {
     "unseen": {**unseen.CASES},
     "evidence": {**evidence_cases.CASES},
     "wide": {**wide_cases.CASES},
+    "unseen-wide": {**unseen_wide.CASES},
     "hard": {**wide_cases.HARD_CASES},
 }
 

@@ -56,8 +56,8 @@ class Problem:
         observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
         summaries: How the data are compared. `Learned(kind)` has `indirect` learn the law of each row. `Statistics`
             are numbers of your own, and several form one joint vector. Calibrated tests such as `Mean()` must all
-            accept. Give one, or a dict of them by name. By default short data are their own statistics, and long
-            data, or those with covariates, are `Learned`.
+            accept. Give one, or a dict of them by name. By default long data, or those with covariates, are
+            `Learned`. Short data are their own statistics, though `indirect` learns their rows if those are alike.
         size: What to ask a simulator that takes a `size` for, in the place of the least that will do.
         covariates: What is known of each observed row beforehand, such as a dose or a time: a frame, a dict of arrays
             or an array. Text columns are categories. A simulator with an argument named `covariates` gets them by

@@ -71,6 +71,7 @@ def result_of(target: Target, seed: list[int], method: Method[S], state: State, 
     settled = draws.tolerance_scale == 1 and len(draws.weights) > 0
     met = contacts(target, particles, draws.weights, edges, draws.ess) if settled else Contacts()
     harmless = settled and are_harmless(state.failures, state.non_finite, state.simulations, particles, draws.weights)
+    harmless = harmless or draws.failures_are_far
     failures = list(failure_warnings(state.failures, state.non_finite, state.simulations, covering, harmless))
     extras = {
         "remarks": [*(failures if harmless else ()), *target.remarks, *draws.remarks, *met.remarks],

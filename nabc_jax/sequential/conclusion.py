@@ -12,6 +12,7 @@ from ..checks.accuracy.scores import score_errors
 from ..checks.catalogue import run_checks
 from ..checks.emulator import typical_errors
 from ..checks.fitted import Fitted
+from ..data.data_sets import Selection
 from ..estimators.combined import Correction
 from ..estimators.interface import Simulations
 from ..estimators.parameters import flatten_parameters
@@ -52,6 +53,10 @@ def _held_out(stages: Stages, state: LoopState, training: Records, fit: Fit) -> 
     fewest, most = (max(bound - length(found.check), 0) for bound in _HELD_OUT)
     nearby = posterior.nearby(fit.parts.base, fit.observed, posterior.flatten(reserve["theta"]), fewest, most)
     return join([found.check, take(reserve, nearby)])
+
+
+def _all_succeeded(records: Records, which: Selection = slice(None)) -> bool:
+    return bool(np.isfinite(records["values"]).all(axis=1)[which].all())
 
 
 def _with_evidence(
@@ -171,6 +176,7 @@ def conclude(
         emulator=emulator_of(likelihood, target, fit.observed),
         proposals=posterior.reported_proposals(lambda: source.proposals(state, plan_round)),
         outliers=findings.outliers,
+        failures_are_far=held_out is not None and _all_succeeded(training, fit.inside) and _all_succeeded(held_out),
         target=posterior.reported_target,
     )
     return Conclusion(fit, sampled, held_out, draws)

@@ -254,3 +254,13 @@ def test_the_search_for_groups_surrounds_them_all():
 def test_groups_under_a_tight_prior_take_one_round_of_it():
     search, _ = searched(levels_of_groups(4.0))
     assert not search.is_used and search.simulations < 100
+
+
+@pytest.mark.slow
+def test_failures_that_the_search_left_behind_are_no_warning():
+    def simulate(rng, theta):
+        return linear(rng, theta) if np.abs(theta["slopes"]).max() < 12 else np.full(12, np.nan)
+
+    result = nabc.indirect(0, linear_problem(10.0, simulate), simulations=4000)
+    assert result.non_finite > 50 and nabc.diagnose(result).ok and "do it no harm" in " ".join(result.summary().split())
+    assert np.all(np.abs(result.samples["slopes"].mean(axis=0) - EXACT_MEANS) < 0.3 * EXACT_SDS)
