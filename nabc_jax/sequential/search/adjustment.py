@@ -15,6 +15,8 @@ Features = Float[np.ndarray, "points features"]
 _NEAREST_SHARE = 0.6  # of the simulations, on which the regression is fitted
 _MOST_FOR_A_TERM = 20  # simulations. So when rounds make no progress and pile up, the choice among them grows stricter.
 _PENALTIES = np.geomspace(1e-5, 1e2, 15)  # of a ridge regression, as shares of the features' mean eigenvalue
+_LAGS = range(1, 7)  # at which a value has its neighbour, in a table of so many columns
+_SMOOTH = 0.7  # the share of their size to which differences bring residuals of which half the variance is smooth
 _LEAST_SIZE = 0.3  # of the usual residual, below which one is as good as 0
 
 
@@ -71,6 +73,20 @@ def _ridge_regression(features: Features, targets: Points) -> tuple[Points, Floa
     return left_out, np.sum((-centre @ centred.T @ axes) * inverses[best] * projected.T, axis=1)
 
 
+def _without_smooth_part(residuals: Features) -> Features:
+    """The residuals; or their differences at a short lag, if the data's, which come last, are smoother than the rest.
+
+    A shape that no simulation has yet would otherwise pass for noise, and under that noise the data would say little.
+    """
+
+    def size_in_the_data(values: Features) -> float:
+        return np.abs(values[-1]).mean() / (np.abs(values[:-1]).mean() + 1e-300)
+
+    differences = min((residuals - np.roll(residuals, lag, axis=1) for lag in _LAGS), key=size_in_the_data)
+    is_smooth = len(residuals.T) > _LAGS[-1] and size_in_the_data(differences) < _SMOOTH * size_in_the_data(residuals)
+    return differences if is_smooth else residuals
+
+
 def _residual_sizes(values: Features, most_components: int) -> Features:
     """The log size of what each value has beyond the clear principal components. It shows a level of noise."""
     count, size = values.shape
@@ -79,7 +95,7 @@ def _residual_sizes(values: Features, most_components: int) -> Features:
     is_clear = variances > (1 + np.sqrt(size / count)) ** 2  # the largest of pure noise (Marchenko and Pastur, 1967)
     components = axes[:, is_clear][:, -most_components:]
     residuals -= residuals @ components @ components.T
-    sizes = np.abs(residuals)
+    sizes = np.abs(_without_smooth_part(residuals))
     sizes = np.log(sizes + _LEAST_SIZE * np.median(sizes[:-1], axis=0) + 1e-12)
     return sizes[:-1] - sizes[-1]
 

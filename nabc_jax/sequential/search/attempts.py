@@ -15,6 +15,7 @@ _FALL_AS_A_SHARE = 0.15  # of its whole fall so far
 _FALL_FOR_A_PARAMETER = 0.5
 _SETTLED = 1.5  # the distance, as `Normal.distance` has it, within which the mean must then have stayed
 _SAME_PLACE = 2.0  # the distance within which two searches agree
+_BESIDE = 4.0  # likewise in every single coordinate
 _AS_NARROW = 1.0  # the log of the factor by which a search may be wider than another, on average, and confirm it
 _RIVAL = 8.0  # in log evidence. It is so rough that any place within this of the best is left to the networks to weigh.
 _LONGER = 1.5  # times the rounds of the best search, after which one that is no rival is given up
@@ -69,10 +70,14 @@ class Attempt:
         """Whether the two are at one place, as far as their widths can tell."""
         return self.proposal.distance(other.proposal) < _SAME_PLACE
 
+    def lies_beside(self, other: "Attempt") -> bool:
+        """Whether they agree on each coordinate by itself, as two parts of one curved ridge do."""
+        return bool(self.proposal.marginal_distances(other.proposal).max() < _BESIDE)
+
     def confirms(self, other: "Attempt") -> bool:
         """Whether this search has reached the other's place, and has narrowed nearly as far."""
         excess = (self.proposal.log_volume - other.proposal.log_volume) / len(self.proposal.mean)
-        return self.lies_with(other) and excess < _AS_NARROW
+        return (self.lies_with(other) or self.lies_beside(other)) and excess < _AS_NARROW
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,8 @@ class SearchState:
     def places(self) -> list[Attempt]:
         """Those of the `distinct` searches whose places may hold a part of the posterior."""
         best, *others = self.distinct
-        return [best, *(x for x in others if x.has_ended and x.log_evidence >= best.log_evidence - _RIVAL)]
+        least_evidence = best.log_evidence - _RIVAL
+        return [best, *(x for x in others if x.has_ended and (x.log_evidence >= least_evidence or x.confirms(best)))]
 
     @property
     def arrivals(self) -> int:

@@ -39,6 +39,10 @@ class Normal:
         factor = np.linalg.qr(np.hstack([self.factor, other.factor]).T).R.T
         return float(np.sqrt(np.mean(np.linalg.solve(factor, self.mean - other.mean) ** 2)))
 
+    def marginal_distances(self, other: "Normal") -> Float[np.ndarray, " dimension"]:
+        """How far apart the two means lie in each coordinate, in sds of their difference."""
+        return np.abs(self.mean - other.mean) / np.linalg.norm(np.hstack([self.factor, other.factor]), axis=1)
+
     def whiten(self, points: Points) -> Points:
         """The points in coordinates in which this law is the standard one."""
         return np.linalg.solve(self.factor, (points - self.mean).T).T

@@ -38,6 +38,7 @@ _MOST_WHEN_CLOSING_IN = 0.75  # while a repeat nears the best place, so that its
 _EXPLORING = 0.3  # within which another search begins, even though the best place is confirmed
 _INSISTING = 0.08  # that a search takes before it finds the prior tight, since the few telling simulations may be rare
 _MOST_INSISTED = 2000  # simulations
+_WHEN_STUCK = 2  # times as many, while its simulations differ by more than chance
 _LEAST_REPEAT = 0.5  # of the usual cost of a search, without which another is not begun
 _MOST_ATTEMPTS = 12
 WIDENING = 3.0
@@ -137,7 +138,8 @@ class Search:
         if earlier or not _is_tight(attempt):
             attempt = replace(attempt, has_ended=self._has_ended(attempt, SearchState(earlier)))
         else:
-            has_insisted = search.simulations >= min(_INSISTING * state.budget, _MOST_INSISTED)
+            insisted = min(_INSISTING * state.budget, _MOST_INSISTED) * (1 if attempt.is_resolved else _WHEN_STUCK)
+            has_insisted = search.simulations >= insisted
             attempt = replace(attempt, has_ended=has_insisted and attempt.has_stalled(is_patient=False))
         return replace(search, attempts=[*earlier, attempt], is_pending=False)
 
