@@ -9,9 +9,10 @@ from ...numerics.regression import polynomial_terms, ridge_fit
 from ..parameters import Parameters
 from .kinds import NEAR_LAGS, Tables, shifted
 
-_FAR_LAGS = 4  # the most that are chosen, besides the near ones
+_SHORT_LAGS = 6  # that a long series always has, since a slope that averages 0 may still depend on the parameters
+_FAR_LAGS = 3  # the most that are chosen, besides those
 _LONGEST_LAG = 64
-_ROWS_FOR_A_LAG = 8  # without which a lag that was not chosen is left out, and 0 stands in its place
+_ROWS_FOR_A_LAG = 8  # without which a short lag is left out, unless it is chosen
 _LAG_GAIN = 0.004  # the share of the unexplained variance that a further lag must explain
 _CHANCE_GAIN = 20  # and more, for each column and in inverse proportion to the rows, so that chance does not choose it
 _SAMPLE = 30_000  # rows on which lags are chosen
@@ -21,16 +22,16 @@ _START = 16  # rows, within which a series may differ from the rest and still co
 _PATTERNS = 2  # of how the rows' responses to the parameters differ
 
 
-def _far_lags(whitened: Parameters, scores: Tables, whole: np.ndarray) -> list[int]:
-    """Forward selection of lags, each with its square, beside a regression on the parameters and the near lags."""
+def _far_lags(whitened: Parameters, scores: Tables, whole: np.ndarray, short: int) -> list[int]:
+    """Forward selection of lags, each with its square, beside a regression on the parameters and the `short` lags."""
 
     def powers(lag: int) -> Float[np.ndarray, "examples 2*columns"]:
         lagged = shifted(scores, lag)[whole]
         return np.concatenate([lagged, lagged * lagged], axis=1)
 
     columns = scores.shape[2]
-    candidates = range(NEAR_LAGS + 1, min(_LONGEST_LAG, scores.shape[1] // 3) + 1)
-    near = np.concatenate([powers(lag) for lag in range(1, NEAR_LAGS + 1)], axis=1)
+    candidates = range(short + 1, min(_LONGEST_LAG, scores.shape[1] // 3) + 1)
+    near = np.concatenate([powers(lag) for lag in range(1, short + 1)], axis=1)
     known = np.column_stack([polynomial_terms(whitened)[np.nonzero(whole)[0]], near, near[:, :columns] ** 3])
     residuals = np.concatenate([scores[whole], *map(powers, candidates)], axis=1)
     residuals = residuals - known @ ridge_fit(known, residuals, 1e-3)
@@ -55,20 +56,16 @@ def _far_lags(whitened: Parameters, scores: Tables, whole: np.ndarray) -> list[i
 
 
 def choose_lags(whitened: Parameters, scores: Tables, present: Tables, counted: Tables) -> tuple[int, ...]:
-    """The near lags, and then each that a polynomial regression shows to add most, while any adds enough.
+    """The short lags, and then each that a polynomial regression shows to add most, while any adds enough.
 
-    The shortest of the others fill the tuple up, since their slopes may average 0 and still depend on the parameters.
+    Zeros fill the tuple up, so that no shape changes between rounds.
     """
     kept = slice(max(_SAMPLE // scores.shape[1], 20))
     scores = np.clip(scores[kept], -_SCORE_BOUND, _SCORE_BOUND) * present[kept]
     whole = np.all(counted[kept], axis=2)
-    far = _far_lags(whitened[kept], scores, whole) if whole.sum() > _FEWEST_ROWS else []
-    others = [
-        lag * (lag <= scores.shape[1] // _ROWS_FOR_A_LAG)
-        for lag in range(NEAR_LAGS + 1, _LONGEST_LAG)
-        if lag not in far
-    ]
-    return (*range(1, NEAR_LAGS + 1), *[*far, *others][:_FAR_LAGS])
+    short = int(np.clip(scores.shape[1] // _ROWS_FOR_A_LAG, NEAR_LAGS, _SHORT_LAGS))
+    far = _far_lags(whitened[kept], scores, whole, short) if whole.sum() > _FEWEST_ROWS else []
+    return (*range(1, short + 1), *far, *[0] * (_FAR_LAGS - len(far)))
 
 
 class Places(NamedTuple):
