@@ -45,86 +45,97 @@ def _of_law(law: Callable[[Theta], Any], prior: Theta, truth: Theta, **options: 
     return Case(problem, _exact(prior, lambda theta: law(theta).log_prob(observed).sum(), truth))
 
 
-def logistic() -> Case:
-    """300 yes-or-no outcomes, with an intercept and 11 correlated covariates."""
-    rng = np.random.default_rng(1)
-    design = rng.normal(size=(300, 11)) + 0.7 * rng.normal(size=(300, 1))
-    truth = _numbered("slope", 0.5 * rng.normal(size=11)) | {"intercept": -0.5}
+def sources() -> Case:
+    """Three sources of a pollutant, each in its own strip of a field, seen by 60 sensors: 11 parameters."""
+    sensors = np.random.default_rng(1).uniform([0, 0], [30, 10], (60, 2))
+    truth = _numbered("east", [4.0, 16.5, 25.0]) | _numbered("north", [7.0, 3.0, 5.5])
+    truth |= _numbered("log_strength", [3.0, 4.0, 2.5]) | {"log_background": -1.0, "sd": 0.15}
+    prior = _numbered("east", [dist.Uniform(start, start + 10.0) for start in (0.0, 10.0, 20.0)])
+    prior |= _numbered("north", [dist.Uniform(0.0, 10.0)] * 3) | _numbered("log_strength", [dist.Normal(0.0, 5.0)] * 3)
+    prior |= {"log_background": dist.Normal(0.0, 5.0), "sd": dist.HalfNormal(2.0)}
 
     def law(theta: Theta) -> Any:
-        return dist.Bernoulli(logits=theta["intercept"] + design @ _vector(theta, "slope", 11))
-
-    return _of_law(law, dict.fromkeys(truth, dist.Normal(0.0, 5.0)), truth, covariates=_numbered("x", design.T))
-
-
-def league() -> Case:
-    """The goals of 10 teams that all meet twice, from each one's attack and defence: 20 parameters."""
-    rng = np.random.default_rng(2)
-    scorer, keeper = np.tile(np.nonzero(1 - np.eye(10)), 2)
-    truth = _numbered("attack", 0.3 * rng.normal(size=10) + 1) | _numbered("defence", 0.3 * rng.normal(size=10))
-
-    def law(theta: Theta) -> Any:
-        log_rates = _vector(theta, "attack", 10)[scorer] - _vector(theta, "defence", 10)[keeper]
-        return dist.Poisson(jnp.exp(log_rates))
-
-    return _of_law(law, dict.fromkeys(truth, dist.Normal(0.0, 2.0)), truth)
-
-
-def spectrum() -> Case:
-    """Three peaks on a baseline, in 120 noisy channels. Each peak's centre is known to lie in its own third."""
-    channels = np.arange(120.0)
-    truth = {"baseline": 2.0, "sd": 0.4} | _numbered("centre", [22.0, 55.0, 97.0])
-    truth |= _numbered("log_height", [1.5, 2.2, 1.0]) | _numbered("log_width", [1.6, 1.2, 2.0])
-    prior = {"baseline": dist.Normal(0.0, 30.0), "sd": dist.HalfNormal(10.0)}
-    prior |= _numbered("centre", [dist.Uniform(start, start + 40.0) for start in (0.0, 40.0, 80.0)])
-    prior |= _numbered("log_height", [dist.Normal(0.0, 3.0)] * 3) | _numbered("log_width", [dist.Normal(2.0, 1.5)] * 3)
-
-    def law(theta: Theta) -> Any:
-        distances = (channels[:, None] - _vector(theta, "centre", 3)) / jnp.exp(_vector(theta, "log_width", 3))
-        peaks = jnp.exp(_vector(theta, "log_height", 3) - distances**2 / 2)
-        return dist.Normal(theta["baseline"] + peaks.sum(axis=1), theta["sd"])
+        squares = (sensors[:, :1] - _vector(theta, "east", 3)) ** 2 + (sensors[:, 1:] - _vector(theta, "north", 3)) ** 2
+        plumes = jnp.exp(_vector(theta, "log_strength", 3)) / (1 + squares)
+        return dist.LogNormal(jnp.log(jnp.exp(theta["log_background"]) + plumes.sum(axis=1)), theta["sd"])
 
     return _of_law(law, prior, truth)
 
 
-def blurred_signal() -> Case:
-    """30 values of a signal, each seen through a blur in 50 noisy readings."""
-    blur = np.exp(-0.5 * (np.linspace(0, 29, 50)[:, None] - np.arange(30)) ** 2 / 0.8**2)
-    truth = _numbered("signal", 10 * np.sin(np.arange(30) / 3))
+def claims() -> Case:
+    """An insurer's payments on 13 years of accidents, by the years since: 91 cells and 26 parameters."""
+    year, delay = np.nonzero(np.add.outer(np.arange(13), np.arange(13)) < 13)
+    truth = _numbered("log_total", 6 + 0.3 * np.random.default_rng(2).normal(size=13))
+    truth |= _numbered("log_share", -0.3 * np.arange(1, 13)) | {"log_shape": 3.0}
+    prior = dict.fromkeys(truth, dist.Normal(0.0, 5.0)) | {"log_shape": dist.Normal(2.0, 1.5)}
 
     def law(theta: Theta) -> Any:
-        return dist.Normal(blur @ _vector(theta, "signal", 30), 0.5)
+        log_shares = jnp.append(0.0, _vector(theta, "log_share", 12))
+        means = jnp.exp(_vector(theta, "log_total", 13)[year] + log_shares[delay])
+        return dist.Gamma(jnp.exp(theta["log_shape"]), jnp.exp(theta["log_shape"]) / means)
 
-    return _of_law(law, dict.fromkeys(truth, dist.Normal(0.0, 30.0)), truth)
+    return _of_law(law, prior, truth)
 
 
-def vector_autoregression() -> Case:
-    """Three series of 100 steps, each of which follows the last values of all three: 15 parameters."""
-    truth = _numbered("slope", [0.6, 0.2, 0.0, -0.1, 0.5, 0.3, 0.1, 0.0, 0.7]) | _numbered("level", [1.0, -2.0, 0.5])
-    prior = _numbered("slope", [dist.Normal()] * 9) | _numbered("level", [dist.Normal(0.0, 10.0)] * 3)
-    truth |= _numbered("sd", [0.5, 1.0, 0.3])
-    prior |= _numbered("sd", [dist.HalfNormal(5.0)] * 3)
+def correlated_sample() -> Case:
+    """100 rows of four correlated normal columns: their means, and the Cholesky factor, are 14 parameters."""
+    truth = _numbered("mean", [10.0, -3.0, 0.5, 25.0]) | _numbered("scale", [2.0, 0.5, 1.0, 3.0])
+    truth |= _numbered("loading", [0.6, -1.0, 0.3, 2.0, 0.0, -1.5])
+    prior = _numbered("mean", [dist.Normal(0.0, 50.0)] * 4) | _numbered("scale", [dist.HalfNormal(10.0)] * 4)
+    prior |= _numbered("loading", [dist.Normal(0.0, 10.0)] * 6)
+
+    def law(theta: Theta) -> Any:
+        factor = jnp.diag(_vector(theta, "scale", 4)).at[np.tril_indices(4, -1)].set(_vector(theta, "loading", 6))
+        return dist.MultivariateNormal(_vector(theta, "mean", 4), scale_tril=factor).expand([100])
+
+    return _of_law(law, prior, truth, summaries=nabc.Learned("independent"))
+
+
+def markov_chain() -> Case:
+    """400 steps among four states. The log odds of each move, against staying, are 12 parameters."""
+    truth = _numbered("log_odds", np.random.default_rng(3).normal(-1.2, 0.6, 12))
+    prior = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
 
     def law(theta: Theta, last: Any) -> Any:
-        means = _vector(theta, "level", 3) + last @ _vector(theta, "slope", 9).reshape(3, 3).T
-        return dist.Normal(means, _vector(theta, "sd", 3))
+        log_odds = jnp.zeros((4, 4)).at[np.nonzero(1 - np.eye(4))].set(_vector(theta, "log_odds", 12))
+        return dist.Categorical(logits=log_odds[last])
 
     def simulate(key: Any, theta: Theta) -> Any:
         def step(last: Any, key: Any) -> tuple[Any, Any]:
             return (law(theta, last).sample(key),) * 2
 
-        return jax.lax.scan(step, jnp.zeros(3), jax.random.split(key, 100))[1]
+        return jax.lax.scan(step, 0, jax.random.split(key, 400))[1]
 
     observed = np.asarray(simulate(jax.random.key(1), truth))
-    lagged = np.vstack([np.zeros(3), observed[:-1]])
-    exact = _exact(prior, lambda theta: law(theta, lagged).log_prob(observed).sum(), truth)
+    exact = _exact(prior, lambda theta: law(theta, np.r_[0, observed[:-1]]).log_prob(observed).sum(), truth)
     return Case(nabc.Problem(prior, simulate, observed, nabc.Learned("series")), exact)
 
 
+def hazards() -> Case:
+    """300 lifetimes, cut off at 8 years. The hazard of each year, and the effects of two covariates: 10 parameters."""
+    rng = np.random.default_rng(4)
+    design = np.column_stack([rng.integers(2, size=300), rng.normal(size=300)])
+    truth = _numbered("log_hazard", [-1.5, -2.2, -2.4, -2.2, -2.0, -1.7, -1.4, -1.1]) | _numbered("effect", [-0.5, 0.4])
+    prior = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
+
+    def rates(theta: Theta) -> Any:
+        return jnp.exp((design @ _vector(theta, "effect", 2))[:, None] + _vector(theta, "log_hazard", 8))
+
+    def simulate(key: Any, theta: Theta) -> Any:
+        waits = jax.random.exponential(key, (300, 8)) / rates(theta)
+        return jnp.min(jnp.where(waits < 1, np.arange(8) + waits, 8.0), axis=1)
+
+    observed = np.asarray(simulate(jax.random.key(1), truth))
+    exposures = np.clip(observed[:, None] - np.arange(8), 0, 1)
+    deaths = np.floor(observed)[:, None] == np.arange(8)
+    exact = _exact(prior, lambda theta: jnp.sum(deaths * jnp.log(rates(theta)) - exposures * rates(theta)), truth)
+    return Case(nabc.Problem(prior, simulate, observed, covariates=_numbered("x", design.T)), exact)
+
+
 CASES: dict[str, Callable[[], Case]] = {
-    "logistic": logistic,
-    "league": league,
-    "spectrum": spectrum,
-    "blurred signal": blurred_signal,
-    "vector autoregression": vector_autoregression,
+    "sources": sources,
+    "claims": claims,
+    "correlated sample": correlated_sample,
+    "markov chain": markov_chain,
+    "hazards": hazards,
 }

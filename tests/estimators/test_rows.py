@@ -13,11 +13,13 @@ from scipy import stats
 from nabc_jax.checks.accuracy.calibration import best_share, calibrate, contrast_of
 from nabc_jax.data.data_sets import DataSets
 from nabc_jax.estimators.combined import Correction
+from nabc_jax.estimators.densities.rows import Cells
 from nabc_jax.estimators.interface import Simulations
 from nabc_jax.estimators.rows.columns import IMPOSSIBLE, encode_columns, fit_columns
 from nabc_jax.estimators.rows.context import Context
 from nabc_jax.estimators.rows.encoding import is_padded, lengths_vary, makes_nan
 from nabc_jax.estimators.rows.independence import are_independent, is_sorted
+from nabc_jax.estimators.rows.linear import Examples, linear_prediction
 from nabc_jax.estimators.rows.selection import choose_lags, describe_places
 from nabc_jax.estimators.statistics.outliers import outlier_probabilities
 from nabc_jax.estimators.statistics.projection import fit_projection
@@ -97,10 +99,10 @@ def test_a_context_holds_nothing_of_its_own_row_or_later_ones_in_numpy_or_jax(ki
 def test_a_delay_is_found_even_if_it_is_not_linear(lag):
     x = np.random.default_rng(lag).normal(size=(300, 100, 1))
     ones, points = np.ones(x.shape), np.zeros((300, 1))
-    assert choose_lags(points, x, ones, ones) == (1, 2, 3, 4, 5, 6)
+    assert choose_lags(points, x, ones, ones) == (1, 2, 3, 4, 5, 6, 0, 0, 0)
     for t in range(lag, 100):
         x[:, t] += 0.8 * np.cos(x[:, t - lag])
-    assert choose_lags(points, x, ones, ones)[2] == lag
+    assert choose_lags(points, x, ones, ones)[6] == lag
 
 
 def test_places_count_only_where_the_simulator_treats_them_differently():
@@ -109,6 +111,24 @@ def test_places_count_only_where_the_simulator_treats_them_differently():
     shapes = 1 + 0 * t, np.exp(-t / 2), np.sin(t / 5)
     found = [describe_places(points, noise + points[:, None] * shape, 1 + 0 * noise)[1:] for shape in shapes]
     assert found == [(False, True), (True, True), (True, False)]
+
+
+def test_places_hold_the_response_to_each_of_many_parameters():
+    rng = np.random.default_rng(0)
+    points, responses = rng.normal(size=(2000, 6)), 1.0 * (np.arange(60) >= 10 * np.arange(6)[:, None])
+    scores = (points @ responses + rng.normal(size=(2000, 60)))[..., None]
+    features = np.column_stack([np.ones(60), describe_places(points, scores, 1 + 0 * scores).features])
+    assert np.abs(features @ np.linalg.lstsq(features, responses.T)[0] - responses.T).max() < 5 / 2000**0.5
+
+
+def test_the_linear_prediction_finds_slopes_on_nearly_collinear_covariates():
+    rng = np.random.default_rng(0)
+    points, design = rng.normal(size=(100, 2)), rng.normal(size=(1000, 1)) + 0.003 * rng.normal(size=(1000, 2))
+    slopes = np.array([[0.1, 0.1], [10.0, -10.0]])  # of each parameter on each covariate
+    scores = (points @ slopes @ design.T + 0.1 * rng.normal(size=(100, 1000)))[..., None]
+    examples = Examples(Cells(scores, scores, 0 * scores, 1 + 0 * scores), points, design[None])
+    errors = 0.1 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / 100)
+    assert np.all(np.abs(linear_prediction(examples, 0, False, True, 10**6)["products"][:, 3:] - slopes) < 4 * errors)
 
 
 MAKERS = {

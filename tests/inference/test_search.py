@@ -117,6 +117,38 @@ def test_only_searches_that_arrived_at_the_best_place_confirm_it():
     assert replace(search, attempts=[*search.attempts, attempt(1.01, -11.0, sd=0.02)]).is_confirmed
 
 
+def test_a_repeat_that_the_budget_cut_short_confirms_a_place_that_it_had_reached():
+    def attempt(sd, has_ended):
+        return Attempt([Normal(np.ones(2), sd * np.eye(2))], -10.0, has_ended, has_ended=has_ended)
+
+    assert SearchState([attempt(0.01, True), attempt(0.015, False)]).is_confirmed
+    assert not SearchState([attempt(0.01, True), attempt(0.1, False)]).is_confirmed
+    assert SearchState([attempt(0.01, False), attempt(0.015, False)]).arrivals == 0
+
+
+def test_a_shape_that_only_the_data_have_is_not_taken_for_noise():
+    residuals = np.random.default_rng(0).normal(size=(101, 200))
+    assert adjustment._without_smooth_part(residuals) is residuals
+    residuals[-1] += 5 * np.sin(np.arange(200) / 20)
+    sizes = np.abs(adjustment._without_smooth_part(residuals)).mean(axis=1)
+    assert sizes[-1] == pytest.approx(sizes[:-1].mean(), abs=4 * sizes[:-1].std())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_surrounds_the_slopes_on_nearly_collinear_covariates(seed):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(500, 1)) + 0.003 * rng.normal(size=(500, 6))
+    observed = design @ rng.normal(size=6) + 0.01 * rng.normal(size=500)
+    simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(design @ theta["slopes"], 0.01))
+    covariates = {f"x{number}": column for number, column in enumerate(design.T)}
+    prior = {"slopes": dist.Normal(np.zeros(6), 30.0)}
+    search, draws = searched(nabc.Problem(prior, simulate, observed, covariates=covariates), seed)
+    assert search.is_confirmed
+    sds = 0.01 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    assert_surrounds(draws["slopes"], np.linalg.lstsq(design, observed)[0], sds)
+
+
 def test_a_series_counts_up_to_its_first_row_beyond_the_limits():
     rows = np.array([[0.0, 1, 9, 0], [0, 1, 0, np.nan], [-9, 0, 0, 0]])[..., None]
     data = DataSets(np.zeros((3, 0)), rows, np.array([4, 3, 4]), np.zeros((1, 4, 0)), np.zeros(3, int))

@@ -86,7 +86,11 @@ def _untrained_density(
 
 
 def _best_encoding(
-    simulations: Simulations, structure: RowStructure, by_length: bool, is_built_in: bool, rng: np.random.Generator
+    simulations: Simulations,
+    structure: RowStructure,
+    by_length: bool,
+    settings: RowFitSettings,
+    rng: np.random.Generator,
 ) -> tuple[RowModel, list[Weights]]:
     """The model with no density yet, and each column's linear prediction.
 
@@ -100,7 +104,10 @@ def _best_encoding(
     def fitted(model: RowModel) -> tuple[float, RowModel, list[Weights]]:
         encoded = model.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
         examples = Examples(encoded.cells, whitened, encoded.context)
-        fixed = [linear_prediction(examples, k, bool(x.step), is_built_in) for k, x in enumerate(model.columns)]
+        fixed = [
+            linear_prediction(examples, k, bool(column.step), settings.density is None, settings.cells // 4)
+            for k, column in enumerate(model.columns)
+        ]
         log_scales = encoded.cells.counted.sum(axis=(0, 1)) @ [prediction["log_scale"] for prediction in fixed]
         return float(encoded.log_jacobians.sum() - log_scales), model, fixed
 
@@ -120,7 +127,7 @@ def _fit_model(
     rng: np.random.Generator,
 ) -> RowModel:
     """The model of simulations whose parameters are whitened."""
-    model, fixed = _best_encoding(simulations, structure, by_length, settings.density is None, rng)
+    model, fixed = _best_encoding(simulations, structure, by_length, settings, rng)
 
     has_memory = KINDS[structure.kind].has_memory
     size = simulations.data.rows[0].size

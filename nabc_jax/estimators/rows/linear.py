@@ -1,22 +1,29 @@
 """The linear prediction of each column of a row, about which its network's mixture lies."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.regression import ridge_fit
 from ..densities.layers import Weights
 from ..densities.rows import INPUT_BOUND, Cells, network_inputs
 from ..parameters import Parameters
 
-_SAMPLE = 30_000  # rows on which it is fitted
+_LEAST_SAMPLE = 30_000  # rows on which it is fitted, where there are so many
+_TIMES_THE_DATA = 100  # rows, for each that a data set has. Its error then moves a posterior by a tenth of an sd.
+_BLOCK = 4096  # rows whose terms are held at once
 _ROWS_FOR_A_PRODUCT = 20  # without which the products of the parameters and the context are left out
+_LEAST_RIDGE = 1e-4  # for inputs that are copies of each other, in a column that has next to no noise
 _WHITENING_FLOOR = 0.01  # added to the variances of the inputs, so that a faint direction is not blown up
 _LEAST_INPUT_SD = 0.3  # so that a rare flag stays of modest size
 _LEAST_DISCRETE_SD = 0.2  # of a discrete column's scores about their prediction
-_LEAST_GAIN = 0.05  # in the log of the error, that the products must bring. Less is left to the network.
+# The products must add one of these to the log likelihood: of a row, or of a data set. Less is left to the network.
+_LEAST_GAIN_OF_A_ROW = 0.05
+_LEAST_GAIN_OF_A_SET = 5.0
+
+Inputs = Float[np.ndarray, "examples inputs"]
 
 
 class Examples(NamedTuple):
@@ -27,7 +34,7 @@ class Examples(NamedTuple):
     context: Float[np.ndarray, "sets #rows features"]
 
 
-def _whitening(inputs: Float[np.ndarray, "examples inputs"]) -> Float[np.ndarray, "inputs inputs"]:
+def _whitening(inputs: Inputs) -> Float[np.ndarray, "inputs inputs"]:
     """The linear map that standardises and decorrelates inputs, of which the first is the constant 1."""
     whitening = np.eye(inputs.shape[1])
     means = inputs.mean(axis=0)[1:]
@@ -41,15 +48,27 @@ def _whitening(inputs: Float[np.ndarray, "examples inputs"]) -> Float[np.ndarray
 
 
 def _fit(
-    terms: Float[np.ndarray, "examples terms"], scores: Float[np.ndarray, " examples"]
+    terms_of: Callable[[Inputs], Float[np.ndarray, "examples terms"]],
+    inputs: Inputs,
+    scores: Float[np.ndarray, " examples"],
+    ridge: float,
 ) -> tuple[Float[np.ndarray, " terms"], float]:
-    """The coefficients of a regression, and the sd that it leaves on other examples, judged by the absolute errors."""
-    coefficients = ridge_fit(terms, scores, 1e-3 * len(scores) ** 0.5 + 1.0)
-    overfitting = 1 + terms.shape[1] / len(scores)
-    return coefficients, float(np.sqrt(np.pi / 2) * np.mean(np.abs(scores - terms @ coefficients)) * overfitting)
+    """The coefficients of a ridge regression, and the sd that it leaves on other examples, by the absolute errors."""
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(scores), _BLOCK)]
+    size = terms_of(inputs[:1]).shape[1]
+    squares = ridge * np.eye(size)
+    with_scores = np.zeros(size)
+    for block in blocks:
+        terms = terms_of(inputs[block].astype(float))
+        squares += terms.T @ terms
+        with_scores += terms.T @ scores[block]
+    coefficients = np.linalg.solve(squares, with_scores)
+    errors = scores - np.concatenate([terms_of(inputs[block].astype(float)) @ coefficients for block in blocks])
+    overfitting = 1 + size / len(scores)
+    return coefficients, float(np.sqrt(np.pi / 2) * np.mean(np.abs(errors)) * overfitting)
 
 
-def linear_prediction(examples: Examples, column: int, discrete: bool, is_built_in: bool) -> Weights:
+def linear_prediction(examples: Examples, column: int, discrete: bool, is_built_in: bool, most_rows: int) -> Weights:
     """The whitening of a column's inputs, and the regression of its scores on them, with its error.
 
     The built-in network also sees the earlier columns. Its regression has the products of the parameters and the other
@@ -57,8 +76,9 @@ def linear_prediction(examples: Examples, column: int, discrete: bool, is_built_
     """
     counted = examples.cells.counted[..., column].T > 0
     inputs = network_inputs(examples.whitened, examples.context, examples.cells, column * is_built_in)
-    chosen = tuple(np.random.default_rng(0).permutation(np.argwhere(counted))[:_SAMPLE].T)
-    inputs = np.broadcast_to(inputs, (len(inputs), *counted.shape))[:, *chosen].T.astype(float)
+    sample = max(min(_TIMES_THE_DATA * len(counted), most_rows), _LEAST_SAMPLE)
+    chosen = tuple(np.random.default_rng(0).permutation(np.argwhere(counted))[:sample].T)
+    inputs = np.broadcast_to(inputs, (len(inputs), *counted.shape))[:, *chosen].T
     scores = np.clip(examples.cells.scores[..., column].T[chosen], -2 * INPUT_BOUND, 2 * INPUT_BOUND)
     parameters = examples.whitened.shape[1]
     size = inputs.shape[1]
@@ -67,14 +87,18 @@ def linear_prediction(examples: Examples, column: int, discrete: bool, is_built_
     products = np.zeros((parameters, size))
     sd = 1.0
     if len(scores) > 1:
-        whitening = _whitening(inputs)
-        regression, sd = _fit(inputs @ whitening.T, scores)
+        whitening = _whitening(inputs[:_LEAST_SAMPLE].astype(float))
+        regression, sd = _fit(lambda x: x @ whitening.T, inputs, scores, 1e-3 * len(scores) ** 0.5 + 1.0)
         regression = regression @ whitening
         context = 1 + parameters + np.flatnonzero(np.ptp(inputs[:, 1 + parameters :], axis=0))
+
+        def and_products(x: Inputs) -> Float[np.ndarray, "examples terms"]:
+            return np.hstack([x, (x[:, 1 : 1 + parameters, None] * x[:, None, context]).reshape(len(x), -1)])
+
         if is_built_in and 0 < _ROWS_FOR_A_PRODUCT * parameters * len(context) < len(scores):
-            terms = (inputs[:, 1 : 1 + parameters, None] * inputs[:, None, context]).reshape(len(scores), -1)
-            coefficients, with_products = _fit(np.hstack([inputs, terms]), scores)
-            if with_products < sd * np.exp(-_LEAST_GAIN):
+            # This penalty stands for a standard normal prior. More would bias the slopes on nearly collinear inputs.
+            coefficients, with_products = _fit(and_products, inputs, scores, sd**2 + _LEAST_RIDGE)
+            if with_products < sd * np.exp(-min(_LEAST_GAIN_OF_A_ROW, _LEAST_GAIN_OF_A_SET / len(counted))):
                 regression = coefficients[:size]
                 products[:, context] = coefficients[size:].reshape(parameters, -1)
                 sd = with_products

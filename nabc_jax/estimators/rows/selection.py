@@ -113,6 +113,7 @@ def describe_places(whitened: Parameters, scores: Tables, present: Tables) -> Pl
         coefficients = np.concatenate([coefficients[:, : np.argmax(late)], settled], axis=1)
     responses = np.swapaxes(coefficients[1:-1], 0, 1).reshape(coefficients.shape[1], -1)
     axes, strengths, _ = np.linalg.svd(responses - responses.mean(axis=0), full_matrices=False)
-    patterns = np.pad(axes * strengths, ((0, 0), (0, _PATTERNS)))[:, :_PATTERNS]
+    wanted = max(whitened.shape[1], _PATTERNS)
+    patterns = np.pad(axes * strengths, ((0, 0), (0, wanted)))[:, :wanted]
     features = np.column_stack([np.linspace(-1, 1, len(patterns)), coefficients[0], coefficients[-1], patterns])
     return Places(features * differ, differ, stationary)

@@ -68,7 +68,9 @@ def fit_projection(
     sample = values[subsets[-1][:: max(len(subsets[-1]) // _SAMPLE, 1)]]
     centre = sample.mean(axis=0)
     kept = np.isfinite(values).all(axis=0)
-    units = np.where(kept & (sample.std(axis=0) > 0), sample.std(axis=0), np.inf)
+    with np.errstate(over="ignore"):  # a value that explodes gets an infinite unit, and so no weight
+        sds = sample.std(axis=0)
+    units = np.where(kept & (sds > 0), sds, np.inf)
 
     def along_rows(transform: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
         return transform(x.reshape(-1, *rows.shape[1:]), axis=1, norm="ortho").reshape(len(x), -1)

@@ -21,6 +21,7 @@ _RIVAL = 8.0  # in log evidence. It is so rough that any place within this of th
 _LONGER = 1.5  # times the rounds of the best search, after which one that is no rival is given up
 _CORE = 0.3  # the second search begins at the prior's modest point, with this share of its sds
 _CLEARANCE = 3.0  # the third begins opposite the best place, and so many of its sds from the middle
+_TAIL = 2.5  # the next two, if no place is like the data, begin so many of the prior's sds from its middle
 _SCATTER = 0.7  # later ones begin about a draw from the prior that is shrunk so,
 _LOCAL = 0.5  # with this share of its sds
 
@@ -120,8 +121,13 @@ class SearchState:
 
     @property
     def arrivals(self) -> int:
-        """The number of searches that arrived at the best place, or at a rival with nearly its evidence."""
-        return max(sum(x.has_arrived and x.confirms(place) for x in self.attempts) for place in self.places)
+        """The number of searches that reached the best place, or a rival with nearly its evidence.
+
+        One of them must have arrived. Another counts once it confirms the place, even if the budget then cut it short.
+        """
+        not_stuck = [x for x in self.attempts if x.has_arrived or not x.has_ended]
+        there = [[x for x in not_stuck if x.confirms(place)] for place in self.places]
+        return max(len(attempts) if any(x.has_arrived for x in attempts) else 0 for attempts in there)
 
     def next_start(self, modest_point: Float[np.ndarray, " dimension"], rng: np.random.Generator) -> Normal:
         """Searches that agree from different starts are unlikely to have missed a better place."""
@@ -135,7 +141,24 @@ class SearchState:
             mean = np.clip(-self.distinct[0].proposal.mean, -1, 1)
             sd = np.clip(np.linalg.norm(mean) / _CLEARANCE, _CORE**2 / _CLEARANCE, _CORE)
             return Normal(mean, sd * np.eye(dimension))
+        if self.wants_a_tail:
+            return self._start_in_a_tail(modest_point, is_opposite=number == 4)
         return Normal(_SCATTER * rng.standard_normal(dimension), _LOCAL * np.eye(dimension))
+
+    @property
+    def wants_a_tail(self) -> bool:
+        """Whether the next search is the fourth or the fifth, and no place is yet like the data."""
+        return len(self.attempts) in (3, 4) and not self.is_like_the_data
+
+    def _start_in_a_tail(self, modest_point: Float[np.ndarray, " dimension"], is_opposite: bool) -> Normal:
+        """The best place, moved along its widest axis into the prior's tail: the modest point's, or the opposite one.
+
+        A parameter that does nothing over most of its prior may there give what the simulations lack.
+        """
+        best = self.distinct[0].proposal
+        axis = np.linalg.svd(best.factor)[0][:, 0]
+        side = np.copysign(_TAIL, axis @ modest_point) * (-1 if is_opposite else 1)
+        return Normal(best.mean + (side - best.mean @ axis) * axis, _CORE * np.eye(len(axis)))
 
     def may_end(self, attempt: Attempt) -> bool:
         """Whether a further search has stalled, has confirmed the best place, or has long failed to rival it."""

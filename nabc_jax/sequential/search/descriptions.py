@@ -38,6 +38,17 @@ def _regression(outcomes: Tables, terms: Float[np.ndarray, "sets rows terms"]) -
     return np.column_stack([coefficients.reshape(len(outcomes), -1), 0.5 * np.log(variances + _TINY)])
 
 
+def _decorrelated(covariates: Float[np.ndarray, "rows covariates"]) -> Float[np.ndarray, "rows covariates"]:
+    """The uncorrelated columns that lie nearest to the centred covariates.
+
+    Slopes on nearly collinear covariates tell most by their small differences, which ranks would not keep.
+    """
+    centred = covariates - covariates.mean(axis=0, dtype=float)
+    standardized = centred / np.maximum(centred.std(axis=0), _TINY)
+    variances, axes = np.linalg.eigh(standardized.T @ standardized / len(standardized))
+    return standardized @ (axes / np.sqrt(np.maximum(variances, _RIDGE))) @ axes.T
+
+
 def _auxiliary_estimates(rows: Tables, covariates: Tables, is_ordered: bool) -> Gaps:
     """The estimates of a linear model of each row, given its covariates and, if their order matters, the last rows.
 
@@ -45,8 +56,7 @@ def _auxiliary_estimates(rows: Tables, covariates: Tables, is_ordered: bool) -> 
     """
     count, size, columns = rows.shape
     lags = min(_LAGS, size // (_ROWS_FOR_A_LAG * columns)) if is_ordered else 0
-    centred = covariates - covariates.mean(axis=1, keepdims=True)
-    terms = [np.ones((count, size, 1)), centred, *(np.roll(rows, lag, axis=1) for lag in range(1, lags + 1))]
+    terms = [np.ones((count, size, 1)), covariates, *(np.roll(rows, lag, axis=1) for lag in range(1, lags + 1))]
     return _regression(rows[:, lags:], np.concatenate(terms, axis=2)[:, lags:])
 
 
@@ -74,7 +84,8 @@ def _describe(data: DataSets, observed: DataSets, is_ordered: bool) -> list[Gaps
 def _gaps_of_rows(target: RowTarget, records: Records, group: int) -> tuple[Bool[np.ndarray, " sets"], list[Gaps]]:
     observed = target.sets.take([group])
     size = max(observed.lengths[0], 1)
-    observed = observed._replace(rows=observed.rows[:, :size], covariates=observed.covariates[[group], :size])
+    covariates = _decorrelated(observed.covariates[group, :size])
+    observed = observed._replace(rows=observed.rows[:, :size], covariates=covariates[None])
     is_ordered = target.layout.kind != "independent"
     data = target.data_sets(records["values"], np.full(length(records), group))
     pairs = zip(_describe(data, observed, is_ordered), _describe(observed, observed, is_ordered), strict=True)

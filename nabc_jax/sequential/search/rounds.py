@@ -162,7 +162,7 @@ class Search:
 
     def _is_worth_another(self, state: LoopState, search: SearchState) -> bool:
         usual_cost = search.simulations / len(search.attempts)
-        if not search.is_confirmed:
+        if not search.is_confirmed or search.wants_a_tail:
             return self._left(state, search, _MOST_WHEN_CLOSING_IN) >= _LEAST_REPEAT * usual_cost
         return search.arrivals < ENOUGH_ARRIVALS and self._left(state, search, _EXPLORING) >= usual_cost
 
