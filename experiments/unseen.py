@@ -42,18 +42,24 @@ def _case(
     return Case(problem, moments(box, lambda a, b: log_likelihood(observed, a, b)))
 
 
+_AGES = np.random.default_rng(1).uniform(-2, 2, 120)
+_CUTS = np.array([-np.inf, -1, 0, 1, np.inf])
+
+
+def log_likelihood_of_ratings(x: np.ndarray, slope: Any, noise: Any) -> Any:
+    """The ordered logit of `ratings`."""
+    upper, lower = (special.expit((_CUTS[x + k] - slope[..., None] * _AGES) / noise[..., None]) for k in (1, 0))
+    return np.log(upper - lower + 1e-300).sum(axis=2)
+
+
 def ratings() -> Case:
     """120 answers on a scale of four, whose ordered logit depends on age."""
-    age, cuts = np.random.default_rng(1).uniform(-2, 2, 120), np.array([-np.inf, -1, 0, 1, np.inf])
 
     def draw(rng: np.random.Generator, slope: float, noise: float) -> Any:
-        return np.digitize(slope * age + noise * rng.logistic(size=120), cuts[1:-1])
+        return np.digitize(slope * _AGES + noise * rng.logistic(size=120), _CUTS[1:-1])
 
-    def logs(x: np.ndarray, slope: Any, noise: Any) -> Any:
-        upper, lower = (special.expit((cuts[x + k] - slope[..., None] * age) / noise[..., None]) for k in (1, 0))
-        return np.log(upper - lower + 1e-300).sum(axis=2)
-
-    return _case("independent", {"slope": (-2, 2), "noise": (0.2, 1.5)}, draw, logs, {"age": age})
+    box = {"slope": (-2.0, 2.0), "noise": (0.2, 1.5)}
+    return _case("independent", box, draw, log_likelihood_of_ratings, {"age": _AGES})
 
 
 def survival() -> Case:

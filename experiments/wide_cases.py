@@ -197,6 +197,13 @@ def widened(make: Callable[[], Case], **box: tuple[float, float]) -> Case:
     )
 
 
+def _uncut_ratings() -> Case:
+    """The old prior cut off the posterior of the noise, so the exact answer is worked out on a grid that holds it."""
+    problem = unseen.ratings().problem
+    log_likelihood = partial(unseen.log_likelihood_of_ratings, np.asarray(problem.observed))
+    return Case(problem, unseen.moments({"slope": (-2, 2), "noise": (0.2, 4)}, log_likelihood))
+
+
 _VAGUE = {"intercept": stats.norm(0, 10), "slope": stats.norm(0, 10), "sigma": stats.halfnorm(0, 5)}
 
 # Each widened prior is 30 times as wide as before: about its middle, or upwards if the parameter must be positive.
@@ -215,7 +222,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "wide ricker": partial(widened, partial(row_cases.ricker, 1), log_r=(-26, 34), sigma=(0, 18), phi=(0, 300)),
     "wide queue": partial(widened, partial(row_cases.queue, 2), low=(0, 300), width=(0, 300), rate=(0, 10)),
     "wide long signal": partial(widened, row_cases.long_signal, amplitude=(-7.25, 7.75)),
-    "wide ratings": partial(widened, unseen.ratings, slope=(-60, 60), noise=(0.2, 39.2)),
+    "wide ratings": partial(widened, _uncut_ratings, slope=(-60, 60), noise=(0.2, 39.2)),
     "wide survival": partial(widened, unseen.survival, effect=(-52.25, 52.75), sd=(0.2, 42.2)),
 }
 

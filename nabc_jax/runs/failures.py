@@ -1,6 +1,6 @@
 """Simulations that failed: how many, of which kind, and where among the parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,8 @@ from ..numerics.rows import take
 from ..problem.priors.prior import Theta
 from ..results.record import labelled_columns
 from ..simulation import Status
+
+Corners = Mapping[str, float | np.ndarray]
 
 _WORDS = {
     Status.NOT_FINITE: "gave NaN or infinite values, or nothing,",
@@ -60,28 +62,24 @@ def _where(failed: Failed, tried: dict[str, np.ndarray]) -> str:
     return ", ".join(f"{label} {spans[label]}" for label in sorted(spans, key=share)[:_SHOWN])
 
 
-def are_harmless(failures: list[Failed], total: int, simulations: int, particles: Theta, weights: np.ndarray) -> bool:
-    """Whether the failures are few, and each lies well beyond the posterior's range in some parameter.
+def lie_far(lower: Corners, upper: Corners, particles: Theta, weights: np.ndarray) -> bool:
+    """Whether each of some boxes, or points, lies well beyond the posterior's range in some parameter.
 
     A posterior that failures have cut off ends where they begin, so a margin is needed: a quarter of that range.
     """
+    beyond = []
+    for label, x in labelled_columns(particles).items():
+        if label in lower:
+            low, high = weighted_quantile(x.astype(float), weights, [0.001, 0.999])
+            beyond.append((lower[label] > high + (high - low) / 4) | (upper[label] < low - (high - low) / 4))
+    return bool(np.all(np.any(beyond, axis=0)))
+
+
+def are_harmless(failures: list[Failed], total: int, simulations: int, particles: Theta, weights: np.ndarray) -> bool:
+    """Whether the failures are few, and all lie far from the posterior."""
     if not 0 < total == sum(failed.count for failed in failures) <= _FEW * simulations:
         return False
-    ranges = {
-        label: weighted_quantile(x.astype(float), weights, [0.001, 0.999])
-        for label, x in labelled_columns(particles).items()
-    }
-
-    def far(failed: Failed) -> bool:
-        lower, upper = failed.places or failed.lower, failed.places or failed.upper
-        beyond = [
-            (lower[label] > high + (high - low) / 4) | (upper[label] < low - (high - low) / 4)
-            for label, (low, high) in ranges.items()
-            if label in lower
-        ]
-        return bool(np.all(np.any(beyond, axis=0)))
-
-    return all(map(far, failures))
+    return all(lie_far(x.places or x.lower, x.places or x.upper, particles, weights) for x in failures)
 
 
 def failure_warnings(

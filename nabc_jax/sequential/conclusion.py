@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..checks.accuracy.errors import Errors, error_of_log_evidence, estimate_errors
 from ..checks.accuracy.replicates import excess_variance
@@ -12,13 +13,14 @@ from ..checks.accuracy.scores import score_errors
 from ..checks.catalogue import run_checks
 from ..checks.emulator import typical_errors
 from ..checks.fitted import Fitted
-from ..data.data_sets import Selection
 from ..estimators.combined import Correction
 from ..estimators.interface import Simulations
 from ..estimators.parameters import flatten_parameters
 from ..numerics.rows import join, length, take
 from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
+from ..results.record import labelled_columns
+from ..runs.failures import lie_far
 from ..runs.method import Draws, TestRecord
 from ..simulation.backend import prior_sample
 from .learners.base import Fit, Learner
@@ -55,8 +57,20 @@ def _held_out(stages: Stages, state: LoopState, training: Records, fit: Fit) -> 
     return join([found.check, take(reserve, nearby)])
 
 
-def _all_succeeded(records: Records, which: Selection = slice(None)) -> bool:
-    return bool(np.isfinite(records["values"]).all(axis=1)[which].all())
+def _failed(records: Records) -> Bool[np.ndarray, " simulations"]:
+    return ~np.isfinite(records["values"]).all(axis=1)
+
+
+def _failures_are_far(training: Records, fit: Fit, held_out: Records, sampled: Sampled) -> bool:
+    """Whether no simulation near the posterior failed, and any that did in the fit's region lies well beyond it."""
+    if _failed(held_out).any():
+        return False
+    in_region = fit.inside[_failed(training)[fit.inside]]
+    if not len(in_region):
+        return True
+    places = labelled_columns(take(training["theta"], in_region))
+    count = length(sampled.theta)
+    return lie_far(places, places, sampled.theta, np.full(count, 1 / count))
 
 
 def _with_evidence(
@@ -176,7 +190,7 @@ def conclude(
         emulator=emulator_of(likelihood, target, fit.observed),
         proposals=posterior.reported_proposals(lambda: source.proposals(state, plan_round)),
         outliers=findings.outliers,
-        failures_are_far=held_out is not None and _all_succeeded(training, fit.inside) and _all_succeeded(held_out),
+        failures_are_far=held_out is not None and _failures_are_far(training, fit, held_out, sampled),
         target=posterior.reported_target,
     )
     return Conclusion(fit, sampled, held_out, draws)

@@ -85,7 +85,9 @@ class RowLearner(Learner):
         super().__init__(target, shapes, options)
         power = float(np.clip(_ROWS_WORTH / max(np.mean(target.sets.lengths), 1), *_POWERS))
         # Wider draws than the posterior's tell more of a bias in the check.
-        self.proposals = ProposalSettings(power, check_power=0.5, particles=768, kernel_share=1.0, reach=3.0)
+        self.proposals = ProposalSettings(
+            power, check_power=0.5, particles=768, kernel_share=1.0, reach=3.0, weighs_rows=True
+        )
         self.fewest = 30 + 3 * self.dimension
         self.least_budget = 10 * self.fewest
         has_one_design = target.groups is None and not target.own_sizes

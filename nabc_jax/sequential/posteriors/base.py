@@ -27,6 +27,7 @@ class ProposalSettings(NamedTuple):
     particles: int  # that stand for such a tempered posterior
     kernel_share: float  # of a round, that comes from heavy-tailed kernels about the particles
     reach: float  # times the usual fall in log likelihood, within which a held-out simulation is near the posterior
+    weighs_rows: bool = False  # whether an evaluation of the likelihood costs in proportion to the observed values
 
 
 class Starts(NamedTuple):

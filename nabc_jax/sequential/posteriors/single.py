@@ -13,7 +13,7 @@ from ...estimators.parameters import Parameters
 from ...estimators.region import LEANING
 from ...numerics.rows import join, length, resample, take
 from ...posterior.sampler import SamplerSettings, sample
-from ...posterior.tempering import Particles, temper
+from ...posterior.tempering import MAX_EVALUATIONS, Particles, temper
 from ...posterior.weights import effective_sample_size, log_mean_weight, normalize_weights
 from ...problem.priors.prior import Theta
 from .base import FEWEST_DRAWS, Plan, Posterior, Sampled, Starts
@@ -22,6 +22,9 @@ from .proposals import from_kernels, positions_in_support, straddling
 
 _STARTS = 4096  # of the latest simulations, from which the posterior is sought
 _ROUGH_EVALUATIONS = 60  # for each particle, at most. Rough draws need not be right, and a later round corrects them.
+_MOST_WEIGHED = 250_000_000  # observed values, over all the final sampler's evaluations: some twenty minutes of a core
+_FEWEST_EVALUATIONS = 50_000  # that it may have even so, which are ample for a plain posterior of a few parameters
+_ROUGH_SHARE = 0.25  # of those, for rough draws
 _LEAST_REWEIGHTED_POWER = 0.5  # from a lower power, too few particles would carry the posterior's weight
 _ROWS_KEPT = 8.0  # times the power, as a share of all. Chance then shifts the particles by a third of their sd.
 _FEWEST_ROWS = 400  # to which data are thinned
@@ -36,6 +39,11 @@ _MOST_CANDIDATES = 20_000  # held-out simulations that are weighed, to find thos
 class SinglePosterior(Posterior):
     """Tempered particles plan the rounds, and Markov chains give the final draws."""
 
+    def _most_evaluations(self, observed: DataSets) -> int:
+        """So that chains which mix poorly on long data end with a failed check, and do not run for many hours."""
+        values = observed.rows.size if self.settings.weighs_rows else 1
+        return int(np.clip(_MOST_WEIGHED // max(values, 1), _FEWEST_EVALUATIONS, MAX_EVALUATIONS))
+
     def particles(
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Theta, power: float, rng: np.random.Generator
     ) -> Particles:
@@ -43,7 +51,8 @@ class SinglePosterior(Posterior):
         density = replace(posterior_density(self.target, self.shapes, likelihood, observed, power), gradient=None)
         positions = self.target.coordinates().to_free(take(starts, slice(-_STARTS, None)), rng)
         count = self.settings.particles
-        return temper(density, positions, rng, count, _ROUGH_EVALUATIONS * count)
+        most = min(_ROUGH_EVALUATIONS * count, int(_ROUGH_SHARE * self._most_evaluations(observed)))
+        return temper(density, positions, rng, count, most)
 
     def rough_draws(
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, power: float, rng: np.random.Generator
@@ -152,7 +161,8 @@ class SinglePosterior(Posterior):
     ) -> Sampled:
         density = posterior_density(self.target, self.shapes, likelihood, observed, 1.0)
         positions = self.target.coordinates().to_free(starts.last or starts.simulated, rng)
-        found = sample(density, positions, rng, SamplerSettings(max(draws, FEWEST_DRAWS)))
+        settings = SamplerSettings(max(draws, FEWEST_DRAWS), max_evaluations=self._most_evaluations(observed))
+        found = sample(density, positions, rng, settings)
         some = take(found.extras, slice(_ANALYSED_DRAWS))
         varying = {name: some["theta"][name] for name in self.target.prior.varying}
         parameters = self.flatten(some["theta"])
