@@ -1,4 +1,4 @@
-"""Problems of 10 to 30 parameters under vague priors, which were written once the search was fixed.
+"""Problems of 10 to 30 parameters under vague priors. Those of `CASES` had no part in shaping the method.
 
 Their data are simulated, and each reference is by NUTS on the exact likelihood.
 """
@@ -132,10 +132,46 @@ def hazards() -> Case:
     return Case(nabc.Problem(prior, simulate, observed, covariates=_numbered("x", design.T)), exact)
 
 
+def recaptures() -> Case:
+    """300 birds are ringed in each of 7 years. Each year's chances to survive and to be seen are 14 parameters."""
+    rng = np.random.default_rng(5)
+    truth = _numbered("survival", rng.uniform(0.5, 0.85, 7)) | _numbered("sighting", rng.uniform(0.3, 0.7, 7))
+    prior = dict.fromkeys(truth, dist.Uniform(0.0, 1.0))
+    is_later = np.triu(np.ones((7, 7), bool))
+
+    def law(theta: Theta) -> Any:
+        """For each year's birds, the numbers that are first seen again in each year, and last those never seen."""
+        survival = _vector(theta, "survival", 7)
+        sighting = _vector(theta, "sighting", 7)
+        unseen_until = jnp.cumprod(jnp.where(is_later, survival * (1 - sighting), 1.0), axis=1)
+        first_seen = is_later * jnp.column_stack([jnp.ones(7), unseen_until[:, :-1]]) * survival * sighting
+        return dist.Multinomial(300, jnp.column_stack([first_seen + 1e-12, 1 - first_seen.sum(axis=1)]))
+
+    return _of_law(law, prior, truth)
+
+
+def tomography() -> Case:
+    """The densities of 25 cells of a square, from the photons that pass along each of 100 rays."""
+    rng = np.random.default_rng(6)
+    cells = np.indices((5, 5)).reshape(2, -1) - 2
+    angles = rng.uniform(0, np.pi, 100)
+    distances = np.column_stack([np.cos(angles), np.sin(angles)]) @ cells - rng.uniform(-2.5, 2.5, (100, 1))
+    lengths = np.maximum(1 - np.abs(distances), 0)
+    truth = _numbered("density", rng.uniform(0.1, 0.5, 25))
+
+    def law(theta: Theta) -> Any:
+        return dist.Poisson(2000 * jnp.exp(-lengths @ _vector(theta, "density", 25)))
+
+    return _of_law(law, dict.fromkeys(truth, dist.Exponential(0.5)), truth)
+
+
+SHAPING_CASES: dict[str, Callable[[], Case]] = {"claims": claims, "correlated sample": correlated_sample}
+"""Those that did shape the method."""
+
 CASES: dict[str, Callable[[], Case]] = {
     "sources": sources,
-    "claims": claims,
-    "correlated sample": correlated_sample,
+    "recaptures": recaptures,
+    "tomography": tomography,
     "markov chain": markov_chain,
     "hazards": hazards,
 }

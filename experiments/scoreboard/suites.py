@@ -31,7 +31,7 @@ SUITES: dict[str, Suite] = {
     "evidence": {**evidence_cases.CASES},
     "wide": {**wide_cases.CASES},
     "unseen-wide": {**unseen_wide.CASES},
-    "hard": {**wide_cases.HARD_CASES},
+    "hard": {**wide_cases.HARD_CASES, **unseen_wide.SHAPING_CASES},
 }
 
 QUICK = (

@@ -129,9 +129,11 @@ def stages_of(source: Source, learner: Learner) -> Stages:
 
 
 def alternative_to(stages: Stages, problem: Problem) -> Alternative | None:
-    """The law of the rows, for short data with no `summaries`. It does better than theirs as a whole if rows are alike.
+    """The law of the rows, for short data with no `summaries`.
 
-    A user's density is written for the one or the other, so it leaves no choice.
+    It does better than that of the values as a whole if the rows are alike. So it does if the values are too many to
+    be learnt whole, since projections of them lose a level of noise. A user's density is written for the one or the
+    other, so it leaves no choice.
     """
     source, learner, _ = stages
     rows = problem.rows_behind(learner.target) if isinstance(problem, Problem) else None
@@ -139,7 +141,8 @@ def alternative_to(stages: Stages, problem: Problem) -> Alternative | None:
         return None
     of_rows = RowLearner(rows, learner.shapes, learner.options)
     learner.pairs = of_rows.pairs
-    return Alternative(stages_of(source, of_rows), of_rows.are_rows_alike)
+    are_too_many = bool(learner.target.raw.any())
+    return Alternative(stages_of(source, of_rows), lambda records: are_too_many or of_rows.are_rows_alike(records))
 
 
 def _observed_for(problem: Problem, target: JointTarget, likelihood: Likelihood) -> DataSets:

@@ -13,7 +13,7 @@ from nabc_jax.host.groups import GROUP
 from nabc_jax.inference.choices import target_for
 from nabc_jax.sequential.search import adjustment
 from nabc_jax.sequential.search.attempts import Attempt, SearchState
-from nabc_jax.sequential.search.descriptions import are_like_the_data
+from nabc_jax.sequential.search.descriptions import _auxiliary_estimates, are_like_the_data
 from nabc_jax.sequential.search.groups import GroupSearch
 from nabc_jax.sequential.search.noise import is_mostly_noise
 from nabc_jax.sequential.search.normal import Normal
@@ -147,6 +147,19 @@ def test_the_search_surrounds_the_slopes_on_nearly_collinear_covariates(seed):
     assert search.is_confirmed
     sds = 0.01 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
     assert_surrounds(draws["slopes"], np.linalg.lstsq(design, observed)[0], sds)
+
+
+def test_the_auxiliary_model_holds_the_covariance_between_columns():
+    rows = np.random.default_rng(0).normal(size=(5, 40, 3)) @ np.array([[2.0, 1, -1], [0, 0.5, 3], [0, 0, 0.1]])
+    factors = np.linalg.cholesky([np.cov(table.T, ddof=0) for table in rows])
+    expected = [rows.mean(axis=1), np.log(factors[:, range(3), range(3)]), factors[:, [1, 2, 2], [0, 0, 1]]]
+    np.testing.assert_allclose(_auxiliary_estimates(rows, rows[..., :0], False), np.hstack(expected), atol=1e-5)
+
+
+def test_searches_go_to_both_tails_of_the_widest_axis_of_a_place_that_is_unlike_the_data():
+    place = Attempt([Normal(np.ones(2), np.diag([0.01, 0.8]))], -10.0, True, is_like_the_data=False, has_ended=True)
+    starts = [SearchState([place] * count).next_start(-np.ones(2), np.random.default_rng(0)).mean for count in (3, 4)]
+    np.testing.assert_allclose(starts, [[1, -2.5], [1, 2.5]])
 
 
 def test_a_series_counts_up_to_its_first_row_beyond_the_limits():

@@ -1,4 +1,4 @@
-"""Short data with no summaries: their rows are learnt if one law serves them all, and else their values as a whole."""
+"""Short data with no summaries: their rows are learnt if they are alike or many, and else their values as a whole."""
 
 import jax
 import numpy as np
@@ -35,13 +35,15 @@ def test_statistics_are_read_back_as_the_rows_that_they_were(form, values):
     np.testing.assert_array_equal(rows[0], table_of_rows(problem.observed, "series") + 100)
 
 
-@pytest.mark.parametrize(("slope", "expected"), [(np.ones(30), True), (np.linspace(-1, 1, 30), False)])
-def test_rows_are_favoured_if_they_respond_alike(slope, expected):
+@pytest.mark.parametrize(
+    ("slope", "expected"), [(np.ones(30), True), (np.linspace(-1, 1, 30), False), (np.linspace(-1, 1, 70), True)]
+)
+def test_rows_are_favoured_if_they_respond_alike_or_are_many(slope, expected):
     rng = np.random.default_rng(0)
     simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["centre"] * slope))
     centres = rng.uniform(-3, 3, 300)
     records = {"theta": {"centre": centres}, "values": rng.normal(centres[:, None] * slope), "index": np.arange(300)}
-    assert alternative_for(nabc.Problem(PRIOR, simulate, np.zeros(30))).is_favoured(records) is expected
+    assert alternative_for(nabc.Problem(PRIOR, simulate, 0 * slope)).is_favoured(records) is expected
 
 
 @pytest.mark.parametrize(("size", "summaries"), [(12, None), (30, nabc.Statistics())])

@@ -26,16 +26,26 @@ _UNMATCHED = 0.2  # the share of a block's numbers that may lie beyond every sim
 _TINY = 1e-30
 
 
+def _spreads(residuals: Tables, counts: Int[np.ndarray, "sets 1"]) -> Gaps:
+    """The Cholesky factor of the columns' covariance: the log of its diagonal, and the entries below that."""
+    sds = np.sqrt(np.sum(residuals**2, axis=1) / counts + _TINY)
+    standardized = residuals / sds[:, None]
+    correlations = standardized.mT @ standardized / counts[..., None]
+    factors = sds[..., None] * np.linalg.cholesky(correlations + _RIDGE * np.eye(sds.shape[1]))
+    below = np.tril_indices(sds.shape[1], -1)
+    return np.column_stack([np.log(np.diagonal(factors, axis1=1, axis2=2)), factors[:, *below]])
+
+
 def _regression(outcomes: Tables, terms: Float[np.ndarray, "sets rows terms"]) -> Gaps:
-    """For each table, the least squares coefficients of each column, and the log sd that they leave."""
+    """For each table, the least squares coefficients of each column, and the spreads that they leave."""
     is_whole = np.isfinite(outcomes).all(axis=2, keepdims=True) & np.isfinite(terms).all(axis=2, keepdims=True)
     outcomes = np.where(is_whole, outcomes, 0.0)
     terms = np.where(is_whole, terms, 0.0)
     products = terms.mT @ terms
     ridge = (_RIDGE * products + _TINY) * np.eye(terms.shape[2])
     coefficients = np.linalg.solve(products + ridge, terms.mT @ outcomes)
-    variances = np.sum((outcomes - terms @ coefficients) ** 2, axis=1) / np.maximum(np.sum(is_whole, axis=1), 1)
-    return np.column_stack([coefficients.reshape(len(outcomes), -1), 0.5 * np.log(variances + _TINY)])
+    spreads = _spreads(outcomes - terms @ coefficients, np.maximum(np.sum(is_whole, axis=1), 1))
+    return np.column_stack([coefficients.reshape(len(outcomes), -1), spreads])
 
 
 def _decorrelated(covariates: Float[np.ndarray, "rows covariates"]) -> Float[np.ndarray, "rows covariates"]:
