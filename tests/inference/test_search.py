@@ -11,9 +11,9 @@ import nabc_jax as nabc
 from nabc_jax.data.data_sets import DataSets
 from nabc_jax.host.groups import GROUP
 from nabc_jax.inference.choices import target_for
-from nabc_jax.sequential.search import adjustment
+from nabc_jax.sequential.search import adjustment, descriptions
 from nabc_jax.sequential.search.attempts import Attempt, SearchState
-from nabc_jax.sequential.search.descriptions import _auxiliary_estimates, are_like_the_data
+from nabc_jax.sequential.search.descriptions import are_like_the_data
 from nabc_jax.sequential.search.groups import GroupSearch
 from nabc_jax.sequential.search.noise import is_mostly_noise
 from nabc_jax.sequential.search.normal import Normal
@@ -149,11 +149,13 @@ def test_the_search_surrounds_the_slopes_on_nearly_collinear_covariates(seed):
     assert_surrounds(draws["slopes"], np.linalg.lstsq(design, observed)[0], sds)
 
 
-def test_the_auxiliary_model_holds_the_covariance_between_columns():
+def test_the_auxiliary_model_holds_the_covariance_between_columns(monkeypatch):
+    monkeypatch.setattr(descriptions, "_RIDGE", 0.0)
     rows = np.random.default_rng(0).normal(size=(5, 40, 3)) @ np.array([[2.0, 1, -1], [0, 0.5, 3], [0, 0, 0.1]])
     factors = np.linalg.cholesky([np.cov(table.T, ddof=0) for table in rows])
     expected = [rows.mean(axis=1), np.log(factors[:, range(3), range(3)]), factors[:, [1, 2, 2], [0, 0, 1]]]
-    np.testing.assert_allclose(_auxiliary_estimates(rows, rows[..., :0], False), np.hstack(expected), atol=1e-5)
+    estimates = descriptions._auxiliary_estimates(rows, rows[..., :0], False)
+    np.testing.assert_allclose(estimates, np.hstack(expected), atol=1e-9)
 
 
 def test_searches_go_to_both_tails_of_the_widest_axis_of_a_place_that_is_unlike_the_data():
