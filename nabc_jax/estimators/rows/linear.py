@@ -51,18 +51,24 @@ def _fit(
     terms_of: Callable[[Inputs], Float[np.ndarray, "examples terms"]],
     inputs: Inputs,
     scores: Float[np.ndarray, " examples"],
-    ridge: float,
+    ridge: float | None,
 ) -> tuple[Float[np.ndarray, " terms"], float]:
-    """The coefficients of a ridge regression, and the sd that it leaves on other examples, by the absolute errors."""
+    """The coefficients of a ridge regression, and the sd that it leaves on other examples, by the absolute errors.
+
+    With no `ridge`, each coefficient has a standard normal prior. More would bias slopes on nearly collinear inputs.
+    """
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(scores), _BLOCK)]
     size = terms_of(inputs[:1]).shape[1]
-    squares = ridge * np.eye(size)
+    squares = np.zeros((size, size))
     with_scores = np.zeros(size)
     for block in blocks:
         terms = terms_of(inputs[block].astype(float))
         squares += terms.T @ terms
         with_scores += terms.T @ scores[block]
-    coefficients = np.linalg.solve(squares, with_scores)
+    if ridge is None:
+        explained = with_scores @ np.linalg.solve(squares + _LEAST_RIDGE * np.eye(size), with_scores)
+        ridge = float(max(np.mean(scores.astype(float) ** 2) - explained / len(scores), _LEAST_RIDGE))
+    coefficients = np.linalg.solve(squares + ridge * np.eye(size), with_scores)
     errors = scores - np.concatenate([terms_of(inputs[block].astype(float)) @ coefficients for block in blocks])
     overfitting = 1 + size / len(scores)
     return coefficients, float(np.sqrt(np.pi / 2) * np.mean(np.abs(errors)) * overfitting)
@@ -96,8 +102,7 @@ def linear_prediction(examples: Examples, column: int, discrete: bool, is_built_
             return np.hstack([x, (x[:, 1 : 1 + parameters, None] * x[:, None, context]).reshape(len(x), -1)])
 
         if is_built_in and 0 < _ROWS_FOR_A_PRODUCT * parameters * len(context) < len(scores):
-            # This penalty stands for a standard normal prior. More would bias the slopes on nearly collinear inputs.
-            coefficients, with_products = _fit(and_products, inputs, scores, sd**2 + _LEAST_RIDGE)
+            coefficients, with_products = _fit(and_products, inputs, scores, None)
             if with_products < sd * np.exp(-min(_LEAST_GAIN_OF_A_ROW, _LEAST_GAIN_OF_A_SET / len(counted))):
                 regression = coefficients[:size]
                 products[:, context] = coefficients[size:].reshape(parameters, -1)
