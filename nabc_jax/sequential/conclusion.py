@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from ..checks.accuracy.errors import Errors, error_of_log_evidence, estimate_errors
 from ..checks.accuracy.replicates import excess_variance
@@ -27,7 +26,7 @@ from .learners.base import Fit, Learner
 from .packaging import emulator_of, likelihood_of
 from .posteriors.base import Plan, Sampled
 from .stages import Stages
-from .state import LoopState, Records
+from .state import LoopState, Records, succeeded
 
 _HELD_OUT = 100, 1000  # the fewest and the most simulations that check a fit, where there are so many
 _EXAMPLES = 200  # simulations whose statistics a result keeps
@@ -57,15 +56,11 @@ def _held_out(stages: Stages, state: LoopState, training: Records, fit: Fit) -> 
     return join([found.check, take(reserve, nearby)])
 
 
-def _failed(records: Records) -> Bool[np.ndarray, " simulations"]:
-    return ~np.isfinite(records["values"]).all(axis=1)
-
-
 def _failures_are_far(training: Records, fit: Fit, held_out: Records, sampled: Sampled) -> bool:
     """Whether no simulation near the posterior failed, and any that did in the fit's region lies well beyond it."""
-    if _failed(held_out).any():
+    if not succeeded(held_out).all():
         return False
-    in_region = fit.inside[_failed(training)[fit.inside]]
+    in_region = fit.inside[~succeeded(training)[fit.inside]]
     if not len(in_region):
         return True
     places = labelled_columns(take(training["theta"], in_region))
@@ -167,7 +162,7 @@ def conclude(
             pretrained=source.pretrained,
             prior_draws=lambda: flatten_parameters(learner.shapes, prior_sample(target, _PRIOR_DRAWS)),
             more_simulations=source.more_simulations,
-            budget=source.budget_to_raise(state),
+            budget=source.budget_to_raise(),
             rng=rng,
         )
     )

@@ -19,7 +19,7 @@ from .learners.base import Fit, Learner
 from .posteriors.base import Plan
 from .sources.base import Source
 from .stages import Alternative, Stages
-from .state import LoopState, Phase, Records, Round, have_converged, upgraded_state
+from .state import LoopState, Phase, Records, Round, have_converged, succeeded, upgraded_state
 
 # A posterior whose sds are below this share of its simulations' is fitted again, in its own region.
 _NARROW = 0.05
@@ -120,7 +120,7 @@ class Indirect(LearningMethod):
         if (queued := source.search_round(run, state, learner) or source.prior_round(run, state, learner)) is not None:
             return queued, None
         run.progress.show("fitting the emulator", state.simulations, state.budget, np.nan, state.simulations)
-        if np.isfinite(source.training(state)["values"]).all(axis=1).sum() < learner.fewest:
+        if succeeded(source.training(state)).sum() < learner.fewest:
             run.stop("failed")
         if self.alternative is not None and not state.history:
             state = replace(state, uses_alternative=self.alternative.is_favoured(source.training(state)))

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..numerics.rows import Rows, join, length, take
 from ..problem.priors.prior import Theta
@@ -21,6 +21,11 @@ Those of a `Table` also have their place in it, as `stored`.
 _MEANS_AGREE = 0.5  # in sds, within which two rounds' posterior means agree
 _SDS_AGREE = 0.25  # likewise their sds
 _RENAMED = {"rows": "batches", "guides": "region_draws", "trained": "training_size"}  # since checkpoint format 3
+
+
+def succeeded(records: Records) -> Bool[np.ndarray, " simulations"]:
+    """Marks the simulations that did not fail."""
+    return np.asarray(np.isfinite(records["values"]).all(axis=1))
 
 
 class Phase(Enum):

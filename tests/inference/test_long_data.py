@@ -6,8 +6,10 @@ import pytest
 
 import nabc_jax as nabc
 from nabc_jax.inference import choices
+from nabc_jax.sequential.learners.base import LearnerOptions
 from nabc_jax.sequential.loop import Indirect
 from nabc_jax.sequential.sources import memory
+from nabc_jax.sequential.sources.simulator import SimulatorSource
 from nabc_jax.sequential.state import LoopState
 
 
@@ -21,6 +23,17 @@ def test_the_bound_is_one_of_bytes(rows):
     simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["mean"], 1, rows))
     target = choices.target_for(nabc.Problem({"mean": dist.Normal()}, simulate, np.zeros(rows)))
     assert 1.8e8 < memory.most_kept(target) * target.measure(np.zeros(rows)).nbytes <= 2e8
+
+
+def test_the_samplers_evaluations_fall_as_the_rows_grow():
+    def most_evaluations(rows):
+        simulate = nabc.HostSimulator(lambda rng, theta: rng.normal(theta["mean"], 1, rows))
+        problem = nabc.Problem({"mean": dist.Normal()}, simulate, np.zeros(rows), nabc.Learned("independent"))
+        target = choices.target_for(problem)
+        stages = choices.stages_of(SimulatorSource(target, 1000), choices.learner_for(target, LearnerOptions()))
+        return stages.posterior._most_evaluations(target.sets)
+
+    assert [most_evaluations(rows) for rows in (100, 1000, 10_000)] == [2_000_000, 250_000, 50_000]
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The search for a narrow posterior in a wide prior: its parts, the search alone, and whole fits after it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,6 +12,7 @@ import nabc_jax as nabc
 from nabc_jax.data.data_sets import DataSets
 from nabc_jax.host.groups import GROUP
 from nabc_jax.inference.choices import target_for
+from nabc_jax.sequential.conclusion import _failures_are_far
 from nabc_jax.sequential.search import adjustment, descriptions
 from nabc_jax.sequential.search.attempts import Attempt, SearchState
 from nabc_jax.sequential.search.descriptions import are_like_the_data
@@ -311,3 +313,12 @@ def test_failures_that_the_search_left_behind_are_no_warning():
     result = nabc.indirect(0, linear_problem(10.0, simulate), simulations=4000)
     assert result.non_finite > 50 and nabc.diagnose(result).ok and "do it no harm" in " ".join(result.summary().split())
     assert np.all(np.abs(result.samples["slopes"].mean(axis=0) - EXACT_MEANS) < 0.3 * EXACT_SDS)
+
+
+@pytest.mark.parametrize(("failing", "expected"), [(8.0, True), (3.5, False)])
+def test_failures_in_a_fits_region_are_harmless_only_well_beyond_its_posterior(failing, expected):
+    training = {"theta": {"a": np.array([0.0, failing, 1.0])}, "values": np.array([[0.0], [np.nan], [np.nan]])}
+    fit = SimpleNamespace(inside=np.array([0, 1]))
+    sampled = SimpleNamespace(theta={"a": np.random.default_rng(0).normal(size=4000)})
+    assert _failures_are_far(training, fit, {"values": np.zeros((5, 1))}, sampled) is expected
+    assert not _failures_are_far(training, fit, {"values": np.full((5, 1), np.nan)}, sampled)

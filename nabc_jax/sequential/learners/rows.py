@@ -25,7 +25,7 @@ from ...numerics.rows import take
 from ...problem.priors.prior import Theta
 from ...problem.targets.rows import RowTarget
 from ..posteriors.base import ProposalSettings
-from ..state import Records, Round
+from ..state import Records, Round, succeeded
 from .base import HELD_OUT_ONE_IN, Fit, Learner, LearnerOptions, RoughDraws
 from .statistics import StatisticsLearner
 
@@ -162,9 +162,7 @@ class RowLearner(Learner):
         rng: np.random.Generator,
     ) -> Fit:
         parameters = flatten_parameters(self.shapes, records["theta"])
-        region = self._region(
-            parameters, np.isfinite(records["values"]).all(axis=1), region_draws, 4 * self.fewest, rng
-        )
+        region = self._region(parameters, succeeded(records), region_draws, 4 * self.fewest, rng)
         inside = np.flatnonzero(region.contains(parameters))
         most = max(_SAMPLED_CELLS * max(settings.cells, _FINAL.cells) // self.target.sets.rows[0].size, _FEWEST_SAMPLED)
         if len(inside) > most:

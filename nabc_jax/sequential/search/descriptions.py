@@ -7,7 +7,7 @@ from ...data.data_sets import DataSets
 from ...numerics.rows import join, length, take
 from ...problem.targets.joint import JointTarget
 from ...problem.targets.rows import RowTarget
-from ..state import Records
+from ..state import Records, succeeded
 
 Gaps = Float[np.ndarray, "sets numbers"]
 """For each simulation, some numbers less those of the observed data. They are 0 where either lacks one."""
@@ -118,7 +118,7 @@ def gaps_from_the_data(
         starts = range(0, length(records), chunk)
         valid, blocks = join([_gaps_of_rows(target, take(records, slice(at, at + chunk)), group) for at in starts])
     else:
-        valid = np.asarray(np.isfinite(records["values"]).all(axis=1))
+        valid = succeeded(records)
         blocks = [(records["values"] - target.observed)[:, even_selection(len(target.observed), _MOST_VALUES)]]
     return valid, [np.clip(np.nan_to_num(block.astype(float)), -_LARGEST, _LARGEST) for block in blocks]
 

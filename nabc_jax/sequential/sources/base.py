@@ -72,7 +72,7 @@ class Source(ABC):
         """What a result tells of the search, if the networks began where that ended."""
         return None
 
-    def budget_to_raise(self, state: LoopState) -> int | None:
+    def budget_to_raise(self) -> int | None:
         """The budget, if a larger one would bring more simulations near the posterior."""
         return None
 

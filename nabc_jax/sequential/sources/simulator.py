@@ -19,7 +19,7 @@ from ..posteriors.base import Plan
 from ..search.attempts import SearchState
 from ..search.groups import GroupSearch
 from ..search.rounds import WIDENING, Search
-from ..state import LoopState, Phase, Records
+from ..state import LoopState, Phase, Records, succeeded
 from .base import HeldOut, Source, can_narrow_further
 from .memory import count_kept, forgetting_before, most_kept
 from .outputs import Outputs
@@ -166,11 +166,11 @@ class SimulatorSource(Source):
     def search_record(self, state: LoopState) -> SearchRecord | None:
         return self._search.record(state.search) if state.search and state.search.is_used else None
 
-    def budget_to_raise(self, state: LoopState) -> int | None:
+    def budget_to_raise(self) -> int | None:
         return self.simulations if self.simulations <= self._most_kept else None
 
     def _valid_reused(self) -> int:
-        return 0 if self.reused is None else int(np.isfinite(self.reused.records["values"]).all(axis=1).sum())
+        return 0 if self.reused is None else int(succeeded(self.reused.records).sum())
 
     def prior_round(self, run: RunContext, state: LoopState, learner: Learner) -> LoopState | None:
         valid = state.simulations - state.non_finite
