@@ -4,7 +4,9 @@ from typing import Any
 
 from .comparison import Grid, Tables
 
-_SUITES = (("statistics", 10_000), ("rows", 10_000), ("unseen", 10_000), ("groups", 10_000), ("evidence", 10_000))
+_SUITES = tuple(
+    (name, 10_000) for name in ("statistics", "rows", "unseen", "groups", "evidence", "wide", "unseen-wide")
+)
 _FIGURES = {"Means": ".2f", "Sds": ".1%", "Real over stated": ".1f", "Wrong, unflagged": ".0%", "Good, flagged": ".0%"}
 
 

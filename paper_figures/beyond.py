@@ -51,7 +51,7 @@ def _coverage(output: Output) -> None:
 def _scoreboard(output: Output) -> None:
     suites = {
         x: read_table(RESULTS / "scoreboard" / f"{x}_10000_cases.csv")
-        for x in ("statistics", "rows", "unseen", "groups")
+        for x in ("statistics", "rows", "unseen", "groups", "wide", "unseen-wide")
     }
     rows = [row for own in suites.values() for row in own]
     figure, axes = panels(["Error of means, in sds", "Error of sds, as a share"], 2, height=0.19 * len(rows))

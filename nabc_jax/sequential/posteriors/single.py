@@ -22,7 +22,7 @@ from .proposals import from_kernels, positions_in_support, straddling
 
 _STARTS = 4096  # of the latest simulations, from which the posterior is sought
 _ROUGH_EVALUATIONS = 60  # for each particle, at most. Rough draws need not be right, and a later round corrects them.
-_MOST_WEIGHED = 250_000_000  # observed values, over all the final sampler's evaluations: some twenty minutes of a core
+_MOST_WEIGHED = 250_000_000  # observed values, over all the final sampler's evaluations: up to half an hour of a core
 _FEWEST_EVALUATIONS = 50_000  # that it may have even so, which are ample for a plain posterior of a few parameters
 _ROUGH_SHARE = 0.25  # of those, for rough draws
 _LEAST_REWEIGHTED_POWER = 0.5  # from a lower power, too few particles would carry the posterior's weight
