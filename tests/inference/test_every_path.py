@@ -56,7 +56,9 @@ def test_a_prior_beyond_a_likelihoods_simulations_fails_its_range(robust):
 def test_draws_that_cannot_be_trusted_fail_the_check_sampling(monkeypatch):
     """No chains can meet this bound on R-hat."""
     settings = single.SamplerSettings
-    monkeypatch.setattr(single, "SamplerSettings", lambda draws: settings(draws, max_evaluations=50_000, max_r_hat=0.0))
+    monkeypatch.setattr(
+        single, "SamplerSettings", lambda draws, **_: settings(draws, max_evaluations=50_000, max_r_hat=0.0)
+    )
     result = nabc.indirect(0, nabc.Problem(NARROW, likelihood(), observed(1), QUARTILES))
     assert failed_checks(result) == ["sampling"]
 
