@@ -94,7 +94,7 @@ def correlated_sample() -> Case:
 def markov_chain() -> Case:
     """400 steps among four states. The log odds of each move, against staying, are 12 parameters."""
     truth = _numbered("log_odds", np.random.default_rng(3).normal(-1.2, 0.6, 12))
-    prior = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
+    prior: Theta = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
 
     def law(theta: Theta, last: Any) -> Any:
         log_odds = jnp.zeros((4, 4)).at[np.nonzero(1 - np.eye(4))].set(_vector(theta, "log_odds", 12))
@@ -116,7 +116,7 @@ def hazards() -> Case:
     rng = np.random.default_rng(4)
     design = np.column_stack([rng.integers(2, size=300), rng.normal(size=300)])
     truth = _numbered("log_hazard", [-1.5, -2.2, -2.4, -2.2, -2.0, -1.7, -1.4, -1.1]) | _numbered("effect", [-0.5, 0.4])
-    prior = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
+    prior: Theta = dict.fromkeys(truth, dist.Normal(0.0, 5.0))
 
     def rates(theta: Theta) -> Any:
         return jnp.exp((design @ _vector(theta, "effect", 2))[:, None] + _vector(theta, "log_hazard", 8))

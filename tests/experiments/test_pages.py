@@ -116,7 +116,7 @@ def test_the_readme_quotes_the_committed_results():
     text = " ".join(README.read_text("utf-8").split())
     errors = [
         [row["value"] for row in table("scoreboard", f"{x}_10000_figures")[:2]]
-        for x in ("rows", "unseen", "statistics")
+        for x in ("rows", "unseen", "statistics", "wide", "unseen-wide")
     ]
     for words in (
         "off by {:.2f} sd and sds by {:.0%}".format(*errors[0]),
