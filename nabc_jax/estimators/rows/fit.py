@@ -35,6 +35,7 @@ _SHARED_ROWS = 8  # in an example, where they all share one pass through the net
 _VALIDATION_CELLS = 40_000  # enough to tell progress, at a third of the cost of the steps between two looks
 _FEWEST_SETS = 50  # that are trained or validated on, however long they are
 _CHUNK_CELLS = 100_000  # that are encoded at once
+_LINEAR_SHARE = 0.25  # of the values that the network trains on: the most that the linear prediction is fitted to
 _GAP_SHARE = 0.03  # of the rows that are masked, to teach the network about gaps
 _HEADER_STEPS = 1000  # at most, since it has one row
 
@@ -104,8 +105,9 @@ def _best_encoding(
     def fitted(model: RowModel) -> tuple[float, RowModel, list[Weights]]:
         encoded = model.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
         examples = Examples(encoded.cells, whitened, encoded.context)
+        most_rows = int(_LINEAR_SHARE * settings.cells)
         fixed = [
-            linear_prediction(examples, k, bool(column.step), settings.density is None, settings.cells // 4)
+            linear_prediction(examples, k, bool(column.step), settings.density is None, most_rows)
             for k, column in enumerate(model.columns)
         ]
         log_scales = encoded.cells.counted.sum(axis=(0, 1)) @ [prediction["log_scale"] for prediction in fixed]

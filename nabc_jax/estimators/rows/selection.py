@@ -19,7 +19,7 @@ _SAMPLE = 30_000  # rows on which lags are chosen
 _FEWEST_ROWS = 500  # without which none is
 _SCORE_BOUND = 4.0  # on a score in those regressions
 _START = 16  # rows, within which a series may differ from the rest and still count as stationary
-_PATTERNS = 2  # of how the rows' responses to the parameters differ
+_PATTERNS = 2  # of how the rows' responses to the parameters differ, or one for each parameter if that is more
 
 
 def _far_lags(whitened: Parameters, scores: Tables, whole: np.ndarray, short: int) -> list[int]:
