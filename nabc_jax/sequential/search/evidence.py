@@ -10,9 +10,8 @@ from .normal import Normal
 _FREEDOM = 10.0  # of the Student t law that stands for the simulations
 _FAR = 5.0  # in robust sds, at which a simulation's gap is cut
 _SHRINKAGE = 0.05  # the share of each variance that counts as that number's own
-_TAIL = (
-    0.05  # of the simulations at each end, which are drawn in. Where the others all tie, so many count as differing.
-)
+# The share of the simulations at each end that is drawn in. Where the others all tie, so many count as differing.
+_TAIL = 0.05
 _TINY = 1e-100
 _FEWEST = 10  # simulations that can show their law
 
