@@ -3,6 +3,8 @@
 import gc
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from importlib.metadata import version
@@ -53,3 +55,6 @@ def pytest_configure(config):
             OMP_NUM_THREADS="1",
             MPLBACKEND="agg",
         )
+        # ArviZ 0.x writes a file at its first import of each day, and fails if two workers do so at once.
+        if config.getoption("numprocesses", None):
+            subprocess.run([sys.executable, "-c", "import arviz"], capture_output=True, check=False)
