@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ..data.data_sets import DataSets
+from ..data.layout import FixedDesign
 from ..estimators.combined import Parts
 from ..estimators.interface import LearntLikelihood, Simulations
 from ..estimators.parameters import Parameters, Shapes
@@ -41,6 +42,7 @@ class Fitted:
     shapes: Shapes  # of the parameters that the likelihood takes
     parts: Parts  # of the learnt likelihood
     observed: DataSets
+    design: FixedDesign  # of the observed data
     draws: PosteriorDraws
     sampling: Diagnostics
     errors: Errors

@@ -3,9 +3,9 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -93,8 +93,14 @@ class Job:
         import jax
         import numpy as np
 
-        leaves = (np.nan_to_num(np.asarray(x, float), nan=np.inf) for x in jax.tree.leaves(self.observed.data))
-        return hashlib.sha256(b"".join(x.tobytes() for x in leaves)).hexdigest()
+        from ..data.columns import typed
+
+        columns = [typed(leaf) for leaf in jax.tree.leaves(self.observed.data)]
+        parts = [
+            repr(x.values.tolist()).encode() if x.kind == "word" else np.nan_to_num(x.values, nan=np.inf).tobytes()
+            for x in columns
+        ]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def record(self, **reading: str | None) -> str:
         """What a result keeps, so that `nabc predict` need not be told again."""
@@ -129,20 +135,45 @@ class Job:
             test.headroom = self.headroom
         return {**tests, **means}
 
+    def _drawn_words(self, model: "Model") -> list[str]:
+        """The columns of text that are data though --column does not say so, since the simulator gives them."""
+        from ..data.table import DataTable
+        from ..problem.reading import names_simulated
+        from ..tables.long import holds_dates, names_in
+        from .assignments import choose_prior
+        from .reading import observed_in, text_columns
+
+        if self.column or model.read is not None or not callable(model.simulate) or not model.name.endswith(".py"):
+            return []
+        taken = [*names_in(self.table, self.covariates, "--covariates"), *filter(None, [self.group])]
+        words = [name for name in text_columns(self.table, taken) if not holds_dates(self.table, name)]
+        with suppress(InputError):  # the problem itself will say what is wrong
+            if words:
+                seen = observed_in(replace(self, table=replace(self.table, notes=[])), model, words)
+                prior = choose_prior(self.priors, self.settings, model, seen.data)[0]
+                drawn = names_simulated(
+                    prior, model.simulate, DataTable(seen.data, seen.covariates or None, seen.groups)
+                )
+                return [name for name in words if name in drawn]
+        return []
+
     def problem(self, model: "Model", stack: ExitStack) -> tuple["Problem", dict[str, str], dict[str, "PyTree"]]:
         """The problem, its prior as text, and the sampler's arguments that say where to simulate."""
         from .. import api
         from ..data.observed import OneArrayError
-        from ..problem.groups import PerGroup, arguments_of
+        from ..data.table import Dated
+        from ..problem.groups import PerGroup
+        from ..problem.simulators.arguments import arguments_of
         from .assignments import choose_prior
-        from .reading import observed_in
+        from .reading import observed_in, say_what_is_data
         from .workers import placed
 
         try:
-            seen = self.observed = observed_in(self, model)
+            seen = self.observed = observed_in(self, model, self._drawn_words(model))
         finally:
             for note in self.table.notes:
                 self.tell(f"Warning: {note}")
+        say_what_is_data(self, seen)
         observed, simulate = seen.data, model.simulate
         prior, texts = choose_prior(self.priors, self.settings, model, observed)
         if seen.groups is None and (own := [name for name, law in prior.items() if isinstance(law, PerGroup)]):
@@ -157,8 +188,9 @@ class Job:
         simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
         try:
             summaries = self._summaries(model, observed)
+            dated = observed if seen.times is None else Dated(observed, seen.times)
             problem = api.Problem(
-                prior, simulate, observed, summaries, covariates=seen.covariates or None, groups=seen.groups
+                prior, simulate, dated, summaries, covariates=seen.covariates or None, groups=seen.groups
             )
         except OneArrayError as error:
             if model.read is not None:

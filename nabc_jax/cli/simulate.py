@@ -44,8 +44,9 @@ def _draw(
     import jax
     import numpy as np
 
-    from ..problem.groups import Groups, PerGroup, arguments_of, with_covariates
+    from ..problem.groups import Groups, PerGroup
     from ..problem.priors.prior import Prior
+    from ..problem.simulators.arguments import arguments_of, with_covariates
     from ..problem.simulators.simulator import simulator_of
     from .assignments import choose_values, of_one_group
 

@@ -1,1 +1,1 @@
-"""The user's data: their containers, labels, gaps and covariates, and their layout as tables of rows."""
+"""The user's data: their containers, types, labels, order, gaps and covariates, and their layout as tables of rows."""

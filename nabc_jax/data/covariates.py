@@ -1,21 +1,27 @@
 """Covariates: what is known of each row beforehand, such as a dose or a time. Text columns are categories."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import overload
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ..errors import InputError
+from ..errors import InputError, PrecisionError
 from ..numerics.arrays import AnyArray
 from ..numerics.precision import is_traced
 from ..user_types import UserColumn, UserData
+from .columns import MOST_LEVELS, TypedColumn, array_of, typed
 from .named import kind_of
 
-_MOST_LEVELS = 64  # of one text column. More are nearly always names of rows, which the simulator cannot use.
-_SECONDS_PER_DAY = 86_400
+ORDINAL = "ordinal"
+"""In an older file, the kind of a covariate whose dates count from the year 1."""
+
+_ORDINAL_OF_1970 = 719_163
+_ORDINALS = 600_000, 800_000  # the years 1643 to 2191
+_FAR_FROM_ZERO = 100  # sds, beyond which a covariate is centred in float64, since float32 would lose its last digits
+_ROUNDING_PER_SPREAD = 0.01  # the share of a covariate's sd that rounding may take
 
 
 def columns_in(covariates: UserData) -> dict[str, AnyArray]:
@@ -23,7 +29,7 @@ def columns_in(covariates: UserData) -> dict[str, AnyArray]:
     if kind_of(covariates) == "DataFrame":
         covariates = {name: covariates[name] for name in covariates.columns}
     named = covariates if isinstance(covariates, Mapping) else {"": covariates}
-    columns = {str(name): x if is_traced(x) else np.asarray(x) for name, x in named.items()}
+    columns = {str(name): x if is_traced(x) else array_of(x) for name, x in named.items()}
     if not columns or any(x.ndim not in (1, 2) for x in columns.values()) or len(set(map(len, columns.values()))) > 1:
         shapes = {name: x.shape for name, x in columns.items()}
         raise InputError(
@@ -37,68 +43,76 @@ def is_category(column: UserColumn) -> bool:
     return column.dtype.kind in "USO" and any(isinstance(x, str | bytes) for x in column.flat)
 
 
-def _numbers(name: str, column: UserColumn) -> AnyArray:
-    """A covariate as floats. Dates and durations count in days."""
-    if column.dtype.kind in "Mm":
-        return (column - np.zeros((), column.dtype)) / np.timedelta64(1, "D")
-    try:
-        if column.dtype.kind == "O" and hasattr(column.flat[0], "toordinal"):
-            return np.array(
-                [x.timestamp() / _SECONDS_PER_DAY if hasattr(x, "timestamp") else x.toordinal() for x in column]
-            )
-        return column.astype(float)
-    except (TypeError, ValueError, AttributeError):
-        raise InputError(f"The covariate {name!r} must hold numbers, dates or text in every row.") from None
+def count_rows(covariates: UserData) -> int:
+    """The number of rows of some covariates."""
+    return len(next(iter(columns_in(covariates).values())))
 
 
-def _levels(name: str, column: UserColumn) -> list[str]:
-    """The categories of a covariate, in order; none if it holds numbers."""
-    levels = sorted({x for x in column.flat if isinstance(x, str)}) if is_category(column) else []
-    if len(levels) > _MOST_LEVELS:
-        raise InputError(
-            f"The covariate {name!r} has {len(levels):,} categories, and at most {_MOST_LEVELS} can be learnt. If it "
-            "names the subjects, give it as groups; if it holds numbers or dates, convert it."
-        )
-    return levels
+def typed_covariate(name: str, column: AnyArray) -> TypedColumn:
+    """One covariate with its type. A missing value is refused."""
+    found = typed(column, f"The covariate {name or 'array'!r}")
+    is_missing = found.missing if found.kind == "word" else ~np.isfinite(found.values)
+    if is_missing.any():
+        row = np.argwhere(is_missing)[0, 0]
+        raise InputError(f"The covariate {name or 'array'!r} has no value in row {row}: fill it in, or drop the row.")
+    return found
 
 
-def _one_hot(name: str, column: UserColumn, levels: list[str]) -> Float[np.ndarray, "rows levels"]:
+def _one_hot(name: str, column: TypedColumn, levels: list[str]) -> Float[np.ndarray, "rows levels"]:
     """An indicator of each category. A value that is none of them is refused."""
-    matches = [[isinstance(x, str) and x == level for level in levels] for x in column]
-    indicators = np.array(matches, float).reshape(len(column), len(levels))
+    indicators = column.values.astype(object).reshape(-1, 1) == np.array(levels, object)[None]
     known = indicators.any(axis=1)
     if not known.all():
         row = int(np.argmin(known))
-        raise InputError(f"The covariate {name!r} is {column[row]!r} in row {row}, which is none of {levels}.")
-    return indicators
+        raise InputError(
+            f"The covariate {name!r} is {column.values.item(row)!r} in row {row}, which is none of {levels}."
+        )
+    return indicators.astype(float)
 
 
-def _finite_numbers(name: str, column: UserColumn, width: int) -> Float[AnyArray, "rows width"]:
-    """A covariate that holds no text, as so many columns of floats. A missing value is refused."""
-    numbers = _numbers(name, column)
-    if numbers.size != len(column) * width:
-        raise InputError(f"The covariate {name!r} must have {width} column(s), not the shape {numbers.shape}.")
-    if not is_traced(numbers) and not np.isfinite(numbers).all():
-        row = np.argwhere(~np.isfinite(numbers))[0, 0]
-        raise InputError(f"The covariate {name or 'array'!r} has no value in row {row}: fill it in, or drop the row.")
-    return numbers.reshape(len(column), width)
+def _numbers(name: str, column: TypedColumn, kind: str) -> Float[np.ndarray, "rows ..."]:
+    """A covariate that the coding takes for one of this kind. Numbers may stand for times, and times for numbers."""
+    if column.kind == "word" or {column.kind, kind} == {"date", "duration"}:
+        wanted = kind if kind in ("date", "duration") else "number"
+        raise InputError(f"The covariate {name or 'array'!r} must hold {wanted}s, and not {column.kind}s.")
+    return column.values + (_ORDINAL_OF_1970 if (kind, column.kind) == (ORDINAL, "date") else 0)
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How covariates become numbers: each category has a column of its own. Files store these fields."""
+    """How covariates become numbers: each category has a column of its own. Files store these fields.
+
+    Older files lack the last three, and their numbers count from 0.
+    """
 
     names: list[str]
     levels: list[list[str]]  # the categories of each covariate; none if it holds numbers
     widths: list[int]  # the columns of numbers that each has
+    kinds: list[str] = field(default_factory=list)  # of each covariate
+    origins: list[float] = field(default_factory=list)  # from which each column of numbers counts
+    spreads: list[float] = field(default_factory=list)  # the sd of each column of numbers
 
     @classmethod
     def of(cls, covariates: UserData) -> "Coding":
         """The coding that suits some covariates, which may be None."""
-        columns = {} if covariates is None else columns_in(covariates)
-        levels = {name: _levels(name, column) for name, column in columns.items()}
-        widths = [len(levels[name]) or column[:1].size for name, column in columns.items()]
-        return cls(list(columns), list(levels.values()), widths)
+        if covariates is None:
+            return cls([], [], [])
+        columns = {name: typed_covariate(name, column) for name, column in columns_in(covariates).items()}
+        levels = [column.levels for column in columns.values()]
+        for name, own in zip(columns, levels, strict=True):
+            if len(own) > MOST_LEVELS:
+                raise InputError(
+                    f"The covariate {name!r} has {len(own):,} categories, and at most {MOST_LEVELS} can be learnt. If "
+                    "it names the subjects, give it as groups; if it holds numbers or dates, convert it."
+                )
+        widths = [len(own) or x.values[:1].size for own, x in zip(levels, columns.values(), strict=True)]
+        coding = cls(list(columns), levels, widths, [column.kind for column in columns.values()])
+        matrix = coding.matrix(covariates, count_rows(covariates))
+        if not len(matrix):
+            return coding
+        spreads = matrix.std(axis=0)
+        is_far = (np.abs(matrix.mean(axis=0)) > _FAR_FROM_ZERO * spreads) & (np.ptp(matrix, axis=0) > 0)
+        return replace(coding, origins=np.where(is_far, matrix.min(axis=0), 0.0).tolist(), spreads=spreads.tolist())
 
     @property
     def labels(self) -> list[str]:
@@ -112,6 +126,16 @@ class Coding:
                 labels += [stem] if width == 1 else [f"{stem}[{k}]" for k in range(width)]
         return labels
 
+    @property
+    def column_kinds(self) -> list[str]:
+        """The kind of covariate that each column of numbers comes from."""
+        kinds = self.kinds or ["word" if levels else "number" for levels in self.levels]
+        return [kind for kind, width in zip(kinds, self.widths, strict=True) for _ in range(width)]
+
+    def uncentred(self, matrix: Float[np.ndarray, "... columns"]) -> Float[np.ndarray, "... columns"]:
+        """A design matrix in the covariates' own units."""
+        return matrix + np.array(self.origins or 0.0)
+
     def require_names(self, covariates: UserData) -> None:
         """Refuse covariates that lack a column. A lone column matches another if either has no name."""
         given = [] if covariates is None else list(columns_in(covariates))
@@ -122,52 +146,59 @@ class Coding:
                 f"The covariate {lacking[0]!r} is missing. These are needed: {', '.join(map(repr, self.names))}."
             )
 
+    def columns_of(self, covariates: UserData) -> dict[str, AnyArray]:
+        """The covariates that the coding knows, under its names."""
+        self.require_names(covariates)
+        columns = {} if covariates is None else columns_in(covariates)
+        if len(columns) == len(self.names) == 1:
+            return dict(zip(self.names, columns.values(), strict=True))
+        return {name: columns[name] for name in self.names}
+
+    def _centred(self, name: str, numbers: AnyArray, start: int, width: int) -> Float[AnyArray, "rows width"]:
+        """One covariate's numbers less their origins. Its columns are those from `start`."""
+        if numbers.size != len(numbers) * width:
+            raise InputError(f"The covariate {name!r} must have {width} column(s), not the shape {numbers.shape}.")
+        numbers = numbers.reshape(len(numbers), width)
+        origins = np.array(self.origins[start : start + width])
+        if not origins.any():
+            return numbers
+        rounding = np.finfo(numbers.dtype).eps * np.abs(origins)
+        if np.any(rounding > _ROUNDING_PER_SPREAD * np.array(self.spreads[start : start + width])):
+            raise PrecisionError(
+                f"{numbers.dtype} cannot tell the values of the covariate {name!r} apart. Keep it outside the traced "
+                "arguments, as a NumPy array, or turn on x64."
+            )
+        return numbers - origins[None]
+
     @overload
     def matrix(self, covariates: UserData, rows: int) -> Float[np.ndarray, "rows columns"]: ...
     @overload
     def matrix(self, covariates: UserData, rows: int, xp: ModuleType) -> Float[AnyArray, "rows columns"]: ...
     def matrix(self, covariates: UserData, rows: int, xp: ModuleType = np) -> Float[AnyArray, "rows columns"]:
         """The design matrix of some covariates. Columns that the coding does not know are ignored."""
-        columns = {} if covariates is None else columns_in(covariates)
-        self.require_names(covariates)
-        if len(columns) == len(self.names) == 1:
-            columns = dict(zip(self.names, columns.values(), strict=True))
         parts = [xp.zeros((rows, 0))]
-        for name, levels, width in zip(self.names, self.levels, self.widths, strict=True):
-            column = columns[name]
+        start = 0
+        for (name, column), levels, width in zip(
+            self.columns_of(covariates).items(), self.levels, self.widths, strict=True
+        ):
             if len(column) != rows:
                 raise InputError(
                     f"There are {len(column):,} rows of covariates for {rows:,} rows of data: give one for each."
                 )
-            parts.append(_one_hot(name, column, levels) if levels else _finite_numbers(name, column, width))
+            if levels:
+                parts.append(_one_hot(name, typed_covariate(name, column), levels))
+            elif is_traced(column):
+                parts.append(self._centred(name, column.astype(float), start, width))
+            else:
+                numbers = _numbers(name, typed_covariate(name, column), self.column_kinds[start] if width else "")
+                parts.append(self._centred(name, numbers, start, width))
+            start += width
         return xp.concatenate(parts, axis=1)
 
-
-def rows_of(data: UserData, which: Int[np.ndarray, " rows"]) -> UserData:
-    """Some rows of any container, numbered afresh."""
-    if not kind_of(data) and hasattr(data, "items"):
-        return {name: rows_of(part, which) for name, part in data.items()}
-    if hasattr(data, "iloc"):
-        return data.iloc[which].reset_index(drop=True)
-    if hasattr(data, "isel"):
-        first = next(iter(data.sizes))
-        return data.isel({first: which}).drop_vars(first, errors="ignore")
-    return data[which] if kind_of(data) else np.asarray(data)[which]
-
-
-def in_order_of(column: UserData, observed: UserData, what: str) -> UserData:
-    """Covariates or groups in the order of the observed rows, if both carry the same labels in another order."""
-    if not hasattr(observed, "iloc") or not hasattr(column, "iloc"):
-        return column
-    ours = observed.index
-    theirs = column.index
-    if len(ours) != len(theirs) or ours.equals(theirs):
-        return column
-    if ours.is_unique and theirs.is_unique and set(ours) == set(theirs):
-        return column.loc[ours]
-    if any(list(x) == list(range(len(x))) for x in (ours, theirs)):  # a plain row count is no label
-        return column
-    raise InputError(
-        f"The rows of the {what} are labelled {list(theirs[:3])}..., and the observed {list(ours[:3])}...: "
-        f"they must match."
-    )
+    def with_ordinals(self, bounds: Float[np.ndarray, "2 columns"]) -> "Coding":
+        """The coding of an older file, given its covariates' bounds. It counted `datetime.date` from the year 1."""
+        if self.kinds or bounds.shape[1] != sum(self.widths):
+            return self
+        starts = np.cumsum([0, *self.widths])[:-1]
+        is_ordinal = (bounds[0] > _ORDINALS[0]) & (bounds[1] < _ORDINALS[1])
+        return replace(self, kinds=[ORDINAL if is_ordinal[start] else self.column_kinds[start] for start in starts])

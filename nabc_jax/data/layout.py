@@ -1,5 +1,6 @@
 """Data as one table of rows, and what its rows and columns are called."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -14,7 +15,8 @@ from ..numerics.arrays import AnyArray
 from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..user_types import UserData
-from .covariates import Coding
+from .columns import typed
+from .covariates import Coding, columns_in
 from .named import columns_of, kind_of
 
 MOST_COLUMNS = 12  # each has a network of its own
@@ -47,6 +49,20 @@ class Layout:
                 f"The likelihood was learnt for the columns {self.columns}, and the data have {other.columns}."
             )
         return list(range(len(self.columns)))
+
+
+@dataclass(frozen=True)
+class FixedDesign:
+    """The size and the covariates of the data for which a likelihood of statistics holds. Files store these fields."""
+
+    rows: int  # 0 if the simulator chooses their number
+    covariates: dict[str, int]  # a checksum of each
+
+    @classmethod
+    def of(cls, rows: int, covariates: UserData) -> "FixedDesign":
+        """The design of so many rows, with covariates that may be None."""
+        columns = {} if covariates is None else columns_in(covariates)
+        return cls(rows, {name: zlib.crc32(repr(typed(x).values.tolist()).encode()) for name, x in columns.items()})
 
 
 def _are_unnamed(columns: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """pandas, polars and xarray data: what they are, and the numbers in them. None of these libraries is imported."""
 
+import datetime
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
 
@@ -28,12 +29,17 @@ def is_polars(data: UserData) -> bool:
     return _origin(type(data))[0] == "polars"
 
 
+def _is_word_or_time(cell: object) -> bool:
+    times = np.datetime64 | np.timedelta64 | datetime.timedelta | datetime.time
+    return isinstance(cell, str | times) or (not kind_of(cell) and hasattr(cell, "year"))
+
+
 def numbers_in(column: UserColumn) -> np.ndarray | None:
     """A column's numbers, or None for text and dates. A library's own missing values become NaN."""
     array = np.asarray(column)
     if array.dtype.kind != "O":
         return array if array.dtype.kind in "biuf" else None
-    if any(isinstance(cell, str) or hasattr(cell, "year") for cell in array.flat):
+    if any(map(_is_word_or_time, array.flat)):
         return None
     try:
         in_pandas = kind_of(column) == "Series" and not is_polars(column)
@@ -80,12 +86,13 @@ def without_names(data: UserData) -> UserData:
 
 
 def is_text(part: UserData) -> bool:
-    """Whether one part of some data is text or a date, or a column of them."""
+    """Whether one part of some data is text, a date or a duration, or a column of them."""
     if kind_of(part) in ("Series", "DataArray"):
         return numbers_in(part) is None
     if isinstance(part, list | tuple | np.ndarray):
-        part = next(iter(part.flat if isinstance(part, np.ndarray) else part), 0)
-    return isinstance(part, str | np.datetime64) or (not kind_of(part) and hasattr(part, "year"))
+        cells = part.flat if isinstance(part, np.ndarray) else part
+        part = next((cell for cell in cells if cell is not None and not (type(cell) is float and cell != cell)), 0)
+    return _is_word_or_time(part)
 
 
 def has_names(data: UserData) -> bool:

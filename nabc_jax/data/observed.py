@@ -15,7 +15,7 @@ from ..errors import InputError, PrecisionError, describe
 from ..numerics.precision import is_traced
 from ..summaries.protocol import Summary
 from ..user_types import Path, UserColumn, UserData
-from .named import has_names, without_names
+from .named import columns_of, has_names, kind_of, without_names
 from .pairing import KnownEntries, Pairing, without
 
 FLOAT32_LARGEST = 1e17  # sums of the squares of larger values overflow in float32, and those of their inverses vanish
@@ -63,6 +63,14 @@ def as_arrays(data: UserData) -> PyTree:
     if isinstance(data, np.ndarray):
         return _as_array(data)
     return jax.tree.map(_as_array, without_names(data), is_leaf=_is_numbers)
+
+
+def arrays_by_name(observed: UserData) -> dict[str, PyTree]:
+    """The data's numbers under the user's own names, or else under "data"."""
+    arrays = as_arrays(columns_of(observed) if kind_of(observed) == "DataFrame" else observed)
+    if isinstance(arrays, dict):
+        return {str(name): part for name, part in arrays.items()}
+    return {str((kind_of(observed) and getattr(observed, "name", None)) or "data"): arrays}
 
 
 def data_length(observed: UserData) -> int:

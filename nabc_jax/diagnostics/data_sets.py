@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from ..arguments import Executor, Key
-from ..data.covariates import rows_of
+from ..data.containers import rows_of
 from ..data.named import is_polars, kind_of
 from ..errors import InputError
-from ..inference.prediction import predict
+from ..inference.prediction import predict_as_fitted
 from ..problem.problem import Problem
 from ..results.result import Result
 from ..user_types import UserData
@@ -52,7 +52,7 @@ def predicted_data_sets(
     """Those of failed simulations are left out."""
     if not callable(problem.simulate) and any(summary.extract for summary in problem.summaries.values()):
         raise InputError("Only a function of the data was learnt, so a predictive check needs the simulator.")
-    data = predict(key, problem, result, draws=draws, executor=executor)
+    data = predict_as_fitted(key, problem, result, draws, executor)
     for draw in range(draws):
         own = _one(data, problem.as_given, draw, draws)
         values = dict(own) if kind_of(own) == "Dataset" else own

@@ -39,7 +39,8 @@ def draw_statistics(
 def _tables(
     model: RowModel, key: PRNGKeyArray, whitened: Array, rows: Array, covariates: Array, masked: Array, span: Array
 ) -> Array:
-    return model.sample(key, whitened, rows, covariates, masked=masked, start=span[0], stop=span[1])  # pyright: ignore[reportArgumentType]
+    lengths = jnp.full(len(rows), span[1])
+    return model.sample(key, whitened, rows, covariates, masked=masked, lengths=lengths, start=span[0], stop=span[1])  # pyright: ignore[reportArgumentType]
 
 
 def draw_rows(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..data.columns import TypedColumn, as_times, typed
 from ..errors import InputError
 from ..user_types import UserData, UserSimulator
 
@@ -32,13 +33,22 @@ class Range(NamedTuple):
     upper: float = math.inf
 
 
+def _cells(column: TypedColumn) -> np.ndarray:
+    """Words and dates as text, with NA where one is missing. Durations are days."""
+    if column.kind == "date":
+        text = np.datetime_as_string(as_times("date", column.values), "auto")
+        return np.where(column.missing, "NA", text)
+    return np.where(column.missing, "NA", column.values).astype(str) if column.kind == "word" else column.values
+
+
 def as_columns(data: UserData) -> dict[str, np.ndarray]:
     """A data set as named columns: `value` for a vector, `value_1`, ... for a matrix, and a dict's own keys."""
     columns = {}
     for keys, leaf in jax.tree_util.tree_leaves_with_path(data if isinstance(data, dict) else {"value": data}):
         name, array = jax.tree_util.keystr(keys, simple=True, separator="_"), np.asarray(leaf)
-        if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+        if array.ndim not in (1, 2) or array.dtype.kind == "c":
             raise InputError(f"A table holds vectors and matrices of numbers, and {name!r} is neither.")
+        array = array if array.dtype.kind in "biuf" else _cells(typed(array, f"The column {name!r}"))
         parts = {name: array} if array.ndim == 1 else {f"{name}_{i}": x for i, x in enumerate(array.T, 1)}
         columns.update(parts)
     if len({len(column) for column in columns.values()}) != 1:

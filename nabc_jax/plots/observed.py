@@ -85,14 +85,15 @@ class Observed:
         if self.kind == "statistics" or not self.record["covariates"]["names"]:
             return {}
         coding, found, at = Coding(**self.record["covariates"]), {}, 0
-        matrix, labels = self.sets.covariates[self.inside], coding.labels
+        matrix, labels = coding.uncentred(self.sets.covariates[self.inside]), coding.labels
+        dates = {label for label, kind in zip(labels, coding.column_kinds, strict=True) if kind == "date"}
         for name, levels, width in zip(coding.names, coding.levels, coding.widths, strict=True):
             if levels:
                 found[name or "covariate"] = (matrix[:, at : at + width].argmax(axis=1), list(levels))
             else:
                 found |= {labels[k]: (matrix[:, k], []) for k in range(at, at + width)}
             at += width
-        return {name: Across(name, *pair) for name, pair in found.items() if np.ptp(pair[0])}
+        return {name: Across(name, *pair, name in dates) for name, pair in found.items() if np.ptp(pair[0])}
 
     def column(self, name: str | None) -> int:
         """The place of a column, whose name may be left out if there is only one."""

@@ -1,10 +1,7 @@
-"""Many subjects, sites or patients: parameters with a value for each, and the simulation of one."""
+"""Many subjects, sites or patients: parameters with a value for each, and the prior of one."""
 
-import inspect
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -12,23 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
+from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
-from ..data.covariates import columns_in, is_category, rows_of
+from ..data.groups import group_rows, label_text
 from ..errors import InputError
-from ..host import HostSimulator
-from ..host.groups import GROUP, OneGroup
-from ..numerics.arrays import AnyArray
-from ..user_types import UserColumn, UserData, UserFunction, UserSimulator
+from ..host.groups import GROUP
+from ..user_types import UserColumn
+from .priors.bare import bare_support
 from .priors.prior import Entry, Prior, Theta
 from .simulators.table import Table
-
-_MISSING_LABELS = ("nan", "<NA>", "NaT", "")  # how NumPy and pandas print a missing value
-_SEEDS = 2**31  # a JAX key takes any seed below this, with x64 or without
-
-_Arguments = tuple[tuple[int, ...], dict[str, UserData]]
-"""What a simulator gets after `theta`: by position, and by keyword."""
 
 
 class PerGroup:
@@ -84,119 +75,8 @@ def _parents(prior: Prior) -> dict[str, set[str]]:
     return parents
 
 
-class Categories:
-    """A text column inside compiled code, where text cannot go. Compare it with `==` or `!=`, or use its `codes`."""
-
-    def __init__(self, codes: Int[Array, " rows"], levels: list[str]) -> None:
-        self.codes = codes
-        self.levels = levels
-        self.shape = codes.shape
-
-    def __eq__(self, level: object) -> Bool[Array, " rows"]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        if level not in self.levels:
-            raise InputError(f"{level!r} is none of this covariate's categories, {self.levels}.")
-        return self.codes == self.levels.index(str(level))
-
-    def __ne__(self, level: object) -> Bool[Array, " rows"]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return ~self.__eq__(level)
-
-    def __len__(self) -> int:
-        return len(self.codes)
-
-
-def arguments_of(function: UserFunction) -> dict[str, inspect.Parameter]:
-    """The simulator's arguments after the first two."""
-    function = function.fn if isinstance(function, HostSimulator) else function
-    with suppress(ValueError, TypeError):
-        return dict(list(inspect.signature(function).parameters.items())[2:])
-    return {}
-
-
-def rewrapped(simulate: UserFunction, change: Callable[[UserFunction], UserFunction]) -> UserFunction:
-    """A simulator of the same kind, whose function is changed."""
-    if not isinstance(simulate, HostSimulator):
-        return change(simulate)
-    function = simulate.fn if type(simulate).__call__ is HostSimulator.__call__ else simulate
-    timeout = getattr(simulate, "timeout", None)
-    return HostSimulator(change(function), timeout, batched=getattr(simulate, "batched", False))
-
-
-def with_covariates(simulate: UserSimulator, covariates: UserData) -> UserFunction:
-    """The simulator with its covariates given, if it takes any.
-
-    One in JAX gets NumPy arrays in the place of a frame.
-    """
-    arguments = arguments_of(simulate)
-    if "covariates" not in arguments:
-        return simulate
-    if covariates is None:
-        if arguments["covariates"].default is inspect.Parameter.empty:
-            raise InputError("The simulator takes covariates, and the problem has none: give it covariates=.")
-        return simulate
-    if not isinstance(simulate, HostSimulator):
-        columns = columns_in(covariates)
-        covariates = columns.get("", columns)
-    return rewrapped(simulate, lambda function: partial(function, covariates=covariates))
-
-
-def _group_rows(labels: UserColumn, count: int) -> dict[Hashable, Int[np.ndarray, " rows"]]:
-    """The rows that bear each label, in order of first appearance."""
-    column = np.asarray(labels, object)
-    if column.ndim != 1 or len(column) != count:
-        raise InputError(
-            f"groups must hold one label for each of the {count:,} rows of the data, not the shape {column.shape}."
-        )
-    rows: dict[Hashable, list[int]] = {}
-    for row, label in enumerate(column):
-        if label is None or str(label) in _MISSING_LABELS:
-            raise InputError(f"Row {row} has no group: fill in its label, or drop the row.")
-        rows.setdefault(label, []).append(row)
-    return {label: np.array(numbers) for label, numbers in rows.items()}
-
-
-def _label_text(label: Hashable) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
-
-
-@dataclass(frozen=True)
-class _Signature:
-    """How the simulator of one group takes that group's covariates and size."""
-
-    takes_covariates: bool
-    size_by_keyword: bool
-    size_by_position: bool  # as a required argument of any other name
-
-    @classmethod
-    def of(cls, simulate: UserFunction, has_covariates: bool) -> "_Signature":
-        arguments = arguments_of(simulate)
-        another_is_required = any(
-            argument.default is argument.empty and argument.kind <= argument.POSITIONAL_OR_KEYWORD
-            for name, argument in arguments.items()
-            if name != "covariates"
-        )
-        return cls(
-            takes_covariates="covariates" in arguments and has_covariates,
-            size_by_keyword="size" in arguments,
-            size_by_position=another_is_required and "size" not in arguments,
-        )
-
-    @property
-    def sets_rows(self) -> bool:
-        """Whether the arguments tell the simulator how many rows to make."""
-        return self.takes_covariates or self.size_by_keyword or self.size_by_position
-
-    def arguments(self, size: int, covariates: UserData) -> _Arguments:
-        """The arguments for a group of this size, with these covariates."""
-        keywords = {}
-        if self.takes_covariates:
-            keywords["covariates"] = covariates
-        if self.size_by_keyword:
-            keywords["size"] = size
-        return ((size,) if self.size_by_position else ()), keywords
-
-
 class Groups:
-    """The groups of a problem's rows, and the prior and the simulator of one of them.
+    """The groups of a problem's rows, and the prior of one of them.
 
     Attributes:
         labels: The groups' names, in order of first appearance.
@@ -209,8 +89,8 @@ class Groups:
     """
 
     def __init__(self, entries: Mapping[str, Entry | PerGroup], labels: UserColumn, count: int) -> None:
-        rows = _group_rows(labels, count)
-        self.labels = [_label_text(label) for label in rows]
+        rows = group_rows(labels, count)
+        self.labels = [label_text(label) for label in rows]
         self.rows = list(rows.values())
         self.padded = False
         self.own = [name for name, entry in entries.items() if isinstance(entry, PerGroup)]
@@ -249,64 +129,6 @@ class Groups:
         table.theta = {name: np.zeros((len(table), *shape)) for name, shape in shapes.items()} | table.theta
         return table
 
-    def simulator(self, simulate: UserSimulator, covariates: UserData, exact_sizes: bool) -> UserFunction:
-        """The simulator of one group, as a function of `prior`'s parameters.
-
-        One in JAX is compiled once, at the largest size, and its surplus rows are dropped, unless `exact_sizes` rules
-        that out.
-        """
-        signature = _Signature.of(simulate, covariates is not None)
-        sizes = [len(rows) for rows in self.rows]
-        needs_each_size = exact_sizes and len(set(sizes)) > 1
-        with_covariates(simulate, covariates)  # which refuses a simulator that needs covariates, if there are none
-        if covariates is not None and not signature.takes_covariates:
-            raise InputError(
-                "The groups have covariates, so the simulator must take them: simulate(rng, theta, covariates)."
-            )
-        if needs_each_size and not signature.sets_rows:
-            raise InputError("The groups differ in size, so the simulator must take one: simulate(rng, theta, size).")
-        if getattr(simulate, "batched", False):
-            raise InputError("With groups, each call is for one group, so the simulator cannot be batched.")
-        if isinstance(simulate, HostSimulator):
-            return self._host_simulator(simulate, signature, covariates)
-
-        self.padded = signature.sets_rows
-        columns = columns_in(covariates) if signature.takes_covariates else {}
-
-        def at_size(size: int) -> OneGroup:
-            return OneGroup(simulate, self.population, partial(self._traced_arguments, signature, columns, size))
-
-        if not needs_each_size:
-            return at_size(max(sizes))
-        programs = {size: jax.jit(at_size(size)) for size in set(sizes)}
-
-        def at_the_groups_size(rng: np.random.Generator, theta: Theta) -> UserData:
-            program = programs[sizes[theta[GROUP]]]
-            return jax.device_get(program(jax.random.key(rng.integers(_SEEDS)), theta))
-
-        return HostSimulator(at_the_groups_size)
-
-    def _host_simulator(self, simulate: HostSimulator, signature: _Signature, covariates: UserData) -> UserFunction:
-        arguments = [
-            signature.arguments(len(rows), rows_of(covariates, rows) if signature.takes_covariates else None)
-            for rows in self.rows
-        ]
-        return rewrapped(simulate, lambda function: OneGroup(function, self.population, arguments.__getitem__))
-
-    def _traced_arguments(
-        self, signature: _Signature, columns: dict[str, AnyArray], size: int, group: Int[Array, ""]
-    ) -> _Arguments:
-        """The arguments for a group whose number is traced. One with fewer rows than `size` repeats its last."""
-        padded_rows = np.array([rows[np.minimum(np.arange(size), len(rows) - 1)] for rows in self.rows])
-        covariates: dict[str, Array | Categories] = {}
-        for name, column in columns.items():
-            if is_category(column):
-                levels, codes = np.unique(cast(np.ndarray, column).astype(str), return_inverse=True)
-                covariates[name] = Categories(jnp.asarray(codes[padded_rows])[group], levels.tolist())
-            else:
-                covariates[name] = jnp.asarray(column[padded_rows])[group]
-        return signature.arguments(size, covariates.get("", covariates))
-
 
 class _Stacked(dist.Distribution):
     """One law for each group, which may read that group's values in `group_level`.
@@ -322,7 +144,17 @@ class _Stacked(dist.Distribution):
 
     @property
     def support(self) -> Constraint | None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self._first.support
+        """Each group's own interval, where its bounds may rest on that group's values."""
+        first = bare_support(self._first)
+        if not self._group_level or not (hasattr(first, "lower_bound") or hasattr(first, "upper_bound")):
+            return self._first.support
+
+        def ends(values: Theta) -> list[Array]:
+            support = bare_support(self._law(values))
+            bounds = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+            return [jnp.broadcast_to(bound, self._first.shape()) for bound in bounds]
+
+        return constraints.interval(*jax.vmap(ends)(self._group_level))
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(cast(Array, key), self.batch_shape[0])

@@ -3,15 +3,18 @@
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from typing import cast
 
 import jax
 
 from ..arguments import one_of, whole_number
-from ..data.covariates import Coding, in_order_of
+from ..data.covariates import Coding
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
-from ..data.observed import as_arrays, data_length
+from ..data.observed import arrays_by_name, as_arrays, data_length
+from ..data.outcomes import CodedSimulator
+from ..data.table import DataTable
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, PrecisionError, SimulatorError
 from ..numerics.precision import default_float
@@ -19,12 +22,15 @@ from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
 from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
-from .groups import Groups, PerGroup, with_covariates
+from .groups import Groups, PerGroup
 from .priors.prior import Entry, Prior
+from .reading import read_table
+from .simulators.arguments import rewrapped, with_covariates
 from .simulators.likelihood import Likelihood
+from .simulators.one_group import group_simulator
 from .simulators.pretrained import Pretrained
 from .simulators.simulator import Simulator, simulator_of
-from .simulators.table import Stored, Table, matched, paired_table
+from .simulators.table import Stored, Table, matched, paired_table, recoded
 from .targets.joint import JointTarget
 from .targets.rows import RowTarget
 from .targets.short_rows import ShortRowTarget
@@ -44,6 +50,21 @@ def _by_default(observed: UserData) -> Summary:
     return Learned("series" if columns and count <= 4 * len(leaves[0]) else "vector")
 
 
+def _named(summaries: Mapping[str, Summary] | Summary) -> dict[str, Summary]:
+    """A user's summaries by name, once they are known to be summaries."""
+    summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
+    if not isinstance(summaries, Mapping) or not summaries:
+        raise InputError('summaries must be a dict such as {"mine": nabc.Statistics(function)}.')
+    for name, summary in summaries.items():
+        if isinstance(summary, type) and issubclass(summary, Summary):
+            raise InputError(f"summaries holds the class {summary.__name__}: write {summary.__name__}() instead.")
+        if not isinstance(name, str) or not isinstance(summary, Summary):
+            raise InputError(
+                f"summaries must map names to tests or to nabc.Statistics(function), not {name!r} to {summary!r}."
+            )
+    return dict(summaries)
+
+
 class Problem:
     """What to fit. It checks its arguments and calibrates any tests at once. Treat it as read-only.
 
@@ -54,6 +75,8 @@ class Problem:
             With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones,
             or a `Likelihood` that `learn` gave.
         observed: The data: an array, a pandas or xarray object, or a dict of them. NaN marks a missing value.
+            Columns of words, dates or durations are outcomes if the simulator draws them. A series with dates is put in
+            their order, and absent periods are gaps.
         summaries: How the data are compared. `Learned(kind)` has `indirect` learn the law of each row. `Statistics`
             are numbers of your own, and several form one joint vector. Calibrated tests such as `Mean()` must all
             accept. Give one, or a dict of them by name. By default long data, or those with covariates, are
@@ -79,35 +102,24 @@ class Problem:
     ) -> None:
         if not callable(simulate) and not isinstance(simulate, Table | Likelihood):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
-        if isinstance(simulate, Table):
-            observed = matched(observed, simulate)
         self._declared = summaries is not None
-        summaries = {"data": _by_default(as_arrays(observed))} if summaries is None else summaries
-        summaries = {"statistics": summaries} if isinstance(summaries, Summary) else summaries
-        if not isinstance(summaries, Mapping) or not summaries:
-            raise InputError('summaries must be a dict such as {"mine": nabc.Statistics(function)}.')
-        for name, summary in summaries.items():
-            if isinstance(summary, type) and issubclass(summary, Summary):
-                raise InputError(f"summaries holds the class {summary.__name__}: write {summary.__name__}() instead.")
-            if not isinstance(name, str) or not isinstance(summary, Summary):
-                raise InputError(
-                    f"summaries must map names to tests or to nabc.Statistics(function), not {name!r} to {summary!r}."
-                )
+        self.summaries = {} if summaries is None else _named(summaries)
         self.prior: UserLaw = dict(prior) if isinstance(prior, Mapping) else prior
         self.simulate = simulate
-        self.observed = as_arrays(observed)
-        self._given = deepcopy(observed) if has_names(observed) else self.observed
-        self.summaries = dict(summaries)
         self._size = None if size is None else whole_number("size", size)
-        self.covariates, self.groups = (
-            None if x is None else deepcopy(in_order_of(x, observed, what))
-            for x, what in ((covariates, "covariates"), (groups, "groups"))
-        )
         entries = self.prior.items() if isinstance(self.prior, dict) else ()
         if groups is None and (own := [name for name, entry in entries if isinstance(entry, PerGroup)]):
             raise InputError(
                 f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
             )
+        table = read_table(self.prior, simulate, observed, self.summaries, self._size, covariates, groups)
+        observed = matched(table.observed, simulate) if isinstance(simulate, Table) else table.observed
+        self.observed = as_arrays(observed)
+        self._given = deepcopy(observed) if has_names(observed) else self.observed
+        self._table = replace(table, observed=self._given)
+        self.covariates = table.covariates
+        self.groups = table.groups
+        self.summaries = self.summaries or {"data": _by_default(self.observed)}
         self._targets: dict[tuple[Hashable, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
             if self.row_target() is None:
@@ -122,6 +134,15 @@ class Problem:
         if self._size is not None and not simulator.sized:
             raise InputError("size is for a simulator that takes one, as simulate(key, theta, size) does.")
         return simulator
+
+    def _with_notes(self, target: Target) -> Target:
+        """The target, which now says how the table was read."""
+        target.notes += self._table.notes
+        target.remarks += self._table.remarks
+        target.positions = self._table.positions
+        if any(summary.extract or summary.learned for summary in self.summaries.values()):
+            target.named_data = arrays_by_name(self._table.in_given_order.observed)
+        return target
 
     def _prior(self) -> Prior:
         return self.simulate.prior_for(self.prior) if isinstance(self.simulate, Likelihood) else Prior(self.prior)
@@ -138,19 +159,21 @@ class Problem:
             return None
         name, kind = entry or (next(iter(self.summaries)), "")
         if (which := ("rows", kind := known.kind if known else kind, default_float())) not in self._targets:
-            given = self.simulate
+            given = coded_simulator(self)
             groups = None
             if self.groups is not None:
                 groups = Groups(self.prior, self.groups, data_length(self.observed))
-                Coding.of(self.covariates).matrix(self.covariates, data_length(self.observed))
-                given = groups.simulator(given, self.covariates, kind == "statistics") if callable(given) else given
+                coding = Coding.of(self.covariates)
+                coding.matrix(self.covariates, data_length(self.observed))
+                if callable(given):
+                    given, groups.padded = group_simulator(given, groups, self.covariates, coding, kind == "statistics")
                 given = groups.completed(given) if isinstance(given, Table) else given
             elif callable(given):
                 given = with_covariates(given, self.covariates)
             prior = groups.prior if groups else self._prior()
             simulator = self._simulator(given)
             parts = self._given, self.summaries, name, kind, self._declared, self._size, self.covariates, groups, known
-            self._targets[which] = RowTarget(prior, simulator, *parts)
+            self._targets[which] = self._with_notes(RowTarget(prior, simulator, *parts))
         return cast(RowTarget, self._targets[which])
 
     def rows_behind(self, statistics: JointTarget) -> RowTarget | None:
@@ -161,6 +184,8 @@ class Problem:
             return None
         with suppress(InputError, PrecisionError):  # data that cannot be rows stay statistics
             rows = ShortRowTarget(statistics, self._given, self.summaries)
+            rows.remarks += self._table.remarks
+            rows.positions = self._table.positions
             return rows if rows.matches_statistics else None
         return None
 
@@ -175,16 +200,18 @@ class Problem:
             raise InputError("A problem with groups can be fitted by nabc.indirect alone.")
         which = (one_of("acceptance", acceptance, ("test", "smooth")), joint or stored or any(kinds), default_float())
         if which not in self._targets:
-            given = with_covariates(self.simulate, self.covariates) if callable(self.simulate) else self.simulate
+            given = coded_simulator(self)
+            given = with_covariates(given, self.covariates) if callable(given) else given
             prior = self._prior()
             simulator = self._simulator(given, wants_size=not all(kinds))
             kind = JointTarget if which[1] else TestedTarget
-            self._targets[which] = kind(prior, simulator, self._given, self.summaries, acceptance, self._size)
+            target = kind(prior, simulator, self._given, self.summaries, acceptance, self._size)
+            self._targets[which] = self._with_notes(target)
         return self._targets[which]
 
     @property
     def as_given(self) -> UserData:
-        """The observed data in the user's own container, with their labels."""
+        """The observed data in the user's own container, with their labels, as they are fitted."""
         return self._given
 
     @property
@@ -216,9 +243,23 @@ class Problem:
 def with_simulator(problem: Problem, table: Table) -> Problem:
     """The same problem, with a table in the place of its simulator."""
     summaries = problem.summaries if problem._declared else None
+    table = recoded(table, problem._table.coding)
     return Problem(
         problem.prior, table, problem.as_given, summaries, covariates=problem.covariates, groups=problem.groups
     )
+
+
+def table_of(problem: Problem) -> DataTable:
+    """A problem's rows, as they are fitted."""
+    return problem._table
+
+
+def coded_simulator(problem: Problem) -> UserSimulator:
+    """A problem's simulator, with its outcomes as numbers."""
+    coding = problem._table.coding
+    if not coding or not callable(problem.simulate):
+        return problem.simulate
+    return rewrapped(problem.simulate, lambda function: CodedSimulator(function, coding))
 
 
 def target_of(problem: object, acceptance: str, joint: bool = False) -> Target:

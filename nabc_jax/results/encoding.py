@@ -1,9 +1,11 @@
 """A result as the plain tree that its file holds. The keys here are the format: a class may change, they may not."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from jaxtyping import PyTree
 
+from ..problem.simulators.likelihood import with_present_coding
 from ..storage.records import from_plain, to_plain
 from . import laws
 from .emulator import Emulator
@@ -39,6 +41,8 @@ def decode(tree: dict[str, PyTree]) -> dict[str, PyTree]:
     emulator = tree.get("emulator")
     is_older = emulator is not None and "likelihood" not in emulator
     fields["emulator"] = from_plain(Emulator, emulator_of_older_format(tree) if is_older else emulator)
+    if is_older:
+        fields["emulator"] = replace(fields["emulator"], likelihood=with_present_coding(fields["emulator"].likelihood))
     fields["tests"] = {}
     for name, test in tree["tests"].items():
         own: dict[str, PyTree] = {key: test[key] for key in _TEST}

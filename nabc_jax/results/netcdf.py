@@ -13,7 +13,6 @@ from collections.abc import Mapping
 
 import h5netcdf
 import h5py
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -22,6 +21,7 @@ from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
 from ..storage.tree import pack, unpack
 from .export import is_csv
+from .for_arviz import ForArviZ, Variables
 from .text import printable
 
 FORMAT = "nabc_jax result"
@@ -59,7 +59,7 @@ def _write_group(
     # Names that are legal as they stand go first, so that a changed one never displaces them.
     order = sorted(range(len(arrays)), key=lambda i: _free_name(arrays[i][0], set(leading)) != arrays[i][0])
     names = {i: _free_name(arrays[i][0], taken) for i in order}
-    shared = _free_name("group", taken)
+    shared = _free_name((groups or {}).get("dimension", "group"), taken)
     if groups:
         group.dimensions[shared] = len(groups["labels"])
         group.create_variable(shared, (shared,), h5py.string_dtype())[:] = [printable(x) for x in groups["labels"]]
@@ -87,37 +87,40 @@ def _write_content(group: h5netcdf.Group, content: PyTree) -> None:
         variable.attrs["crc32"] = np.int64(zlib.crc32(data))
 
 
+def _write_variables(group: h5netcdf.Group, variables: Variables, leading: dict[str, int] | None) -> None:
+    """With `leading`, the arrays have draws. Fewer than the posterior's form one chain."""
+    arrays = variables.arrays
+    if leading is not None:
+        count = len(next(iter(arrays.values())))
+        leading = leading if count == math.prod(leading.values()) else {"chain": 1, "draw": count}
+        arrays = {name: np.reshape(x, (*leading.values(), *x.shape[1:])) for name, x in arrays.items()}
+    rows = variables.row_labels and {"labels": variables.row_labels, "own": arrays, "dimension": "row"}
+    _write_group(group, list(arrays.items()), leading or {}, rows)
+
+
 def write(
     path: PathLike,
     content: PyTree,
     samples: Mapping[str, np.ndarray],
     chains: int,
-    observed: Mapping[str, PyTree],
-    log_likelihood: np.ndarray | None = None,
+    others: ForArviZ,
     groups: PyTree = None,
 ) -> None:
-    """Save `content` for `read`, and beside it `samples`, `observed` and each row's `log_likelihood` for other
-    programs.
-    """
+    """Save `content` for `read`, and beside it the `samples` and the `others` for ArviZ and other programs."""
     total = len(next(iter(samples.values()), ()))
     chains = chains if chains > 0 and total % chains == 0 else 1
     leading = {"chain": chains, "draw": total // chains}
     posterior = [(name, np.reshape(x, (*leading.values(), *x.shape[1:]))) for name, x in samples.items()]
-    leaves = [
-        (jax.tree_util.keystr(keys, simple=True, separator="."), np.asarray(leaf))
-        for keys, leaf in jax.tree_util.tree_leaves_with_path(dict(observed))
-        if not isinstance(leaf, str)
-    ]
     # HDF5 cannot recover from a failed write, such as to a full disk, so it writes to memory.
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:
         file.attrs.update(format=FORMAT, format_version=VERSION, nabc_jax_version=__version__)
         _write_group(file.create_group("posterior"), posterior, leading, groups)
-        if log_likelihood is not None:
-            rows = log_likelihood.astype(np.float32).reshape(*leading.values(), -1)
-            _write_group(file.create_group("log_likelihood"), [("rows", rows)], leading)
+        for name in ("log_likelihood", "posterior_predictive"):
+            if getattr(others, name).arrays:
+                _write_variables(file.create_group(name), getattr(others, name), leading)
         _write_content(file.create_group("nabc_jax"), content)
-        _write_group(file.create_group("observed_data"), leaves, {})
+        _write_variables(file.create_group("observed_data"), others.observed_data, None)
     try:
         with atomic_path(path) as temporary:
             temporary.write_bytes(image.getbuffer())

@@ -130,12 +130,19 @@ class ResultRecord:
         """By (draws, observed rows), the log likelihood of each row given those before it, if rows were learnt."""
         if self.emulator is None or not self.emulator.by_rows:
             return None
-        groups = self.info.get("groups", {"own": (), "rows": ()})
+        groups = self.info.get("groups", {"own": ()})
         count = len(self.emulator.data_sets.lengths)
         theta = {name: x if name in groups["own"] else np.repeat(x, count, axis=0) for name, x in self.samples.items()}
         logs = self.emulator.row_log_probs(flatten_parameters(self.emulator.shapes, theta))
-        order = np.argsort(np.concatenate([np.zeros(0, int), *groups["rows"]]))
-        return logs[:, order] if len(order) == logs.shape[1] else logs
+        return logs[:, self.row_order]
+
+    @property
+    def row_order(self) -> np.ndarray:
+        """The place of each row that the user gave among the emulator's, whose groups lie end to end."""
+        count = 0 if self.emulator is None or self.emulator.data is None else self.emulator.data_sets.lengths.sum()
+        order = np.argsort(np.concatenate([np.zeros(0, int), *self.info.get("groups", {}).get("rows", ())]))
+        order = order if len(order) == count else np.arange(count)
+        return order[self.info.get("rows", {}).get("positions", slice(None))]
 
 
 def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:

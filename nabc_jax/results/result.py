@@ -21,8 +21,6 @@ from .text import Text, describe
 if TYPE_CHECKING:
     import pandas
 
-_MOST_LOGS = 25_000_000  # of rows at draws that a file holds for ArviZ, which take 100 MB
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ResultRecord):
@@ -90,25 +88,13 @@ class Result(ResultRecord):
         A name that ends in .csv or .tsv gets the table of `to_dataframe` instead, which holds only the draws.
         """
         from . import encoding, export, netcdf
+        from .for_arviz import for_arviz
 
         if export.is_csv(path):
             export.write_csv(self, path)
             return
-        observed = {name: test.observed for name, test in self.tests.items()}
-        logs = None
-        if self.emulator is not None and self.emulator.by_rows:
-            logs = (
-                self.log_likelihood if self.emulator.data_sets.lengths.sum() * len(self.weights) <= _MOST_LOGS else None
-            )
-        netcdf.write(
-            path,
-            encoding.encode(self),
-            self.samples,
-            int(self.info.get("chains", 1)),
-            observed,
-            logs,
-            self.info.get("groups"),
-        )
+        chains = int(self.info.get("chains", 1))
+        netcdf.write(path, encoding.encode(self), self.samples, chains, for_arviz(self), self.info.get("groups"))
         export.warn_if_misnamed(path)
 
     def __repr__(self) -> str:

@@ -19,7 +19,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..data.covariates import columns_in, rows_of
+from ..data.containers import rows_of
+from ..data.covariates import columns_in
 from ..data.gaps import gap_reader, parts_of
 from ..data.named import has_names, is_text, numbers_in
 from ..data.observed import as_arrays

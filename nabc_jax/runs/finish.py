@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..numerics.rows import join, length, take
 from ..problem.targets.joint import JointTarget
@@ -19,6 +20,8 @@ from .method import Draws, Method, S, TestRecord
 from .prior_curves import prior_curves
 from .state import State
 from .steering import steering
+
+_MOST_KEPT = 1_000_000  # observed values
 
 
 def _no_scores() -> dict[str, np.ndarray]:
@@ -51,6 +54,13 @@ def _prior_quantiles(target: Target) -> dict[str, np.ndarray]:
     return {name: np.sort(x, axis=0)[32::64] for name, x in prior_sample(target, 2048).items()}
 
 
+def _data_to_keep(target: Target, draws: Draws) -> PyTree:
+    """The observed data, unless they are very long, or the result holds them as rows."""
+    has_rows = draws.info.get("rows", {}).get("kind", "statistics") != "statistics"
+    is_long = sum(leaf.size for leaf in jax.tree.leaves(target.named_data)) > _MOST_KEPT
+    return None if has_rows or is_long or getattr(target, "replaced_data", None) is not None else target.named_data
+
+
 def result_of(target: Target, seed: list[int], method: Method[S], state: State, reason: str, draws: Draws) -> Result:
     """The result, with its warnings."""
     target = draws.target or target
@@ -75,6 +85,7 @@ def result_of(target: Target, seed: list[int], method: Method[S], state: State, 
     failures = list(failure_warnings(state.failures, state.non_finite, state.simulations, covering, harmless))
     extras = {
         "remarks": [*(failures if harmless else ()), *target.remarks, *draws.remarks, *met.remarks],
+        "data": _data_to_keep(target, draws),
         "angles": met.angles,
         "natural": met.natural,
         "checks": [vars(check) for check in checks],
@@ -121,4 +132,4 @@ def result_of(target: Target, seed: list[int], method: Method[S], state: State, 
         *draws.warnings,
     )
     told += tuple(check.warning for check in checks if not check.passed)
-    return replace(result, warnings=told)
+    return replace(result, warnings=tuple(dict.fromkeys(told)))

@@ -12,6 +12,8 @@ from ..checks.accuracy.scores import score_errors
 from ..checks.catalogue import run_checks
 from ..checks.emulator import typical_errors
 from ..checks.fitted import Fitted
+from ..data.layout import FixedDesign
+from ..data.observed import data_length
 from ..estimators.combined import Correction
 from ..estimators.interface import Simulations
 from ..estimators.parameters import flatten_parameters
@@ -146,6 +148,7 @@ def conclude(
             shapes=learner.shapes,
             parts=fit.parts,
             observed=fit.observed,
+            design=FixedDesign.of(data_length(problem.observed), problem.covariates),
             draws=sampled.draws,
             sampling=sampled.diagnostics,
             errors=errors,

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ..data.data_sets import DataSets
-from ..data.layout import table_of_rows
+from ..data.layout import FixedDesign, table_of_rows
+from ..data.observed import data_length
 from ..errors import InputError
 from ..estimators.combined import Parts
 from ..estimators.interface import Simulations
 from ..estimators.parameters import Shapes
 from ..estimators.statistics.features import FeatureMap
-from ..problem.problem import Problem
+from ..problem.problem import Problem, table_of
 from ..problem.simulators.conversion import template_of
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.targets.joint import JointTarget
@@ -22,11 +23,29 @@ from ..results.emulator import Emulator
 from ..summaries.learned import Learned
 
 _ROUNDING = 1e-3  # relative, within which features in NumPy are those that JAX gave
+_WIDE_GAP = 1 / 3  # of a covariate's range. A network may take any shape across a stretch that it never saw.
 
 
 def _bounds(values: Float[np.ndarray, "... columns"]) -> Float[np.ndarray, "2 columns"]:
     axes = tuple(range(values.ndim - 1))
     return np.stack([values.min(axis=axes), values.max(axis=axes)])
+
+
+def _gaps(covariates: Float[np.ndarray, "designs rows covariates"]) -> list[tuple[int, float, float]]:
+    """Each wide stretch in which a covariate has no value: the covariate's place, and the two ends."""
+    gaps = []
+    for column in range(covariates.shape[2]):
+        values = np.unique(covariates[..., column])
+        wide = np.flatnonzero(np.diff(values) > _WIDE_GAP * np.ptp(values))
+        gaps += [(column, float(values[k]), float(values[k + 1])) for k in wide]
+    return gaps
+
+
+def _fixed_rows(problem: Problem, target: JointTarget, training: Simulations) -> int:
+    """The rows of the observed data, if the simulations all had as many; else 0."""
+    rows = data_length(problem.observed)
+    lengths = set(training.data.lengths[training.data.valid]) if isinstance(target, RowTarget) else target.lengths_seen
+    return rows if lengths == {rows} else 0
 
 
 def _features_and_template(problem: Problem, target: JointTarget, parts: Parts) -> tuple[FeatureMap | None, PyTree]:
@@ -71,6 +90,8 @@ def likelihood_of(
         correction=parts.correction,
         features=features,
         template=template,
+        outcomes=table_of(problem).coding,
+        design=FixedDesign.of(_fixed_rows(problem, target, training), problem.covariates),
     )
     if parts.rows is None or not isinstance(target, RowTarget):
         return likelihood
@@ -84,6 +105,7 @@ def likelihood_of(
         shortest=int(lengths.min()),
         longest=int(lengths.max()),
         covariate_bounds=_bounds(data.covariates),
+        covariate_gaps=_gaps(data.covariates),
     )
 
 

@@ -1,33 +1,40 @@
 """Read the columns of a Parquet file, or the arrays of a NumPy .npz archive."""
 
 import io
+import math
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .decoding import MAX_BYTES, MAX_LINES, Blocks
-from .grid import MAX_COLUMNS, Column, listed, usual
+from .decoding import Blocks
+from .grid import Column, listed, usual
+from .limits import require_small
+from .parquet import read_parquet
 
 Arrays = dict[str, np.ndarray]
 
-PANDAS_INDEX = "__index_level_0__"
-_MOST_UNPACKED = 4 * MAX_BYTES
-
 
 class ArrayColumn(Column):
-    """A column that was stored with a type. `values` holds it if that is a number's, with NaN for a missing one."""
+    """A column that was stored with a type. `values` holds it as numbers, or durations in days, with NaN for gaps."""
 
     def __init__(self, array: np.ndarray) -> None:
+        if array.dtype.kind == "m":
+            array = array / np.timedelta64(1, "D")
+        elif array.dtype.kind == "M":  # Python cannot read nanoseconds
+            array = array.astype("datetime64[us]") if np.datetime_data(array.dtype)[0] == "ns" else array
         self._array = array
         self.values = array.astype(float) if array.dtype.kind in "biuf" else None
 
     def __len__(self) -> int:
         return len(self._array)
+
+    def take(self, rows: Sequence[int]) -> "ArrayColumn":
+        return ArrayColumn(self._array[np.asarray(rows)])
 
     def __iter__(self) -> Iterator[str]:
         for cell in self._array:
@@ -46,13 +53,6 @@ def _damage(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is a damaged or unfinished {kind} file, so write it again.") from error
 
 
-def _require_small(path: Path, size: int) -> None:
-    if size > _MOST_UNPACKED:
-        raise InputError(
-            f"{path} unpacks to over the limit of {_MOST_UNPACKED / 1e9:g} GB, so save only what you need."
-        )
-
-
 def _file(blocks: Blocks) -> Any:
     return blocks.path if blocks.path.is_file() else io.BytesIO(b"".join(blocks))
 
@@ -63,11 +63,27 @@ def _is_npz(blocks: Blocks) -> bool:
     return blocks.start.startswith(b"PK\x03\x04") and blocks.start[30 : 30 + length].endswith(b".npy")
 
 
-def _npz(blocks: Blocks, notes: list[str]) -> Arrays:
+def _require_small_arrays(archive: zipfile.ZipFile, members: list[str], path: Path, one_row: bool) -> None:
+    """By the header of each array. Every number is to take 8 bytes, however few it was stored in."""
+    shapes = []
+    size = 0
+    for member in members:
+        with archive.open(member) as stream:
+            is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+            read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+            shape, _, dtype = read(stream)
+        shapes.append((1, *shape) if one_row else shape)
+        size += math.prod(shape) * max(dtype.itemsize, 8 * len(dtype.names or "x"))
+    rows = usual([shape[0] for shape in shapes if shape] or [0])
+    require_small(path, rows, sum(math.prod(shape[1:]) for shape in shapes if shape[:1] == (rows,)), size)
+
+
+def _npz(blocks: Blocks, one_row: bool, notes: list[str]) -> Arrays:
     arrays = {}
     with _damage(blocks.path, ".npz"), zipfile.ZipFile(_file(blocks)) as archive:
-        _require_small(blocks.path, sum(member.file_size for member in archive.infolist()))
-        for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        _require_small_arrays(archive, members, blocks.path, one_row)
+        for member in members:
             try:
                 with archive.open(member) as stream:
                     array = np.lib.format.read_array(stream, allow_pickle=False)
@@ -80,37 +96,6 @@ def _npz(blocks: Blocks, notes: list[str]) -> Arrays:
     return arrays
 
 
-def _parquet(blocks: Blocks) -> Arrays:
-    try:
-        import pyarrow as arrow
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError(
-            f"{blocks.path} is a Parquet file, so install pyarrow (the extra nabc_jax[parquet]) or save it as CSV."
-        ) from None
-
-    def array_of(column: Any) -> np.ndarray:
-        kind = column.type
-        if arrow.types.is_boolean(kind) or arrow.types.is_decimal(kind):
-            return column.cast(arrow.float64()).to_numpy()
-        if arrow.types.is_integer(kind) or arrow.types.is_floating(kind):
-            return column.to_numpy()
-        cells = column.to_pylist()
-        if shape := next(
-            (np.shape(cell) for cell in cells if isinstance(cell, list) and hasattr(kind, "value_type")), ()
-        ):
-            with suppress(TypeError, ValueError):  # lists of one length give a column for each entry
-                return np.array([np.full(shape, np.nan) if cell is None else cell for cell in cells], float)
-        return np.fromiter(cells, object, len(cells))
-
-    with _damage(blocks.path, "Parquet"), parquet.ParquetFile(_file(blocks)) as file:
-        _require_small(blocks.path, 8 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read()
-        if twice := [name for name in table.column_names if table.column_names.count(name) > 1]:
-            raise InputError(f"{blocks.path} has several columns named {twice[0]!r}, so rename all but one.")
-        return {name: array_of(table[name]) for name in table.column_names}
-
-
 def _columns(arrays: Arrays, path: Path, notes: list[str]) -> dict[str, ArrayColumn]:
     """The first axis runs over the rows. An array with more gives the columns `name[0]`, `name[1]`, ..."""
     if not (lengths := [len(array) for array in arrays.values() if array.ndim]) or not (rows := usual(lengths)):
@@ -118,8 +103,7 @@ def _columns(arrays: Arrays, path: Path, notes: list[str]) -> dict[str, ArrayCol
     if others := [name for name, array in arrays.items() if array.shape[:1] != (rows,)]:
         notes.append(f"{path}: skipped {listed(others)}, whose first axis does not have the {rows:,} rows of the rest.")
     arrays = {name: array for name, array in arrays.items() if name not in others}
-    if rows > MAX_LINES or sum(array[0:1].size for array in arrays.values()) > MAX_COLUMNS:
-        raise InputError(f"{path} is over the limit of {MAX_LINES:,} rows or {MAX_COLUMNS:,} columns, so save fewer.")
+    require_small(path, rows, sum(array[0:1].size for array in arrays.values()), 0)
     return {
         name if array.size == rows else f"{name}[{','.join(map(str, at))}]": ArrayColumn(array[:, *at])
         for name, array in arrays.items()
@@ -130,10 +114,12 @@ def _columns(arrays: Arrays, path: Path, notes: list[str]) -> dict[str, ArrayCol
 def read_arrays(blocks: Blocks, one_row: bool, notes: list[str]) -> dict[str, ArrayColumn] | None:
     """The columns by name, or None if the file is of neither kind. With `one_row`, an archive needs no axis of rows."""
     if blocks.start.startswith(b"PAR1\x15"):
-        return _columns(_parquet(blocks), blocks.path, notes)
+        with _damage(blocks.path, "Parquet"):
+            arrays = read_parquet(_file(blocks), blocks.path)
+        return _columns(arrays, blocks.path, notes)
     if not _is_npz(blocks):
         return None
-    arrays = _npz(blocks, notes)
+    arrays = _npz(blocks, one_row, notes)
     if one_row:
         arrays = {name: array if array.shape[:1] == (1,) else array[None] for name, array in arrays.items()}
     return _columns(arrays, blocks.path, notes)

@@ -53,6 +53,13 @@ class Column:
     def __iter__(self) -> Iterator[str]:
         return chain.from_iterable(block.split(_JOIN) for block in self.blocks)
 
+    def take(self, rows: Sequence[int]) -> "Column":
+        """The column of some rows."""
+        cells = list(self)
+        column = Column()
+        column.blocks.append(_JOIN.join(cells[row] for row in rows))
+        return column
+
     def sample(self) -> list[str]:
         """The first cells."""
         return list(islice(self, SAMPLE_ROWS))

@@ -3,17 +3,20 @@
 import datetime
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from .numbers import is_number, is_value
+from .numbers import is_blank, is_missing, is_number, is_value, is_yes_or_no
+from .records import is_nonmem
 from .table import Table
 
 Arrays = dict[str, np.ndarray]
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_MILLISECONDS_PER_DAY = 86_400_000
 
 
 def names_in(table: Table, text: str | None, option: str) -> list[str]:
@@ -37,10 +40,10 @@ def require_distinct(table: Table, roles: Mapping[str, Sequence[str]]) -> None:
 
 
 def labels_in(table: Table, name: str) -> np.ndarray:
-    """A label for each row, as text. "None" and "-" are names like any other; an empty cell, NA and NaN are not."""
+    """A label for each row, as text. None may be missing."""
     cells = table.text(name)
     for row, cell in enumerate(cells):
-        if cell.casefold() in ("", "na", "n/a", "#n/a", "nan", "null", "<na>"):
+        if is_blank(cell) and cell != ".":
             raise InputError(f"{table.at(row)}: the column {name!r} has no label, so fill it in or remove the row.")
     if all(cell.endswith(".0") and is_number(cell) for cell in cells):  # whole numbers that were stored as floats
         cells = [cell.removesuffix(".0") for cell in cells]
@@ -67,16 +70,44 @@ def _days(table: Table, name: str) -> np.ndarray:
     return days
 
 
+def holds_dates(table: Table, name: str) -> bool:
+    """Whether a column holds dates."""
+    return table.holds_text(name) and any(map(is_value, table.text(name)[:100]))
+
+
+def holds_yes_or_no(table: Table, name: str) -> bool:
+    """Whether a column holds only TRUE and FALSE, which count as 1 and 0."""
+    return table.holds_text(name) and all(is_yes_or_no(cell) or is_missing(cell) for cell in set(table.text(name)))
+
+
+def outcome_in(table: Table, name: str, allow_missing: bool) -> np.ndarray:
+    """Numbers, with NaN where one is missing; NumPy's dates; or words, with None."""
+    if not table.holds_text(name) or holds_yes_or_no(table, name):
+        return table.numbers(name, allow_missing=allow_missing)
+    is_gap = np.array([is_blank(cell) for cell in table.text(name)])
+    if not holds_dates(table, name):
+        return np.where(is_gap, np.array(None), np.array(table.text(name), object))
+    dates = np.full(len(table), np.datetime64("NaT", "us"))
+    dates[~is_gap] = dates_in(replace(table, notes=[]).without_rows(is_gap, "with no date"), name)
+    return dates
+
+
+def dates_in(table: Table, name: str) -> np.ndarray:
+    """A column as NumPy's dates, to the millisecond."""
+    return np.round(_days(table, name) * _MILLISECONDS_PER_DAY).astype("datetime64[ms]").astype("datetime64[us]")
+
+
 def covariate_in(table: Table, name: str, category: bool | None = None) -> np.ndarray:
     """Numbers, dates as days, or text. `category` says whether it is text, if another table has settled that."""
     if category:
         return labels_in(table, name)
-    if table.holds_text(name):
-        if any(map(is_value, table.text(name)[:100])):
-            return _days(table, name)
-        if category is None:
-            return labels_in(table, name)
+    if holds_dates(table, name):
+        return _days(table, name)
+    if table.holds_text(name) and category is None and not holds_yes_or_no(table, name):
+        return labels_in(table, name)
     values = table.numbers(name, allow_missing=True)
+    if np.isnan(values).any() and is_nonmem(table) and "." in (cells := table.text(name)):
+        values[np.array(cells) == "."] = 0.0  # as NONMEM itself reads it
     if len(rows := np.flatnonzero(np.isnan(values))):
         raise InputError(f"{table.at(rows[0])}: the covariate {name!r} has no value, so fill it in or remove the row.")
     return values

@@ -19,6 +19,8 @@ MISSING = frozenset(
 )
 _AS_NAN = {spelling: "nan" for mark in MISSING for spelling in (mark, mark.upper(), mark.title())}
 
+_YES_OR_NO = {"true": 1.0, "false": 0.0}
+
 UNCALCULATED = "#UNCALCULATED!"
 """Stands for a workbook's formula that has no saved value."""
 
@@ -60,6 +62,16 @@ def _plain(cell: str) -> str:
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty or holds one of the usual marks for a missing value."""
     return cell.lower() in MISSING
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell among words is missing. "None" and "-" are words like any other; NA, NaN and "." are not."""
+    return cell.casefold() in ("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>")
+
+
+def is_yes_or_no(cell: str) -> bool:
+    """Whether the cell is TRUE or FALSE, in any case."""
+    return cell.casefold() in _YES_OR_NO
 
 
 def is_number(cell: str) -> bool:
@@ -110,6 +122,8 @@ def _decimal_mark(cells: Sequence[str], hint: str | None, delimiter: str, at: Lo
 def _parse_number(cell: str, mark: str, row: int, at: Locate) -> float:
     if is_missing(cell):
         return np.nan
+    if is_yes_or_no(cell):
+        return _YES_OR_NO[cell.casefold()]
     plain = _plain(cell)
     other = "," if mark == "." else "."
     if _NUMBER[mark].fullmatch(plain):

@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .arrays import PANDAS_INDEX, ArrayColumn, read_arrays
+from .arrays import ArrayColumn, read_arrays
 from .decoding import Blocks, read_lines
 from .delimited import split_rows
 from .grid import Column, Source, listed
 from .layout import find_columns, is_numeric
 from .numbers import decimal_evidence, is_missing, is_number, parse_dates, parse_numbers
+from .parquet import PANDAS_INDEX
 from .workbook import is_workbook, read_sheet
 from .writing import as_text
 
@@ -62,6 +63,16 @@ class Table:
     def named_rows(self) -> bool:
         """Whether the first column has no name of its own, and holds those of the rows."""
         return self._columns[0] is self._row_names
+
+    def without_rows(self, marks: NDArray[np.bool_], reason: str) -> "Table":
+        """The table less some rows, with a note that gives the reason. The two share their notes."""
+        lines = [line for line, mark in zip(self.lines, marks, strict=True) if mark]
+        if (note := f"{self._source}: skipped {listed(lines, self._source.unit)}, {reason}.") not in self.notes:
+            self.notes.append(note)
+        rows = np.flatnonzero(~marks).tolist()
+        columns = [column.take(rows) for column in self._columns]
+        row_names = columns[0] if self.named_rows else None if self._row_names is None else self._row_names.take(rows)
+        return replace(self, lines=[self.lines[row] for row in rows], _columns=columns, _row_names=row_names)
 
     def row_names(self) -> list[str] | None:
         """The names that R or pandas gave the rows, unless they only count them."""

@@ -125,7 +125,8 @@ def check_rows(fit: Fitted) -> Findings:
     is_impossible = encoded.rows.log_jacobians < IMPOSSIBLE / 2 + encoded.rows.outlier_log_probs
     probabilities = np.where(is_impossible, 1.0, probabilities)
     whitened = likelihood.region.project(parameters)[0]
-    tails = by_data_set(likelihood.model.tails(whitened, encoded.rows, which)).mean(axis=0)
+    tails_by_draw = by_data_set(likelihood.model.tails(whitened, encoded.rows, which))
+    tails = tails_by_draw.mean(axis=0)
     tail_probabilities = _tail_probabilities(tails, encoded)
     log_bayes_factors = np.median(by_data_set(_log_bayes_factors(likelihood, parameters, encoded, which)), axis=0)
     thresholds = _thresholds(fit, likelihood)
@@ -136,7 +137,10 @@ def check_rows(fit: Fitted) -> Findings:
     worst = np.argwhere(is_outlier)[np.argsort(tail_probabilities[is_outlier], kind="stable")]
     named = [describe_row(target, likelihood, encoded.rows, tails, *place) for place in worst[:_NAMED].tolist()]
     scores = quantile_residuals(tails, encoded.rows, fit.rng)
-    of_ordinary_rows = np.where(is_outlier[..., None], np.nan, scores)
+    # Averaged over the posterior, the residuals of small groups are too small, and lean on each other. Those at one
+    # draw have the law of those at the true parameters (Johnson, 2007), as the held-out simulations' do.
+    at_one_draw = scores if sets == 1 else quantile_residuals(tails_by_draw[0], encoded.rows, fit.rng)
+    of_ordinary_rows = np.where(is_outlier[..., None], np.nan, at_one_draw)
     verdicts = [
         what_was_learnt(fit, target, likelihood),
         *_length_verdicts(likelihood, data, encoded, parameters, which),
@@ -150,6 +154,8 @@ def check_rows(fit: Fitted) -> Findings:
         "rows": {"residuals": residuals, "stray": by_observed_row(target, is_outlier)},
     }
     outliers = by_observed_row(target, probabilities) if likelihood.robust else None
+    if outliers is not None and target.positions is not None and len(outliers) > target.positions.max():
+        outliers = outliers[target.positions]
     if outliers is not None and target.layout.width:
         outliers = outliers.reshape(-1, target.layout.width)
     return Findings(verdicts, [], info, outliers)

@@ -29,7 +29,8 @@ def _row_label(target: RowTarget, group: int, row: int) -> str:
     if layout.width:
         return f"cell {divmod(row, layout.width)}"
     number = row if target.groups is None else int(target.groups.rows[group][row])
-    label = f"row {target.row_labels[number] if target.row_labels else number}"
+    as_given = number if target.positions is None else int(np.argmax(target.positions == number))
+    label = f"row {target.row_labels[number] if target.row_labels else as_given}"
     return f"{label} of {of_group}" if of_group else label
 
 
@@ -62,7 +63,7 @@ def _conditions(target: RowTarget, likelihood: RowLikelihood) -> list[str]:
     kind = KINDS[context.kind]
     conditions = ["the parameters"]
     if target.layout.coding.names:
-        conditions.append("its covariates")
+        conditions.append("its covariates" if context.design is None else "its own and the other rows' covariates")
     if context.places.any() and not (kind.has_memory and context.stationary):
         conditions.append("its place")
     if lags := sorted(set(context.lags) - {0}):

@@ -45,6 +45,8 @@ def record_rows(fit: Fitted) -> Findings:
     layout = target.layout
     record = {"kind": layout.kind, "width": layout.width, "columns": layout.columns, "labels": target.row_labels}
     record["covariates"] = to_plain(layout.coding)
+    if target.positions is not None and target.positions.max() < target.sets.lengths.sum():
+        record["positions"] = target.positions
     if fit.held_out is not None and fit.held_out.data.valid.any():
         record |= _examples(fit, target, fit.held_out.take(fit.held_out.data.valid))
     return Findings(info={"rows": record})

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 
 from ...numerics.arrays import AnyArray, array_namespace
 from ..densities.rows import INPUT_BOUND
+from .design import DesignFeatures
 from .kinds import KINDS, Features, Past, Tables
 
 _COVARIATE_BOUND = 8.0  # in sds
@@ -28,11 +29,17 @@ class Context(eqx.Module):
     units: Float[np.ndarray, " covariates"]
     knots: Float[np.ndarray, "covariates knots"]  # that lie evenly among each covariate's values
     by_length: bool = eqx.field(static=True)  # whether the number of rows varies, and so is given to each
+    design: DesignFeatures | None = None  # if a row depends on other rows' covariates
 
     @property
     def is_independent(self) -> bool:
         """Whether a row is conditioned on no other."""
         return self.kind == "independent"
+
+    @property
+    def is_rowwise(self) -> bool:
+        """Whether a row's law is the same wherever the row stands, and whatever the other rows are."""
+        return self.is_independent and not self.places.shape[1] and self.design is None
 
     def __call__(
         self,
@@ -53,6 +60,8 @@ class Context(eqx.Module):
         scores = xp.clip(scores, -INPUT_BOUND, INPUT_BOUND) * present
         features += KINDS[self.kind].features(Past(scores, present, standardized, self.lags, self.width))
         features.append(self.places[None, np.minimum(np.arange(count), len(self.places) - 1)])
+        if self.design is not None:
+            features.append(xp.clip(self.design(covariates, lengths), -_COVARIATE_BOUND, _COVARIATE_BOUND))
         if self.by_length:
             features.append(xp.log1p(xp.maximum(lengths, 0))[:, None, None])
         features = [feature for feature in features if feature.shape[2]]

@@ -9,6 +9,7 @@ from ...data.data_sets import DataSets
 from ..parameters import Parameters
 from .columns import column_values, encode_columns, fit_columns
 from .context import Context
+from .design import DesignFeatures
 from .kinds import KINDS
 from .model import RowModel
 from .selection import choose_lags, describe_places
@@ -27,6 +28,7 @@ class RowStructure(NamedTuple):
     width: int = 0  # of a grid
     shuffled: bool = False  # whether the simulator's order is to be ignored, as when it sorts independent values
     gaps: bool = False  # whether rows must also be weighed after gaps that the simulations lack
+    sees_design: bool = False  # whether a row is given the other rows' covariates too
 
 
 def makes_nan(data: DataSets) -> Bool[np.ndarray, " columns"]:
@@ -76,6 +78,7 @@ def untrained_model(
     varies = np.isnan(_constant_values(data.rows[sample]))
     varies |= ~varies.any(axis=0)
     columns = fit_columns(data.rows, data.inside[..., None] & varies, makes_nan(data), rng)
+    design = DesignFeatures.fitted_to(data) if structure.sees_design else None
     whitened = whitened[sample]
     data = data.take(sample)
     cells = encode_columns(columns, data.rows, data.inside)[0]
@@ -101,5 +104,6 @@ def untrained_model(
         units=np.where(covariates.std(axis=0) > 0, covariates.std(axis=0), 1.0),
         knots=np.reshape(knots, (-1, _KNOTS)),
         by_length=by_length,
+        design=design,
     )
     return RowModel(columns, context, given[:0] if np.isnan(given).all() else given, [], [])

@@ -22,6 +22,7 @@ from .kinds import KINDS
 from .likelihood import RowLikelihood, header_of
 from .linear import Examples, linear_prediction
 from .model import RowModel, chunk_size
+from .other_rows import is_better, misses_the_design
 
 _BATCH_ROWS = 768  # in a step. More would leave fewer steps for the same time, and fewer make the gradient too noisy.
 _LEARNING_RATE = 8e-3  # with the next, it gave the best held-out log density over series, queues and trials
@@ -174,7 +175,11 @@ def fit_rows(
     settings: RowFitSettings,
     rng: np.random.Generator,
 ) -> RowLikelihood:
-    """Learn the likelihood of the rows in a region. The `held_out` simulations only decide when training stops."""
+    """Learn the likelihood of the rows in a region. The `held_out` simulations are not trained on.
+
+    A row is given the other rows' covariates only if the law without them is clearly worse, since that law holds for
+    more designs.
+    """
     whitened = region.whiten(simulations.parameters)
     padded = is_padded(simulations.data)
     data = simulations.data.unpadded() if padded else simulations.data
@@ -186,6 +191,9 @@ def fit_rows(
         header = _fit_model(headers, held_out, RowStructure("independent"), False, of_header, rng)
     has_rows = data.lengths > 0
     tables = Simulations(whitened, data.shuffled(rng) if structure.shuffled else data).take(has_rows)
-    return RowLikelihood(
-        region, _fit_model(tables, held_out[has_rows], structure, by_length, settings, rng), header, padded
-    )
+    held_out = held_out[has_rows]
+    model = _fit_model(tables, held_out, structure, by_length, settings, rng)
+    if data.covariates.shape[2] and data.rows.shape[1] > 1 and misses_the_design(model, tables):
+        with_design = _fit_model(tables, held_out, structure._replace(sees_design=True), by_length, settings, rng)
+        model = with_design if is_better(with_design, model, tables.take(held_out)) else model
+    return RowLikelihood(region, model, header, padded)

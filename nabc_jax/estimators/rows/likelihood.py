@@ -64,8 +64,7 @@ class RowLikelihood(LearntLikelihood):
 
     def thinned(self, data: DataSets, rows: int) -> DataSets:
         context = self.model.context
-        has_places = context.places.shape[1] > 0 or len(self.model.given) > 0
-        if not context.is_independent or has_places or context.by_length or rows >= data.lengths[0]:
+        if not context.is_rowwise or len(self.model.given) or context.by_length or rows >= data.lengths[0]:
             return data
         kept = np.random.default_rng(0).permutation(data.lengths[0])[:rows]
         return data._replace(rows=data.rows[:, kept], lengths=np.array([rows]), covariates=data.covariates[:, kept])

@@ -25,6 +25,8 @@ Covariates = Float[AnyArray, "#sets rows covariates"]
 
 _CHUNK_CELLS = 3072  # evaluated at once, so that a layer stays in a core's cache
 _FEWEST_AT_ONCE = 8  # data sets, to fill a vector unit
+_SHORTER = 4  # times, by which the lengths differ that uneven data sets are cut to. Each length is compiled anew.
+_FEWEST_ROWS = 8  # of those lengths
 _OUTLIER_SCALE = 2.0  # in normal scores, of the Cauchy law of a row that the model did not make
 _ROUNDING = 1e-5  # relative, within which a value is the one that every simulation has
 
@@ -43,6 +45,14 @@ def chunk_size(rows: int) -> int:
     if rows >= 4 * _CHUNK_CELLS:
         return 1
     return _FEWEST_AT_ONCE * max(round(_CHUNK_CELLS / _FEWEST_AT_ONCE / max(rows, 1)), 1)
+
+
+def _rows_needed(cells: Cells) -> Int[np.ndarray, " sets"]:
+    """For each data set, the least of a few lengths that holds all its values."""
+    rows = cells.counted.shape[1]
+    last = np.max(cells.counted.any(axis=2) * np.arange(1, rows + 1), axis=1)
+    cuts = np.floor(np.log(rows / np.maximum(last, _FEWEST_ROWS)) / np.log(_SHORTER))
+    return np.ceil(rows / _SHORTER**cuts).astype(int)
 
 
 class RowModel(eqx.Module):
@@ -104,7 +114,23 @@ class RowModel(eqx.Module):
     def _evaluate(
         self, member: int, method: str, whitened: Parameters, encoded: EncodedRows, which: DataSetIndex
     ) -> np.ndarray:
-        """A method of one member's density, at each point and for that point's data set."""
+        """A method of one member's density, at each point and for that point's data set. Short sets cost less."""
+        rows = encoded.cells.scores.shape[1]
+        if which is None or rows < _SHORTER * _FEWEST_ROWS or array_namespace(whitened, encoded) is jnp:
+            return self._evaluate_whole(member, method, whitened, encoded, which)
+        needed = _rows_needed(encoded.cells)[which]
+        if np.mean(needed) > rows / 2:  # too little would be saved to pay for compiling another length
+            return self._evaluate_whole(member, method, whitened, encoded, which)
+        parts = []
+        for count in np.unique(needed).tolist():
+            shorter = jax.tree.map(lambda x, count=count: x[:, :count], encoded)
+            found = self._evaluate_whole(member, method, whitened[needed == count], shorter, which[needed == count])
+            parts.append(np.pad(found, [(0, 0), (0, rows - count), *[(0, 0)] * (found.ndim - 2)]))
+        return np.concatenate(parts)[np.argsort(np.argsort(needed, kind="stable"))]
+
+    def _evaluate_whole(
+        self, member: int, method: str, whitened: Parameters, encoded: EncodedRows, which: DataSetIndex
+    ) -> np.ndarray:
         density = self.densities[member]
 
         def data_sets(which: np.ndarray) -> tuple[Cells, np.ndarray]:

@@ -87,6 +87,7 @@ def features_of_simulations(features: FeatureMap, data: DataSets) -> Float[np.nd
     """The features of many data sets, or NaN for those that failed. Those shaped like the observed go in batches."""
     found = np.full((len(data.rows), len(features.present)), np.nan)
     is_regular = (data.lengths == features.rows) & (data.rows.shape[1] >= features.rows > 0)
+    is_regular &= len(features.complete_rows) > 0
     if is_regular.any():
         is_regular &= ~np.isnan(data.rows[:, features.complete_rows]).any(axis=(1, 2))
     if is_regular.sum() > _MOSTLY * data.valid.sum():

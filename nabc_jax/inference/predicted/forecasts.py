@@ -4,28 +4,34 @@ import math
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
-from ...checks.sources import covariates_beyond
+from ...checks.sources import Design, design_faults
 from ...errors import InputError
 from ...estimators.drawing import draw_rows, draw_statistics
-from ...estimators.parameters import flatten_parameters
+from ...estimators.parameters import Parameters, flatten_parameters
+from ...estimators.rows.likelihood import RowLikelihood
 from ...problem import Problem
 from ...problem.groups import Groups
 from ...problem.priors.prior import Theta
-from ...problem.simulators.likelihood import Likelihood
 from ...problem.targets.rows import RowTarget
 from ...results.emulator import Emulator
-from ...results.result import Result
 from ...results.verdict import listed
-from ...user_types import UserColumn, UserData
 from .containers import Bare
-from .simulated import by_group
+from .longer import SIMULATIONS, can_be_longer, law_of_longer_series, longer_tables
+from .new_rows import NewRows
+from .simulated import Simulation, by_group
 
 Tables = Float[np.ndarray, "draws rows columns"]
 
 _FAR = 4.0  # a normal score that next to no simulation reached
 _FAR_SHARE = 0.02
+_LEAST_SIMULATIONS = 1000  # of longer series
+_LONGER = (
+    "Give the simulator an argument named size, or covariates, by which it makes as many rows as it is asked for, and "
+    "fit the data themselves, with no function of them. predict then learns the later rows from it."
+)
+_LEARN_LONGER = "Learn from simulations that are as long as the series and its forecast together."
 
 
 def _in_form(tables: Tables, values: PyTree, columns: list[int], width: int) -> PyTree:
@@ -56,85 +62,151 @@ def _statistics(problem: Problem, emulator: Emulator | None, theta: Theta, rng: 
     return structure.unflatten(x.reshape(-1, *leaf.shape) for x, leaf in zip(parts, leaves, strict=True))
 
 
-def _extrapolations(
-    problem: Problem, emulator: Emulator, tables: Tables, covariates: Float[np.ndarray, "rows covariates"], rows: int
-) -> list[str]:
-    """A warning if drawn tables, whose series reach to so many `rows`, go past what the law was trained on."""
-    likelihood = emulator.likelihood
-    assert likelihood.rows is not None
-    model = likelihood.rows.model
-    observed = emulator.data_sets
-    bounds = np.stack([observed.covariates.min(axis=(0, 1)), observed.covariates.max(axis=(0, 1))])
-    longest = observed.lengths.max()
-    if isinstance(problem.simulate, Likelihood):
-        bounds = problem.simulate.covariate_bounds
-        longest = problem.simulate.longest
-    target = problem.row_target(wanted=True)
-    faults = covariates_beyond(bounds, target.layout.coding.labels if target else [], covariates)
-    if not model.context.stationary and rows > longest:
-        faults.append(f"the rows' law changes with their place, and it saw only the first {longest:,}")
-    scores = [np.nan_to_num(column.scores(tables[..., column.source])) for column in model.columns if not column.marker]
-    far_share = np.mean(np.abs(scores) > _FAR, axis=1).max()
-    if far_share > max(_FAR_SHARE, 5 / len(tables)):
-        faults.append(f"up to {far_share:.0%} of the values lie beyond those of its simulations")
-    return (
-        [f"These predictions go past what the law was trained on, so they may be off: {listed(faults)}."]
-        if faults
-        else []
-    )
+class _Law:
+    """The law of the rows that a fit learnt, and the problem's own rows as that law sees them."""
+
+    def __init__(self, simulation: Simulation, emulator: Emulator, target: RowTarget) -> None:
+        assert emulator.rows is not None
+        self.simulation = simulation
+        self.likelihood = emulator.likelihood
+        self.rows = emulator.rows
+        self.target = target
+        self.layout = self.likelihood.layout or target.layout
+        self.columns = self.layout.columns_in(target.observed_layout)
+        fitted = emulator.data_sets
+        rows = target.sets.rows[..., self.layout.columns_in(target.layout)]
+        shared = min(rows.shape[1], fitted.rows.shape[1])
+        masked = None  # the fit's outliers, in so far as these data start with the same rows
+        if fitted.masked is not None and len(rows) == len(fitted.rows):
+            masked = np.zeros(rows.shape[:2], bool)
+            masked[:, :shared] = fitted.masked[:, :shared] & np.isclose(
+                rows[:, :shared], fitted.rows[:, :shared], equal_nan=True
+            ).all(axis=2)
+        self.observed = target.sets._replace(rows=rows, masked=masked)
+
+    def parameters(self, groups: Groups | None, theta: Theta) -> list[Parameters]:
+        """Those of each series, at each draw."""
+        of_series = [theta] if groups is None else by_group(groups, self.simulation.result, theta, self.simulation.rng)
+        return [flatten_parameters(self.likelihood.shapes, own) for own in of_series]
+
+    def faults(self, tables: Tables, designs: list[Design]) -> list[str]:
+        """A phrase for each way in which drawn tables, with these designs, go past what the law was trained on."""
+        faults = design_faults(self.likelihood, designs)
+        model = self.rows.model
+        scores = [
+            np.nan_to_num(column.scores(tables[..., column.source])) for column in model.columns if not column.marker
+        ]
+        far_share = np.mean(np.abs(scores) > _FAR, axis=1).max()
+        if far_share > max(_FAR_SHARE, 5 / len(tables)):
+            faults.append(f"up to {far_share:.0%} of the values lie beyond those of its simulations")
+        return faults
+
+    def in_form(self, tables: Tables) -> PyTree:
+        """Drawn tables as arrays in the form of the observed data."""
+        target = self.target
+        if self.simulation.problem.summaries[target.entry].extract or len(self.columns) < len(
+            target.observed_layout.columns
+        ):
+            return Bare(tables[..., 0] if len(self.columns) == 1 else tables)
+        return _in_form(tables, target.observed_values, self.columns, self.layout.width)
 
 
-def _places(target: RowTarget, groups: Groups | None, count: int, ahead: int) -> list[Int[np.ndarray, " rows"]]:
-    """For each data set to draw, the places of its rows in the prediction."""
-    if ahead:
-        return list(np.arange(ahead * len(target.sets.rows)).reshape(-1, ahead))
-    return [np.arange(count)] if groups is None else groups.rows
-
-
-def from_the_law(
-    problem: Problem,
-    result: Result,
-    theta: Theta,
-    covariates: UserData,
-    labels: UserColumn,
-    count: int,
-    ahead: int,
-    rng: np.random.Generator,
-) -> tuple[PyTree, list[str]]:
-    """The data sets as arrays, in the form of the observed; and any warnings. They have `count` rows, or `ahead`."""
-    emulator = result.emulator
-    target = problem.row_target(wanted=True)
+def _law_of_rows(simulation: Simulation) -> _Law | None:
+    emulator = simulation.result.emulator
+    target = simulation.problem.row_target(wanted=True)
     if emulator is None or emulator.rows is None or target is None or target.layout.kind == "statistics":
-        if ahead:
-            raise InputError(
-                'A forecast needs the law of each row. Fit with nabc.indirect and summaries=nabc.Learned("series").'
-            )
-        return _statistics(problem, emulator, theta, rng), []
-    layout = target.layout
-    observed = emulator.data_sets
-    if ahead and layout.width:
-        raise InputError("A grid has no next rows to forecast.")
-    if not ahead and emulator.rows.model.context.by_length:
+        return None
+    return _Law(simulation, emulator, target)
+
+
+def _warnings(faults: list[str], advice: str = "") -> list[str]:
+    warning = f"These predictions go past what the law was trained on, so they may be off: {listed(faults)}. {advice}"
+    return [warning.strip()] if faults else []
+
+
+def from_the_law(simulation: Simulation, theta: Theta, rows: NewRows) -> tuple[PyTree, list[str]]:
+    """Whole data sets as arrays, in the form of the observed; and any warnings."""
+    problem = simulation.problem
+    law = _law_of_rows(simulation)
+    if law is None:
+        return _statistics(problem, simulation.result.emulator, theta, simulation.rng), []
+    if law.rows.model.context.by_length:
         raise InputError("The number of rows varies, so predictions need the simulator.")
-    groups = None if labels is None else target.groups if ahead else Groups(problem.prior, labels, count)
-    if layout.width or (groups is None and covariates is None):
-        count = int(observed.lengths[0])
-    places = _places(target, groups, count, ahead)
-    total = sum(map(len, places))
-    if layout.coding.names and covariates is None:
-        raise InputError(f"A forecast needs the covariates of the next rows: give covariates=, with {total} rows.")
-    matrix = layout.coding.matrix(covariates, total)
-    longest = max(map(len, places)) + (int(observed.lengths.max()) if ahead else 0)
-    parts = []
-    for group, own in enumerate([theta] if groups is None else by_group(groups, result, theta, rng)):
-        past = (group, slice(observed.lengths[group])) if ahead else (0, slice(0))
-        design = np.concatenate([observed.covariates[past], matrix[places[group]]])[None]
-        masked = None if observed.masked is None else observed.masked[past]
-        parameters = flatten_parameters(emulator.shapes, own)
-        parts.append(draw_rows(emulator.rows, parameters, design, rng, observed.rows[past], masked, longest))
+    groups = None if rows.groups is None else Groups(problem.prior, rows.groups, rows.count)
+    count = (
+        int(law.observed.lengths[0]) if law.layout.width or (groups is None and rows.covariates is None) else rows.count
+    )
+    places = [np.arange(count)] if groups is None else groups.rows
+    matrix = law.layout.coding.matrix(rows.covariates, count)
+    designs = [matrix[own] for own in places]
+    longest = max(map(len, places))
+    parts = [
+        draw_rows(law.rows, parameters, design[None], simulation.rng, capacity=longest)
+        for parameters, design in zip(law.parameters(groups, theta), designs, strict=True)
+    ]
     tables = np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(places))]
-    notes = _extrapolations(problem, emulator, tables, matrix, longest)
-    columns = layout.columns_in(target.observed_layout)
-    if problem.summaries[target.entry].extract or len(columns) < len(target.observed_layout.columns):
-        return Bare(tables[..., 0] if len(columns) == 1 else tables), notes
-    return _in_form(tables, target.observed_values, columns, layout.width), notes
+    return law.in_form(tables), _warnings(law.faults(tables, designs))
+
+
+def _continued(law: _Law, likelihood: RowLikelihood, theta: Theta, designs: list[Design]) -> Tables:
+    """The rows that follow each observed series in turn, under a likelihood of rows."""
+    observed = law.observed
+    longest = max(map(len, designs))
+    parts = []
+    for series, parameters in enumerate(law.parameters(law.target.groups, theta)):
+        past = series, slice(observed.lengths[series])
+        masked = None if observed.masked is None else observed.masked[past]
+        design = designs[series][None]
+        parts.append(
+            draw_rows(likelihood, parameters, design, law.simulation.rng, observed.rows[past], masked, longest)
+        )
+    return np.concatenate(parts, axis=1)
+
+
+def _from_longer_series(law: _Law, theta: Theta, rows: NewRows, designs: list[Design]) -> Tables | None:
+    """A forecast that rests on new simulations, which reach as far as it does; None if they cannot be made."""
+    simulation = law.simulation
+    groups = law.target.groups
+    if law.rows.model.context.is_independent:  # so the simulated rows are the forecast, whatever the past
+        tables = longer_tables(simulation, theta, law.observed, rows)
+        return None if tables is None else tables[:, -rows.count :, law.columns]
+    budget = min(SIMULATIONS, max(simulation.result.simulations, _LEAST_SIMULATIONS))
+    training = simulation.parameters(max(budget // len(designs), 1))
+    tables = longer_tables(simulation, training, law.observed, rows)
+    if tables is None:
+        return None
+    fitted = tables.shape[1] - rows.count
+    later = np.arange(fitted, fitted + rows.count).reshape(len(designs), -1)
+    places = list(map(np.concatenate, zip([np.arange(fitted)] if groups is None else groups.rows, later, strict=True)))
+    parameters = law.parameters(groups, training)
+    likelihood = law_of_longer_series(
+        tables[..., law.columns], parameters, law.observed, places, designs, simulation.rng
+    )
+    return None if likelihood is None else _continued(law, likelihood, theta, designs)
+
+
+def forecast(simulation: Simulation, theta: Theta, rows: NewRows) -> tuple[PyTree, list[str]]:
+    """The next rows of each series in turn as arrays, in the form of the observed; and any warnings."""
+    problem = simulation.problem
+    law = _law_of_rows(simulation)
+    if law is None:
+        raise InputError(
+            'A forecast needs the law of each row. Fit with nabc.indirect and summaries=nabc.Learned("series").'
+        )
+    if law.layout.width:
+        raise InputError("A grid has no next rows to forecast.")
+    coding = law.layout.coding
+    if coding.names and rows.covariates is None:
+        raise InputError(f"A forecast needs the covariates of the next rows: give covariates=, with {rows.count} rows.")
+    lengths = law.observed.lengths
+    past = coding.matrix(problem.covariates, int(lengths.sum()))
+    groups = law.target.groups
+    future = np.split(coding.matrix(rows.covariates, rows.count), len(lengths))
+    designs = list(
+        map(np.concatenate, zip([past] if groups is None else [past[x] for x in groups.rows], future, strict=True))
+    )
+    tables = _continued(law, law.rows, theta, designs)
+    faults = law.faults(tables, designs)
+    if faults and can_be_longer(problem) and (longer := _from_longer_series(law, theta, rows, designs)) is not None:
+        return law.in_form(longer), []
+    return law.in_form(tables), _warnings(faults, _LONGER if callable(problem.simulate) else _LEARN_LONGER)

@@ -1,33 +1,44 @@
 """Whole data sets from the simulator, at posterior draws."""
 
 from contextlib import closing
+from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ...arguments import Executor
-from ...data.covariates import Coding, rows_of
-from ...data.observed import data_length
+from ...data.containers import rows_of
+from ...data.covariates import Coding
+from ...data.groups import label_key
+from ...data.observed import as_arrays, data_length
 from ...errors import InputError
 from ...host.callers import caller_for
 from ...host.calls import Call, Failure, Status, plain_rows
 from ...host.groups import GROUP
 from ...numerics.rows import in_chunks, join, length
 from ...problem import Problem
-from ...problem.groups import Groups, with_covariates
+from ...problem.groups import Groups
 from ...problem.priors.prior import Prior, Theta
+from ...problem.problem import coded_simulator
+from ...problem.simulators.arguments import arguments_of, with_covariates
+from ...problem.simulators.one_group import group_simulator
 from ...problem.simulators.simulator import simulator_of
 from ...problem.targets.rows import whole_reader
 from ...results.result import Result
-from ...user_types import UserColumn, UserData, UserFunction
+from ...user_types import UserData, UserFunction
+from .new_rows import NewRows
 
 _CHUNK = 64  # simulations in JAX at once
 
 
 def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Generator) -> list[Theta]:
     """For each group, the parameters of its simulations. One that was not fitted takes its own from the population."""
-    fitted, prior, count, found = result.info["groups"]["labels"], groups.prior, length(theta), []
+    labels = result.info["groups"]["labels"]
+    fitted = {label_key(label): place for place, label in enumerate(labels)}
+    prior = groups.prior
+    count = length(theta)
+    found = []
 
     def new(key: PRNGKeyArray, given: Theta) -> Theta:
         for name, own in zip(groups.own, jax.random.split(key, max(len(groups.own), 1)), strict=False):
@@ -36,8 +47,8 @@ def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Genera
 
     for place, label in enumerate(groups.labels):
         own = {name: theta[name] for name in groups.shared}
-        if label in fitted:
-            own |= {name: theta[name][:, fitted.index(label)] for name in groups.own}
+        if label_key(label) in fitted:
+            own |= {name: theta[name][:, fitted[label_key(label)]] for name in groups.own}
         else:
             own = jax.device_get(jax.vmap(new)(jax.random.split(jax.random.key(rng.integers(2**31)), count), own))
         found.append(prior.in_order(own | {GROUP: np.full(count, place)}))
@@ -64,86 +75,117 @@ def _stacked(parts: list[PyTree], blank: PyTree) -> PyTree:
     )
 
 
-def _data(
-    simulate: UserFunction,
-    prior: Prior,
-    theta: Theta,
-    like: UserData,
-    size: int | None,
-    rng: np.random.Generator,
-    executor: Executor | None,
-    workers: int | None,
-) -> tuple[PyTree, int]:
-    """Paired with `like`, and stacked; and how many calls failed."""
-    simulator = simulator_of(simulate, wants_size=False)
-    reader, size = whole_reader(like, simulator.traced), size if simulator.sized else None
-    if simulator.traced:
-        if executor is not None or (workers or 1) > 1:
+def _has_failed(output: PyTree, like: PyTree) -> bool:
+    """Whether an output has an infinity, or NaN where the observed data have none and it cannot be padding."""
+    outputs, observed = jax.tree.leaves(output), jax.tree.leaves(like)
+    return any(
+        np.isinf(own).any() or (np.isnan(own).any() and not np.isnan(seen).any() and own.size <= seen.size)
+        for own, seen in zip(outputs, observed, strict=False)
+    )
+
+
+def _require_rows(output: PyTree, count: int) -> None:
+    lengths = {leaf.shape[0] for leaf in jax.tree.leaves(output) if leaf.ndim}
+    if lengths and count not in lengths:
+        raise InputError(f"The simulator gave {max(lengths):,} rows for {count:,} rows of covariates.")
+
+
+def _to_length(stacked: np.ndarray, count: int) -> np.ndarray:
+    """Simulations of one group with so many rows each, cut or filled with NaN."""
+    stacked = stacked.reshape(len(stacked), *(stacked.shape[1:] or (1,)))[:, :count]
+    if stacked.shape[1] == count:
+        return stacked
+    return np.concatenate([stacked, np.full((len(stacked), count - stacked.shape[1], *stacked.shape[2:]), np.nan)], 1)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A fitted problem, and where its simulator runs."""
+
+    problem: Problem
+    result: Result
+    rng: np.random.Generator
+    executor: Executor | None
+    workers: int | None
+
+    def parameters(self, draws: int) -> Theta:
+        """So many posterior draws, in random order."""
+        picks = np.resize(self.rng.permutation(length(self.result.samples)), draws)
+        return {name: self.result.samples[name][picks] for name in self.problem.prior}
+
+    def _outputs(
+        self, simulate: UserFunction, prior: Prior, theta: Theta, like: UserData, size: int | None
+    ) -> list[PyTree]:
+        """The output at each draw, paired with `like`; None for a call that gave none."""
+        simulator = simulator_of(simulate, wants_size=False)
+        reader = whole_reader(like, simulator.traced)
+        size = size if simulator.sized else None
+        if not simulator.traced:
+            stream = int(self.rng.integers(2**32))
+            calls = [Call([stream, number], own, size) for number, own in enumerate(plain_rows(prior.in_order(theta)))]
+            outputs: list[PyTree] = [None] * len(calls)
+            timeout = getattr(simulator, "timeout", None)
+            with closing(caller_for(simulator.function, timeout, self.executor, self.workers)) as caller:
+                for place, outcome in caller.run(calls):
+                    if isinstance(outcome, Failure):
+                        raise outcome.error()
+                    outputs[place] = None if isinstance(outcome, Status) else reader.prepared(outcome)
+            return outputs
+        if self.executor is not None or (self.workers or 1) > 1:
             raise InputError("workers and executor are for a HostSimulator.")
-        program = jax.jit(
-            jax.vmap(
-                lambda key, own: reader.prepared(
-                    simulator.call(jax.random.wrap_key_data(key), prior.in_order(own), size)
-                )
-            )
-        )
-        keys = rng.integers(2**32, size=(length(theta), 2), dtype=np.uint32)
-        return in_chunks(lambda part: program(*part), (keys, theta), _CHUNK), 0
-    stream, parts = int(rng.integers(2**32)), [None] * length(theta)
-    calls = [Call([stream, number], own, size) for number, own in enumerate(plain_rows(prior.in_order(theta)))]
-    timeout = getattr(simulator, "timeout", None)
-    with closing(caller_for(simulator.function, timeout, executor, workers)) as caller:
-        for place, outcome in caller.run(calls):
-            if isinstance(outcome, Failure):
-                raise outcome.error()
-            parts[place] = None if isinstance(outcome, Status) else reader.prepared(outcome)
-    return _stacked(parts, reader.values), sum(part is None for part in parts)
 
+        def output(key: Array, own: Theta) -> PyTree:
+            return reader.prepared(simulator.call(jax.random.wrap_key_data(key), prior.in_order(own), size))
 
-def from_the_simulator(
-    problem: Problem,
-    result: Result,
-    theta: Theta,
-    covariates: UserData,
-    labels: UserColumn,
-    like: UserData,
-    rng: np.random.Generator,
-    executor: Executor | None,
-    workers: int | None,
-) -> tuple[PyTree, list[str]]:
-    """The data sets as arrays, in the form of `like`; and any warnings."""
-    count, draws = data_length(like), length(theta)
-    Coding.of(problem.covariates).require_names(covariates)
-    if labels is None:
-        simulate = with_covariates(problem.simulate, covariates)
-        if covariates is not problem.covariates and simulate is problem.simulate:
-            raise InputError("The simulator takes no argument named covariates, so it cannot be given new ones.")
-        data, failed = _data(simulate, Prior(problem.prior), theta, like, count, rng, executor, workers)
-    else:
-        groups = Groups(problem.prior, labels, count)
-        simulate, largest = groups.simulator(problem.simulate, covariates, False), max(groups.rows, key=len)
-        data, failed = _data(
-            simulate,
-            groups.prior,
-            join(by_group(groups, result, theta, rng)),
-            rows_of(like, largest),
-            None,
-            rng,
-            executor,
-            workers,
-        )
-        order = np.argsort(np.concatenate(groups.rows))
+        program = jax.jit(jax.vmap(output))
+        keys = self.rng.integers(2**32, size=(length(theta), 2), dtype=np.uint32)
+        leaves, structure = jax.tree.flatten(in_chunks(lambda part: program(*part), (keys, theta), _CHUNK))
+        return [structure.unflatten(map(np.asarray, own)) for own in zip(*leaves, strict=True)]
 
-        def placed(x: np.ndarray) -> np.ndarray:
-            x = x.reshape(len(groups.rows), draws, *(x.shape[1:] or (1,)))
-            x = np.pad(
-                x,
-                [(0, max(len(largest) - n, 0) * (k == 2)) for k, n in enumerate(x.shape)],
-                constant_values=np.nan if x.dtype.kind == "f" else 0,
-            )
-            return np.concatenate([own[:, : len(rows)] for own, rows in zip(x, groups.rows, strict=True)], axis=1)[
+    def _of_groups(self, theta: Theta, rows: NewRows, like: UserData) -> tuple[list[list[PyTree]], list[np.ndarray]]:
+        """For each group, its output at each draw, and its rows."""
+        groups = Groups(self.problem.prior, rows.groups, rows.count)
+        fitted = Coding.of(self.problem.covariates)
+        simulate, is_padded = group_simulator(coded_simulator(self.problem), groups, rows.covariates, fitted)
+        parameters = join(by_group(groups, self.result, theta, self.rng))
+        outputs = self._outputs(simulate, groups.prior, parameters, rows_of(like, max(groups.rows, key=len)), None)
+        draws = length(theta)
+        parts = [outputs[start : start + draws] for start in range(0, len(outputs), draws)]
+        if is_padded:
+            parts = [
+                jax.tree.map(lambda leaf, own=own: leaf[: len(own)] if leaf.ndim else leaf, part)
+                for part, own in zip(parts, groups.rows, strict=True)
+            ]
+        return parts, groups.rows
+
+    def data_sets(self, theta: Theta, rows: NewRows, like: UserData) -> tuple[PyTree, list[str]]:
+        """The data of these rows at each draw, as arrays in the form of `like`; and any warnings."""
+        problem = self.problem
+        are_new = rows.covariates is not None and not rows.are_fitted
+        if rows.groups is not None:
+            parts, places = self._of_groups(theta, rows, like)
+        else:
+            if are_new and "covariates" not in arguments_of(problem.simulate):
+                raise InputError("The simulator takes no argument named covariates, so it cannot be given new ones.")
+            simulate = with_covariates(coded_simulator(problem), rows.covariates)
+            parts = [self._outputs(simulate, Prior(problem.prior), theta, like, data_length(like))]
+            places = [np.arange(rows.count)]
+        stacked = []
+        failed = 0
+        for outputs, own in zip(parts, places, strict=True):
+            observed = as_arrays(like if rows.groups is None else rows_of(like, own))
+            failed += sum(output is None or _has_failed(output, observed) for output in outputs)
+            for output in outputs if are_new else ():
+                _require_rows(output, len(own))
+            stacked.append(_stacked(outputs, observed))
+        notes = [f"{failed:,} of the simulations failed, and their data hold NaN or infinities."] * bool(failed)
+        if rows.groups is None:
+            return stacked[0], notes
+        order = np.argsort(np.concatenate(places))
+
+        def placed(*of_groups: np.ndarray) -> np.ndarray:
+            return np.concatenate([_to_length(x, len(own)) for x, own in zip(of_groups, places, strict=True)], 1)[
                 :, order
             ]
 
-        data = jax.tree.map(placed, data)
-    return data, [f"{failed:,} of the simulations failed, and their data are NaN."] * bool(failed)
+        return jax.tree.map(placed, *stacked), notes

@@ -13,6 +13,8 @@ from ...data.covariates import columns_in
 from ...data.data_sets import DataSets
 from ...data.layout import Layout, column_names, table_of_rows
 from ...data.observed import as_arrays
+from ...data.outcomes import OutcomeCoding
+from ...data.table import DataTable
 from ...errors import InputError
 from ...estimators.statistics.features import FeatureMap
 from ...estimators.statistics.likelihood import StatisticsLikelihood
@@ -47,6 +49,7 @@ class DataFormat(NamedTuple):
     features: FeatureMap | None
     template: PyTree  # None where it is not known
     statistics: int  # their number, or that of the features
+    outcomes: OutcomeCoding
 
     def covariate_matrix(self, covariates: UserData, rows: int) -> Float[AnyArray, "rows covariates"]:
         """Covariates as numbers; or, if there are none, an empty matrix of so many `rows`."""
@@ -85,8 +88,19 @@ class DataFormat(NamedTuple):
         statistics = table[:, 0] if features is None else features(table)
         return _one_data_set(statistics, table, np.zeros((len(table), 0)))
 
+    def _as_fitted(self, data: UserData, covariates: UserData) -> tuple[UserData, UserData]:
+        """Data and covariates as a problem reads them: aligned, as numbers, and a series in order and with its gaps."""
+        if is_traced((data, covariates)):
+            return data if is_traced(data) else self.outcomes.encoded(data, strict=True), covariates
+        table = DataTable.of(data, covariates, None, by_rows=self.layout is not None).coded(self.outcomes)
+        if self.layout is not None and self.layout.kind == "series":
+            table = table.in_time_order()
+            table = (table.is_uneven and table.with_absent_periods()) or table
+        return table.observed, table.covariates
+
     def data_set(self, data: UserData, covariates: UserData) -> DataSets:
         """One data set of a user's, as a likelihood takes it."""
+        data, covariates = self._as_fitted(data, covariates)
         values = _as_tree_of_arrays(data)
         if self.layout is None:
             return self._of_statistics(values)

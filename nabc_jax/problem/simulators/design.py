@@ -25,13 +25,15 @@ def _variables(function: UserFunction) -> Iterator[tuple[str, UserData]]:
         yield from {**found.globals, **found.nonlocals}.items()
 
 
-def design_in(function: UserFunction, observed: PyTree, length: int) -> str | None:
-    """The name of an array that the function uses, which is as long as the data but is not the data."""
-    if length < _SHORTEST:
-        return None
-    for name, value in _variables(function):
+def designs_in(function: UserFunction, observed: PyTree, length: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each array that the function uses, with its name, which is as long as the data but is not the data."""
+    for name, value in _variables(function) if length >= _SHORTEST else ():
         if getattr(value, "shape", None) and isinstance(value.shape, tuple) and value.shape[0] == length:
             array = np.asarray(value)
             if np.any(array != array[0]) and not any(np.array_equal(array, leaf) for leaf in jax.tree.leaves(observed)):
-                return name
-    return None
+                yield name, array
+
+
+def design_in(function: UserFunction, observed: PyTree, length: int) -> str | None:
+    """The name of the first of `designs_in`, if there is one."""
+    return next((name for name, _ in designs_in(function, observed, length)), None)

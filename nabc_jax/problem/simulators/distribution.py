@@ -154,7 +154,7 @@ def learnt_distribution(
         )
     matrix = jnp.asarray(data_format.covariate_matrix(covariates, size or longest), float)
     channels = (len(layout.columns),) if len(layout.columns) > 1 else ()
-    if model.context.is_independent and not model.context.places.shape[1] and not len(model.given):
+    if model.context.is_rowwise and not len(model.given):
         has_rows = covariates is not None or size
         return LearntDistribution(
             _Law(likelihood, channels, False), parameters, matrix[:, None] if has_rows else matrix[:1]

@@ -11,7 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from ...data.layout import Layout
+from ...data.layout import FixedDesign, Layout
+from ...data.outcomes import OutcomeCoding
 from ...errors import InputError, NabcWarning
 from ...estimators.combined import Correction, Parts
 from ...estimators.older_formats import with_present_names
@@ -67,6 +68,10 @@ class Likelihood:
     features: FeatureMap | None = None  # from the data to what `labels` names, unless a user's function does that
     template: PyTree = None  # an empty batch of data sets, which shows their form
     is_local: bool = False  # whether it was learnt near one posterior, and not over the whole prior
+    # Each wide stretch in which a covariate had no value: the covariate's place, and the two ends.
+    covariate_gaps: list[tuple[int, float, float]] = field(default_factory=list)
+    design: FixedDesign | None = None  # of its simulations; None in an older file
+    outcomes: OutcomeCoding = field(default_factory=OutcomeCoding)  # how words and times in the data become numbers
 
     def log_prob(self, theta: Mapping[str, ArrayLike], data: UserData, covariates: UserData = None) -> Array:
         """The log likelihood of one data set. It is pure JAX, with gradients in `theta` and in numeric covariates.
@@ -91,7 +96,7 @@ class Likelihood:
         return jnp.reshape(to_jax(likelihood).log_prob(parameters, encoded), batch)  # pyright: ignore[reportArgumentType]
 
     def sample(self, key: PRNGKeyArray, theta: Mapping[str, ArrayLike], covariates: UserData = None) -> PyTree:
-        """One data set, as arrays like the observed. It is pure JAX.
+        """One data set, as arrays like the observed. It is pure JAX, so words and times come as `outcomes` codes them.
 
         It has a row for each row of the covariates, or else as many as the simulations had. Where that number varied,
         it is drawn too, and NaN fills the rest.
@@ -173,7 +178,7 @@ class Likelihood:
     @property
     def data_format(self) -> DataFormat:
         """How a user's data become the arrays that it weighs."""
-        return DataFormat(self.layout, self.features, self.template, len(self.labels))
+        return DataFormat(self.layout, self.features, self.template, len(self.labels), self.outcomes)
 
     def parts_for(self, lengths: list[int]) -> Parts:
         """The parts that hold for data sets of these lengths. A blend and a correction were measured at one size."""
@@ -231,6 +236,14 @@ def _unflatten(static: _StaticFields, children: list[PyTree]) -> Likelihood:
 jax.tree_util.register_pytree_node(Likelihood, _flatten, _unflatten)
 
 
+def with_present_coding(likelihood: Likelihood) -> Likelihood:
+    """A likelihood from a file, whose covariates keep the meaning that they had when it was learnt."""
+    layout = likelihood.layout
+    if layout is None:
+        return likelihood
+    return replace(likelihood, layout=replace(layout, coding=layout.coding.with_ordinals(likelihood.covariate_bounds)))
+
+
 def stored_likelihood(path: PathLike) -> Likelihood | None:
     """The likelihood in a file, or None if the file is no archive of one."""
     header = read_header(path)
@@ -244,6 +257,6 @@ def stored_likelihood(path: PathLike) -> Likelihood | None:
         tree = read_archive(path)
         if header.version == 1:
             tree |= with_present_names({name: tree[name] for name in ("rows", "statistics")})
-        return from_plain(Likelihood, tree)
+        return with_present_coding(from_plain(Likelihood, tree))
     except Exception as error:
         raise InputError(f"{path} is truncated or damaged.") from error

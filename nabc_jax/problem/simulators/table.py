@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from ...data.columns import MOST_LEVELS, TypedColumn
 from ...data.named import columns_of, has_names, kind_of
 from ...data.observed import as_arrays
+from ...data.outcomes import Outcome, OutcomeCoding, columns_without_numbers
 from ...data.outputs import Stacked, unstack_output
 from ...data.pairing import Pairing
 from ...errors import InputError
@@ -18,6 +20,12 @@ from ...user_types import UserData
 from ..priors.prior import Prior, Theta
 from .simulator import Measure, Shapes, Simulator
 from .table_files import Origin, TableParts, read_table, write_table
+
+
+def _is_outcome(column: TypedColumn) -> bool:
+    """Whether a column of words or times has rows that differ between simulations. If not, it only labels them."""
+    values = column.values
+    return values.ndim > 1 and len(column.levels) <= MOST_LEVELS and bool(np.any(values != values[:1]))
 
 
 class Table:
@@ -40,6 +48,10 @@ class Table:
         self, theta: Mapping[str, UserData], data: UserData, covariates: Mapping[str, UserData] | None = None
     ) -> None:
         theta = columns_of(theta) if kind_of(theta) == "DataFrame" else theta
+        words_and_times = columns_without_numbers(data).items()
+        outcomes = [Outcome.of(name, x) for name, x in words_and_times if _is_outcome(x)]
+        self._origin = Origin(outcomes=OutcomeCoding(outcomes))
+        data = self._origin.outcomes.encoded(data)
         data = columns_of(data) if kind_of(data) == "DataFrame" else data
         if not isinstance(theta, Mapping) or not theta:
             raise InputError("A Table's theta must be a dict from parameter names to arrays.")
@@ -92,6 +104,17 @@ def table_from(parts: TableParts) -> Table:
 def origin_of(table: Table) -> Origin:
     """What is known of how a table was made."""
     return table._origin
+
+
+def recoded(table: Table, coding: OutcomeCoding) -> Table:
+    """The table with its words and times in another coding."""
+    own = table._origin.outcomes
+    if own == coding or table._origin.is_summarised:
+        return table
+    changed = copy(table)
+    changed.data = as_arrays(coding.encoded(own.decoded(table.data)))
+    changed._origin = table._origin._replace(outcomes=coding)
+    return changed
 
 
 def _in_observed_order(data: PyTree, labelled: UserData, observed: UserData) -> PyTree:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from ...data.named import columns_of, kind_of
+from ...data.outcomes import OutcomeCoding
 from ...data.outputs import stack_outputs
 from ...errors import InputError
 from ...host.groups import GROUP
@@ -14,6 +15,7 @@ from ...numerics.rows import join, length, take
 from ...storage.archive import CHECKPOINT, CHECKPOINT_VERSION, Header, read_archive, read_header, write_archive
 from ...storage.atomic import PathLike
 from ...storage.columns import decode_column, encode_column
+from ...storage.records import from_plain, to_plain
 from ...user_types import UserData
 from ..priors.prior import Theta
 
@@ -30,6 +32,7 @@ class Origin(NamedTuple):
     is_summarised: bool = False  # whether its data are only what one problem's summaries kept of each simulation
     seed: list[int] | None = None  # if so, the key of that run,
     indices: Int[np.ndarray, " simulations"] | None = None  # and the number of each simulation in it
+    outcomes: OutcomeCoding = OutcomeCoding()  # how words and times in its data became numbers, in any table
 
 
 class TableParts(NamedTuple):
@@ -75,8 +78,9 @@ def write_table(path: PathLike, parts: TableParts) -> None:
     """Write a table's file."""
     covariates = parts.covariates and {name: encode_column(x) for name, x in parts.covariates.items()}
     tree = {"theta": parts.theta, "data": _encode_data(parts.data), "covariates": covariates}
+    origin = parts.origin._asdict() | {"outcomes": to_plain(parts.origin.outcomes)}
     try:
-        write_archive(path, Header(FORMAT, VERSION), tree | {"origin": parts.origin._asdict()})
+        write_archive(path, Header(FORMAT, VERSION), tree | {"origin": origin})
     except OSError as error:
         raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
@@ -101,7 +105,8 @@ def simulations_in(state: dict[str, PyTree], seed: list[int]) -> TableParts:
     groups = records["theta"].get(GROUP, np.zeros(len(index), int))
     covariates = {name: decode_column(x)[groups] for name, x in design["covariates"].items()}
     theta = {name: records["theta"][name] for name in design["parameters"]}
-    return TableParts(theta, data, covariates or None, Origin(is_simulated=True, shapes=shapes))
+    outcomes = from_plain(OutcomeCoding, design.get("outcomes", {}))
+    return TableParts(theta, data, covariates or None, Origin(is_simulated=True, shapes=shapes, outcomes=outcomes))
 
 
 def read_table(path: PathLike) -> TableParts:
@@ -119,7 +124,8 @@ def read_table(path: PathLike) -> TableParts:
         raise InputError(f"{path} is truncated or damaged.") from error
     if header.format == FORMAT:
         covariates = tree["covariates"] and {name: decode_column(x) for name, x in tree["covariates"].items()}
-        return TableParts(tree["theta"], _decode_data(tree["data"]), covariates, Origin(**tree["origin"]))
+        origin = Origin(**tree["origin"] | {"outcomes": from_plain(OutcomeCoding, tree["origin"].get("outcomes", {}))})
+        return TableParts(tree["theta"], _decode_data(tree["data"]), covariates, origin)
     if (method := tree["identity"]["sampler"]) not in _METHODS:
         raise InputError(f"{path} is a checkpoint of {method}, which keeps only the simulations that it accepts.")
     return simulations_in(tree["state"], tree["identity"]["key"])

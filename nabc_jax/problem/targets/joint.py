@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from ...data.containers import row_count
 from ...data.data_sets import DataSets
 from ...data.gaps import GapReader, gap_reader
 from ...data.named import columns_of, kind_of
@@ -138,6 +139,7 @@ class JointTarget(Target):
         self.calls = 1
         self.notes = list(missing_codes(observed))
         self._watched: list[GapReader] = []  # whose simulations are still checked for NaN that the simulator made
+        self.lengths_seen: set[int | None] = set()  # the rows of the simulations so far
         self._variants: dict[Hashable, JointTarget] = {}
         self._entries: dict[str, _Entry] = {}
         for name, summary in summaries.items():
@@ -263,6 +265,7 @@ class JointTarget(Target):
 
     def measure(self, data: UserData) -> Float[AnyArray, " statistics"]:
         xp: ModuleType = jnp if self.simulator.traced else np
+        self.lengths_seen.add(row_count(data))
         parts = []
         for name, entry in self._entries.items():
             values = self.read(name, entry.reader, data)

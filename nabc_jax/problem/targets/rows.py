@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from ...data.covariates import Coding, columns_in, is_category, rows_of
+from ...data.columns import typed
+from ...data.containers import rows_of
+from ...data.covariates import Coding, columns_in
 from ...data.data_sets import FAILED, DataSets
 from ...data.layout import MOST_COLUMNS, Layout, column_names, row_labels, table_of_rows
-from ...data.named import entries_of, is_text, kind_of
 from ...data.observed import Reader, data_length, missing_codes
 from ...errors import InputError, PrecisionError
 from ...estimators.statistics.features import FeatureMap, feature_tree, features_of_simulations
@@ -48,11 +49,6 @@ def whole_reader(observed: UserData, traced: bool, extract: UserFunction | None 
     return Reader(_Rows(extract), observed, traced)
 
 
-def _text_columns(data: UserData) -> dict[str, np.ndarray]:
-    entries = entries_of(data) if isinstance(data, dict) or kind_of(data) == "DataFrame" else {}
-    return {str(name): np.asarray(x) for name, x in entries.items() if is_text(x) and is_category(np.asarray(x))}
-
-
 def _spare_rows(rows: int) -> int:
     """Room for simulations that are longer than the data, as far as chance makes them near the posterior."""
     return int(min(0.5 * rows, 7 * rows**0.5) + 3 * rows**0.5) + 8
@@ -64,7 +60,9 @@ def _has_own_designs(table: Table, covariates: UserData, groups: Groups | None) 
         return not origin_of(table).is_summarised
     columns = {} if covariates is None else columns_in(covariates)
     return table.covariates is not None and any(
-        name not in columns or x.shape[1:] != columns[name].shape or np.any(x != columns[name][None])
+        name not in columns
+        or x.shape[1:] != columns[name].shape
+        or np.any(typed(x).values != typed(columns[name]).values[None])
         for name, x in table.covariates.items()
     )
 
@@ -132,11 +130,10 @@ class RowTarget(JointTarget):
         self._rows_come_first = next(iter(summaries)) == name
         self.learned = summaries[name].learned
         self._describe_features()
-        self._text = _text_columns(observed) if extract is None and not simulator.traced else {}
         self._try_simulator()
 
     def _try_simulator(self) -> None:
-        with self.simulator.probing(self.prior, self._measure_and_look_for_text) as shapes:
+        with self.simulator.probing(self.prior, self.measure) as shapes:
             found = shapes(self.size)
             self.footprint = max(found.footprint, self._length)
             self.notes += filter(None, [found.misuse()])
@@ -149,17 +146,6 @@ class RowTarget(JointTarget):
     def bytes_kept(self) -> int:
         """The memory that one simulation takes."""
         return self._length * np.dtype(default_float() if self.simulator.traced else float).itemsize
-
-    def _measure_and_look_for_text(self, data: UserData) -> PyTree:
-        """`measure`, which also notes a column of text that the simulator draws, since the likelihood leaves it out."""
-        for name, column in _text_columns(data).items():
-            if name in self._text and self.groups is None and not np.array_equal(column, self._text[name]):
-                del self._text[name]
-                self.notes.append(
-                    f"The column {name!r} holds text, so it is left out of the fit. If it is an outcome, code "
-                    "its categories as whole numbers, in the data and in the simulator."
-                )
-        return self.measure(data)
 
     def _require_usable(self, tables: list[Rows]) -> None:
         values = np.concatenate([table.ravel() for table in tables])
@@ -200,6 +186,16 @@ class RowTarget(JointTarget):
         designs = [x[np.minimum(np.arange(longest), len(x) - 1)] if len(x) else np.zeros((1, 0)) for x in designs]
         return DataSets(np.zeros((len(rows), 0)), rows, lengths, np.stack(designs), np.arange(len(rows)))
 
+    def uncentred(self, design: Float[np.ndarray, "... covariates"]) -> Float[np.ndarray, "... covariates"]:
+        """Covariates like those of `sets`, in the user's own units."""
+        coding = self.layout.coding
+        if self.layout.kind != "statistics":
+            return coding.uncentred(design)
+        count = len(coding.labels)  # the means lie between a group's size and the sds
+        return np.concatenate(
+            [design[..., :1], coding.uncentred(design[..., 1 : 1 + count]), design[..., 1 + count :]], axis=-1
+        )
+
     def _describe_features(self) -> None:
         """Set what a `JointTarget` says of its statistics."""
         table = np.concatenate(self.sets.rows)
@@ -220,7 +216,8 @@ class RowTarget(JointTarget):
         self._own_count = 0 if own is None else len(own.observed)
         self._length = self._own_count + 1 + self._capacity * table.shape[1]
         # Checkpoints of format 3 tell problems apart by these too, since the features miss the order of the rows.
-        checksums = [np.nansum(x.ravel() * np.cos(np.arange(x.size))) for x in (self.sets.rows, self.sets.covariates)]
+        checked = self.sets.rows, self.uncentred(self.sets.covariates)
+        checksums = [np.nansum(x.ravel() * np.cos(np.arange(x.size))) for x in checked]
         self.kinds = {self.name: "Statistics"}
         self.rules = {self.name: Rule(self.observed, 0, {"checksums": np.array(checksums)}, unweighted)}
 

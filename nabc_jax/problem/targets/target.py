@@ -52,6 +52,8 @@ class Target(ABC):
     footprint: int  # the largest array of one proposal
     notes: list[str]  # warnings about the problem itself
     remarks: tuple[str, ...] = ()  # on how the problem was read, for the summary
+    positions: np.ndarray | None = None  # of the user's rows among those that are fitted, if they differ
+    named_data: PyTree = None  # the observed data as arrays by name, for a result's file
 
     def __init__(self, prior: Prior, simulator: Simulator) -> None:
         self.prior = prior

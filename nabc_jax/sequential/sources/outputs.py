@@ -7,16 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ...data.covariates import columns_in, rows_of
+from ...data.columns import with_numpy_times
+from ...data.containers import rows_of
+from ...data.covariates import columns_in
 from ...data.outputs import pack_outputs, paired_output
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...numerics.rows import append
-from ...problem.problem import Problem
+from ...problem.problem import Problem, table_of
 from ...problem.targets.joint import JointTarget
 from ...simulation import Batch
 from ...simulation.backend import Recorder
 from ...storage.columns import encode_column
+from ...storage.records import to_plain
 from ...user_types import UserData
 from ..state import LoopState
 
@@ -61,8 +64,14 @@ class Outputs:
         if groups is not None:
             places = np.arange(max(map(len, groups.rows)))
             rows = np.array([own[np.minimum(places, len(own) - 1)] for own in groups.rows])
-        covariates = {name: encode_column(np.asarray(column)[rows]) for name, column in columns.items()}
-        return {"parameters": [x for x in self._target.prior.entries if x not in hidden], "covariates": covariates}
+        covariates = {
+            name: encode_column(with_numpy_times(np.asarray(column))[rows]) for name, column in columns.items()
+        }
+        return {
+            "parameters": [name for name in self._target.prior.entries if name not in hidden],
+            "covariates": covariates,
+            "outcomes": to_plain(table_of(self._problem).coding),
+        }
 
     def _without_padding(self, output: PyTree, batch: Batch, place: int) -> PyTree:
         groups = self._target.groups

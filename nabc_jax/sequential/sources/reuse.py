@@ -9,9 +9,9 @@ from ...data.data_sets import DataSets
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...numerics.rows import checksum, length, take
-from ...problem.groups import arguments_of
 from ...problem.priors.prior import Theta
 from ...problem.problem import Problem, with_simulator
+from ...problem.simulators.arguments import arguments_of
 from ...problem.simulators.table import Table, origin_of
 from ...problem.targets.joint import JointTarget
 from ...problem.targets.rows import RowTarget

@@ -1,0 +1,166 @@
+"""The rows that `predict` is asked for: their covariates, their groups, their order and their labels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...data.calendars import Times
+from ...data.containers import is_row_count, row_index, take_rows
+from ...data.covariates import Coding, columns_in, count_rows, typed_covariate
+from ...data.groups import label_key, labels_in
+from ...data.joining import conformed
+from ...data.observed import data_length
+from ...data.table import DataTable, Rows, times_of_rows
+from ...errors import InputError
+from ...user_types import UserColumn, UserData
+from .labels import next_labels, next_times
+
+_SKIPS = (
+    "The dates of the covariates are not the next ones of the series, but the forecast takes each row for one step "
+    "after the last. Give a row for every period."
+)
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows in the order in which they are simulated. Those of a forecast go group by group.
+
+    Attributes:
+        count: Their number.
+        covariates: Theirs, or None.
+        groups: The label of each one's group, or None.
+        are_fitted: Whether they are the problem's own, though perhaps in other groups.
+        positions: The place here of each row that the user is to get; None for all, in this order.
+        index: The labels of the rows that the user is to get; None if they have none of their own.
+        notes: Warnings.
+    """
+
+    count: int
+    covariates: UserData = None
+    groups: UserColumn = None
+    are_fitted: bool = False
+    positions: Rows | None = None
+    index: UserColumn = None
+    notes: tuple[str, ...] = ()
+
+
+def _checked(covariates: UserData, table: DataTable) -> tuple[UserData, tuple[str, ...]]:
+    """New covariates in the types of the fitted ones, and a warning for each that has a new category."""
+    coding = Coding.of(table.covariates)
+    columns = {name: typed_covariate(name, column) for name, column in coding.columns_of(covariates).items()}
+    notes = []
+    for (name, column), levels in zip(columns.items(), coding.levels, strict=True):
+        if bool(levels) != (column.kind == "word"):
+            raise InputError(
+                f"The covariate {name!r} must hold {'words' if levels else 'no words'}, as it did in the fit."
+            )
+        if unknown := [level for level in column.levels if level not in levels]:
+            notes.append(
+                f"The covariate {name!r} is {unknown[0]!r}, which is none of the fitted {levels}. Check its spelling."
+            )
+    return conformed(covariates, table.covariates), tuple(notes)
+
+
+def _require_labels(groups: UserColumn, count: int) -> None:
+    if len(groups) != count:
+        raise InputError(
+            f"There are {count:,} rows to predict and {len(groups):,} labels: give groups= too, with one for each row."
+        )
+
+
+def _one_label_each(groups: UserColumn, count: int) -> UserColumn:
+    return groups if groups is None or np.ndim(groups) else [groups] * count
+
+
+def other_rows(table: DataTable, covariates: UserData, groups: UserColumn) -> NewRows:
+    """The rows of whole data sets: the problem's own, unless other covariates or groups are given."""
+    fitted = data_length(table.observed)
+    given = table.in_given_order
+    if covariates is None and (groups is None or not np.ndim(groups)):
+        groups = table.groups if groups is None else [groups] * fitted
+        return NewRows(fitted, table.covariates, groups, True, table.positions)
+    notes: tuple[str, ...] = ()
+    if covariates is None:
+        index = (
+            row_index(given.observed)
+            if table.covariates is not None or len(groups) == data_length(given.observed)
+            else None
+        )
+        covariates = given.covariates
+    else:
+        index = row_index(covariates)
+        covariates, notes = _checked(covariates, table)
+    count = len(groups) if covariates is None else count_rows(covariates)
+    groups = given.groups if groups is None else _one_label_each(groups, count)
+    if groups is not None:
+        _require_labels(groups, count)
+    new = DataTable(np.zeros(count), covariates, groups)
+    new = new if table.times is None else new.in_time_order()
+    return NewRows(count, new.covariates, new.groups, False, new.positions, index, notes)
+
+
+def _group_of_each(covariates: UserData, groups: UserColumn, keys: list[str]) -> np.ndarray | None:
+    """For each row of the covariates, its group's place among the keys: from `groups`, an index or a column."""
+    index = row_index(covariates)
+    levels = [] if index is None or is_row_count(index) else [index.get_level_values(k) for k in range(index.nlevels)]
+    words = [column for column in columns_in(covariates).values() if column.ndim == 1 and column.dtype.kind in "UO"]
+    for labels in [*levels, *words] if groups is None else [groups]:
+        own = [label_key(label) for label in labels_in(labels)]
+        if set(own) == set(keys):
+            return np.array([keys.index(key) for key in own])
+    if groups is not None:
+        raise InputError(
+            "With ahead, groups must name each fitted group and no other, since a forecast continues those."
+        )
+    return None
+
+
+def _in_forecast_order(
+    table: DataTable, ahead: int, covariates: UserData, groups: UserColumn
+) -> tuple[Rows, Times | None]:
+    """The places of the covariates' rows, group by group and in the order of time; and their times, in that order."""
+    count = ahead * len(table.series)
+    if count_rows(covariates) != count:
+        raise InputError(
+            f"There are {count_rows(covariates):,} rows of covariates for {count:,} rows of data: give one for each."
+        )
+    owners = None
+    if table.groups is not None:
+        labels = labels_in(table.groups)
+        owners = _group_of_each(covariates, groups, [label_key(labels[rows[0]]) for rows in table.series])
+    owners = np.repeat(np.arange(len(table.series)), ahead) if owners is None else owners
+    if np.any(np.bincount(owners) != ahead):
+        raise InputError(f"With ahead={ahead}, the covariates must have {ahead} row(s) for each group.")
+    times = None if table.times is None else times_of_rows(covariates)
+    order = np.argsort(owners, kind="stable") if times is None else np.lexsort((times, owners))
+    if times is not None and len(table.series) > 1 and not np.diff(times[order].reshape(-1, ahead)).astype(float).all():
+        raise InputError(
+            "The covariates do not show which group each row is of: give groups= too, with one for each row."
+        )
+    return order, None if times is None else times[order]
+
+
+def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserColumn) -> NewRows:
+    """The rows that continue each series."""
+    count = ahead * len(table.series)
+    last_rows = np.repeat([rows[-1] for rows in table.series], ahead) if table.groups is not None else None
+    rows = NewRows(
+        count, groups=None if last_rows is None else labels_in(table.groups)[last_rows], index=next_labels(table, ahead)
+    )
+    if covariates is None:
+        if groups is not None:
+            raise InputError("With ahead, groups only names the group of each row of the covariates.")
+        return rows
+    index = row_index(covariates)
+    if groups is not None:
+        _require_labels(groups := _one_label_each(groups, count), count)
+    order, times = _in_forecast_order(table, ahead, covariates, groups)
+    covariates, notes = _checked(covariates, table)
+    expected = next_times(table, ahead)
+    is_future = times is None or table.times is None or times.min() > min(table.times[own[-1]] for own in table.series)
+    if is_future and times is not None and expected is not None and not table.has_time_covariate:
+        notes += () if np.array_equal(times, expected) else (_SKIPS,)
+    positions = np.argsort(order)
+    if is_row_count(index) or not is_future:
+        index = None if rows.index is None else rows.index[positions]
+    return replace(rows, covariates=take_rows(covariates, order), positions=positions, index=index, notes=notes)
