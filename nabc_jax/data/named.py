@@ -89,6 +89,8 @@ def is_text(part: UserData) -> bool:
     """Whether one part of some data is text, a date or a duration, or a column of them."""
     if kind_of(part) in ("Series", "DataArray"):
         return numbers_in(part) is None
+    if type(part).__module__.startswith("pandas") and hasattr(part, "dtype"):  # an index, or a Categorical
+        part = np.asarray(part)
     if isinstance(part, list | tuple | np.ndarray):
         cells = part.flat if isinstance(part, np.ndarray) else part
         part = next((cell for cell in cells if cell is not None and not (type(cell) is float and cell != cell)), 0)

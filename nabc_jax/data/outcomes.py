@@ -122,7 +122,7 @@ def columns_without_numbers(data: UserData) -> dict[str, TypedColumn]:
     parts = {str(name): part for name, part in entries_of(data).items()} if is_table(data) else {LONE: data}
     found = {}
     for name, part in parts.items():
-        if not is_table(part) and (kind_of(part) or isinstance(part, list | tuple | np.ndarray)) and is_text(part):
+        if not is_table(part) and is_text(part) and np.ndim(part):
             try:
                 found[name] = typed(part, subject_of(name))
             except InputError:

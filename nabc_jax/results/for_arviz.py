@@ -95,14 +95,9 @@ def _predicted_statistics(result: ResultRecord) -> Arrays:
     """The statistics at each draw, if their own law was learnt."""
     emulator = result.emulator and result.emulator.storable()
     law = emulator and emulator.likelihood.statistics
-    if (
-        not emulator
-        or not law
-        or law.reducer
-        or law.projection
-        or not law.used.all()
-        or not all(x.weights for x in law.members)
-    ):
+    if not emulator or not law or law.reducer or law.projection or not law.used.all():
+        return {}
+    if not all(member.weights for member in law.members):  # it had a density of the user's own
         return {}
     parameters = flatten_parameters(emulator.shapes, result.samples)
     return dict.fromkeys(result.tests, draw_statistics(law, parameters, np.random.default_rng(0)))
