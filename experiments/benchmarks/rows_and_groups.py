@@ -57,6 +57,28 @@ def _groups(count: int, simulations: int) -> float:
     return float(abs(centre - x.mean()) * count**0.5 / x.mean(axis=1).std())
 
 
+def _of_sizes(sizes: list[int]) -> float:
+    """Gives the CPU seconds of a fit of groups of these sizes by a `Likelihood`, whose training is not counted."""
+    rng = np.random.default_rng(0)
+    simulate = nabc.HostSimulator(lambda rng, theta, size: rng.normal(theta["level"], 1, size))
+    layout = nabc.Problem(row_cases.uniform(level=(-6, 6)), simulate, rng.normal(size=20), nabc.Learned("independent"))
+    likelihood = nabc.learn(0, layout, simulations=600)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    observed = rng.normal(rng.normal(size=len(sizes))[groups], 1)
+    problem = nabc.Problem({"level": nabc.PerGroup(dist.Normal(0.0, 1.0))}, likelihood, observed, groups=groups)
+    start = time.process_time()
+    nabc.indirect(0, problem, draws=200)
+    return time.process_time() - start
+
+
+def one_large_group() -> Measurement:
+    """The same 720 rows in 60 groups, even and uneven."""
+    even, uneven = (in_fresh_process(_cost, _of_sizes, sizes) for sizes in ([12] * 60, [3] * 59 + [543]))
+    detail = f"{uneven[2]:.1f} against {even[2]:.1f} s; {uneven[1]:,.0f} against {even[1]:,.0f} MB"
+    name = "one group with 543 of 720 rows: times the CPU time of even groups"
+    return Measurement.at_most(name, uneven[2] / even[2], 3, detail)
+
+
 def _choices(simulations: int) -> float:
     return nabc.indirect(0, group_cases.choices_of_all().problem, simulations=simulations, draws=1000).info[
         "effective_draws"
@@ -105,6 +127,7 @@ def run(quick: bool = False) -> list[Measurement]:
     budget = 2000 if quick else 10_000
     found = _growth("rows", _rows, (100, 1000) if quick else (100, 1000, 10_000, 100_000), budget)
     found += _growth("groups", _groups, (10, 100) if quick else (100, 1000), budget)
+    found.append(one_large_group())
     (ours, _, size), (theirs, _, exact) = (
         in_fresh_process(_cost, _choices, budget),
         in_fresh_process(_cost, _choices_by_nuts),

@@ -74,7 +74,8 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
 
     failed = {verdict.name for verdict in verdicts if not verdict.passed}
     of_the_fit_alone = [verdict for verdict in verdicts if verdict.name not in _OF_THE_MODEL]
-    if fit.search and not fit.search.is_confirmed:  # a misfit may only mean that the right parameters were not found
+    # A misfit may only mean that the right parameters were not found, or that the likelihood does not hold here.
+    if (fit.search and not fit.search.is_confirmed) or "range" in failed:
         verdicts = [verdict for verdict in verdicts if verdict.passed or verdict.name not in _OF_THE_MODEL]
     if fit.held_out is not None and fit.calibration is None:
         return [failure("too few fresh simulations succeeded to check it"), *of_the_fit_alone]

@@ -1,5 +1,7 @@
 """The regular calendar that some times follow: so many hours, days, weekdays or months apart."""
 
+import datetime
+import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
@@ -15,6 +17,7 @@ Times = np.ndarray
 Unit = Literal["month", "month's end", "weekday", "microsecond"]
 
 _LEAST_PRESENT = 0.5  # the share of a calendar's periods that must have a row. Sparser times are just uneven.
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d)?)?)?")
 _MONDAY = np.datetime64("1970-01-05")
 
 
@@ -78,13 +81,28 @@ def _on_the_clock(labels: UserColumn) -> UserColumn:
     return local if (local - local.normalize()).nunique() == 1 else labels.tz_convert(None)
 
 
+def _are_years(column: UserColumn) -> bool:
+    if str(getattr(column, "name", "")).casefold() != "year":
+        return False
+    values = np.asarray(column)
+    return values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= datetime.MAXYEAR
+
+
 def times_in(column: UserColumn) -> Times | None:
-    """The times in a column or an index, if every cell is a date, a period or a duration."""
-    dtype = getattr(column, "dtype", None)
-    if np.ndim(column) != 1 or not len(column) or getattr(dtype, "kind", "O") not in "MmO":
+    """The times in a column or an index, if every cell is a date, a period or a duration.
+
+    Text such as 2024-01-31 counts, and so do whole numbers under the name "year".
+    """
+    if np.ndim(column) != 1 or not len(column):
+        return None
+    if _are_years(column):
+        return (np.asarray(column, np.int64) - 1970).astype("datetime64[Y]").astype("datetime64[us]")
+    if getattr(getattr(column, "dtype", None), "kind", "O") not in "MmOU":
         return None
     try:
         found = typed(_on_the_clock(column))
+        if found.kind == "word" and all(_ISO_DATE.fullmatch(cell or "") for cell in found.values):
+            found = typed(found.values.astype("datetime64[us]"))
     except ValueError:
         return None
     if found.kind not in ("date", "duration") or found.missing.any():
@@ -98,12 +116,21 @@ def labels_like(index: UserColumn, times: Times) -> UserColumn:
     """Times as a pandas index of the same name and type as one in which `times_in` found times."""
     import pandas
 
+    if _are_years(index):
+        return pandas.Index(times.astype("datetime64[Y]").astype(np.int64) + 1970, name=index.name)
+    if isinstance(first := index[0], str):
+        return pandas.Index(
+            [text[: len(first)].replace("T", first[10:11]) for text in np.datetime_as_string(times, "s").tolist()],
+            name=index.name,
+        )
     labels = pandas.Index(times, name=index.name)
+    if isinstance(index, pandas.CategoricalIndex):
+        return labels
     if isinstance(index, pandas.PeriodIndex):
         return pandas.DatetimeIndex(labels).to_period(index.freq)
     if getattr(index, "tz", None) is not None:
         is_local = _on_the_clock(index).equals(index.tz_localize(None))
         labels = pandas.DatetimeIndex(labels).tz_localize(index.tz if is_local else "UTC").tz_convert(index.tz)
-    if index.dtype.kind == "O" and type(index[0]).__name__ == "date":
+    if index.dtype.kind == "O" and type(first).__name__ == "date":
         return pandas.Index(times.astype("datetime64[D]").tolist(), object, name=index.name)
     return labels.astype(index.dtype)

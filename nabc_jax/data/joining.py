@@ -22,7 +22,7 @@ def _in_pandas(column: UserColumn, fitted: UserColumn) -> UserColumn:
         values = pandas.Categorical(values, levels, fitted.cat.ordered)
     elif getattr(column, "dtype", None) == fitted.dtype:
         values = getattr(column, "array", values)
-    elif times_in(fitted) is not None and (times := times_in(values)) is not None:
+    elif fitted.dtype.kind in "MmO" and times_in(fitted) is not None and (times := times_in(values)) is not None:
         like = pandas.Index(fitted)
         is_zoned = getattr(like, "tz", None) is not None
         values = pandas.DatetimeIndex(times, tz="UTC").tz_convert(like.tz) if is_zoned else labels_like(like, times)  # pyright: ignore[reportAttributeAccessIssue]

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..user_types import UserColumn, UserData
 from .columns import Kind, TypedColumn, as_times, typed
 from .containers import is_pandas, is_table, with_entries, with_values
-from .named import entries_of, is_text, kind_of
+from .named import entries_of, is_text
 
 LONE = ""
 """The name of data that are one column."""

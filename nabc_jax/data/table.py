@@ -33,7 +33,9 @@ from .outcomes import OutcomeCoding
 Rows = Int[np.ndarray, " rows"]
 
 _SAME_AS_TIME = 0.9999  # the correlation of a covariate with the times, above which it only counts them in other units
-_NEARLY_EVEN = 1.25  # the longest step over the shortest, up to which steps are even, as those between paydays are
+
+NEARLY_EVEN = 1.25
+"""The longest step over the shortest, up to which steps are even, as those between paydays are."""
 
 
 class Dated(NamedTuple):
@@ -208,7 +210,7 @@ class DataTable:
         steps = np.concatenate(
             [np.diff(self.calendar.periods(x) if self.calendar else x).astype(float) for x in series]
         )
-        return steps.max() > _NEARLY_EVEN * steps.min() and not self.has_time_covariate
+        return steps.max() > NEARLY_EVEN * steps.min() and not self.has_time_covariate
 
     def with_absent_periods(self) -> "DataTable | None":
         """The table with a row of NaN for each absent period; None if it has covariates, or no calendar."""

@@ -1,21 +1,25 @@
 """Read a problem's table. Its simulator shows which columns are outcomes, and whether absent periods can be gaps."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import islice
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..data.calendars import times_in
 from ..data.columns import MOST_LEVELS, TypedColumn
-from ..data.containers import is_table, row_index
+from ..data.containers import is_table, row_index, with_values
 from ..data.covariates import Coding
-from ..data.named import entries_of, is_text
+from ..data.gaps import parts_of
+from ..data.named import entries_of, has_names, is_text
 from ..data.observed import as_arrays, data_length
 from ..data.outcomes import LONE, Outcome, OutcomeCoding, columns_without_numbers, subject_of
-from ..data.table import DataTable, Dated, time_level
+from ..data.table import NEARLY_EVEN, DataTable, Dated, time_level, times_of_rows
 from ..errors import InputError
+from ..host import HostSimulator
 from ..host.callers import caller_for
 from ..host.calls import Call, Failure, Status, is_refusal, plain_rows
 from ..host.groups import GROUP
@@ -41,6 +45,10 @@ _UNEVEN = (
 _ABSENT = (
     "Some dates of the calendar are absent, but the fit takes each row for one step after the last. If the spacing "
     "matters, add those rows with NaN for their data, or give the times as covariates, and have the simulator use them."
+)
+_UNORDERED = (
+    "{fault}, but the fit takes each row for one step after the last. If those labels are times, sort the rows, and "
+    "mark absent ones by NaN. If they are not, drop them."
 )
 _NOT_SORTED = (
     "The rows are not in time order, and were left so, since the simulator holds {name!r} with a value for each. If it "
@@ -117,6 +125,8 @@ def _with_outcomes(table: DataTable, trials: _Trials, is_seen_by_a_function: boo
         outcome = Outcome.of(name, column, simulated)
         fault = None
         if parts and not simulated and name == LONE:
+            with suppress(InputError):  # they may be numbers that were typed as text
+                return replace(table, observed=with_values(table.observed, as_arrays(table.observed)))
             raise InputError(f"The data hold {column.kind}s, and the simulator gives none. Give both as numbers.")
         if parts and not simulated:
             fault = f"holds {column.kind}s, and the simulator gives none for it"
@@ -163,9 +173,46 @@ def _gives_rows_for(filled: DataTable, table: DataTable, trials: _Trials) -> boo
     return data_length(output) in (len(filled.series[group]), max(map(len, filled.series)))
 
 
+def _has_own_times(design: dict[str, np.ndarray], table: DataTable, trials: _Trials) -> bool:
+    """Whether the simulator holds uneven times itself, or labels its output with the observed ones."""
+    if any(np.ptp(np.diff(array)) for array in design.values() if _is_rising(array)):
+        return True
+    output = next(trials.outputs(table), None) if isinstance(trials.simulate, HostSimulator) else None
+    times = times_of_rows(output)
+    return times is not None and table.times is not None and np.array_equal(np.sort(times), table.times)
+
+
+def _is_newest_first(observed: UserData) -> bool:
+    """Whether the dates along any axis of any part of the data fall."""
+    parts = parts_of(observed).values() if has_names(observed) else ()
+    indexes = [index for x in parts for index in (x.indexes.values() if hasattr(x, "indexes") else [row_index(x)])]
+    all_times = [times for index in indexes if index is not None and (times := times_in(index)) is not None]
+    return any(len(times) > 2 and np.all(times[1:] < times[:-1]) for times in all_times)
+
+
+def _unordered_labels(table: DataTable) -> str | None:
+    """What speaks against the order of one series whose labels cannot sort it, if anything does."""
+    index = row_index(table.observed)
+    if table.groups is not None or table.covariates is not None:
+        return None
+    if (times := times_of_rows(table.observed)) is not None:
+        return "Some rows share a date, and the dates do not rise" if np.any(times[1:] < times[:-1]) else None
+    if index is None or index.name is None or index.dtype.kind not in "iuf" or len(index) < 3:
+        return None
+    steps = np.diff(np.asarray(index, float))
+    if np.all(steps < 0):
+        return f"The index {index.name!r} is decreasing"
+    is_uneven = steps.min() > 0 and steps.max() > NEARLY_EVEN * steps.min()
+    return f"The index {index.name!r} is not evenly spaced" if is_uneven else None
+
+
 def _as_series(table: DataTable, times: np.ndarray | None, trials: _Trials, may_fill: bool, is_sure: bool) -> DataTable:
     """The table in the order of its dates, with gaps where periods are absent. `is_sure` says that it is a series."""
     ordered = table.in_time_order(times)
+    if ordered.times is None and _is_newest_first(table.observed):
+        return table.with_note(_UNORDERED.format(fault="The data run from the newest date to the oldest"))
+    if ordered.times is None and is_sure and (fault := _unordered_labels(table)):
+        return table.with_note(_UNORDERED.format(fault=fault))
     if ordered.positions is None and not ordered.is_uneven:
         return ordered
     design = _fixed_design(trials.simulate, table)
@@ -179,7 +226,7 @@ def _as_series(table: DataTable, times: np.ndarray | None, trials: _Trials, may_
     if filled is not None and _gives_rows_for(filled, ordered, trials):
         count = sum(map(len, filled.series)) - sum(map(len, ordered.series))
         return filled.with_note(f"{count:,} period(s) of the calendar have no row, and count as gaps.", False)
-    if any(np.ptp(np.diff(array)) for array in design.values() if _is_rising(array)):  # it has uneven times of its own
+    if _has_own_times(design, ordered, trials):
         return ordered
     return ordered.with_note(_ABSENT if ordered.calendar else _UNEVEN, is_sure)
 
@@ -208,6 +255,7 @@ def read_table(
         table = table.coded(simulate.outcomes if isinstance(simulate, Likelihood) else origin_of(simulate).outcomes)
     elif any(takes_the_data):
         table = _with_outcomes(table, trials, is_seen_by_a_function=not all(takes_the_data))
-    if kinds - {"series", "statistics"}:
+    ignores_order = [not summary.joint and summary.extract is None for summary in summaries.values()] or [False]
+    if kinds - {"series", "statistics"} or all(ignores_order):
         return table
     return _as_series(table, times, trials, may_fill=all(takes_the_data), is_sure="series" in kinds)

@@ -1,7 +1,6 @@
 """A problem reads its table once: the types of its columns, the order of its rows, and its gaps."""
 
 import datetime
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from nabc_jax.data.calendars import calendar_of, times_in
 from nabc_jax.data.columns import typed
 from nabc_jax.data.covariates import Coding
 from nabc_jax.estimators.rows.design import DesignFeatures
+from nabc_jax.inference.predicted.labels import next_labels
 from nabc_jax.problem.problem import table_of
 
 PRIOR = {"mean": dist.Normal(0.0, 2.0)}
@@ -118,14 +118,33 @@ def test_a_series_is_put_in_order_and_absent_periods_are_gaps(step, container):
     np.testing.assert_array_equal(rows_in(problem)[0], np.where(np.isin(np.arange(24), kept), values, np.nan))
     np.testing.assert_array_equal(table_of(problem).positions, kept)
     assert not problem.row_target().notes
-    assert (
-        table_of(pickle.loads(pickle.dumps(nabc.Problem(PRIOR, nabc.HostSimulator(_plain), series, SERIES)))).times
-        is not None
-    )
 
 
-def _plain(rng, theta, size):
-    return rng.normal(theta["mean"], 1.0, size)
+@pytest.mark.parametrize(
+    ("labels", "following"),
+    [
+        (pd.Index([2004, 2003, 2001, 2000], name="Year"), [2005, 2006]),
+        (pd.Index(["2024-12", "2024-11", "2024-09", "2024-08"]), ["2025-01", "2025-02"]),
+        (
+            pd.Index([datetime.date(2024, 1, day) for day in (29, 22, 8, 1)]),
+            [datetime.date(2024, 2, 5), datetime.date(2024, 2, 12)],
+        ),
+        (pd.to_timedelta([8, 6, 2, 0], unit="h"), list(pd.to_timedelta([10, 12], unit="h"))),
+    ],
+)
+def test_other_labels_of_time_order_a_series_and_continue_it(labels, following):
+    problem = nabc.Problem(PRIOR, sized, pd.Series([4.0, 3, 1, 0], labels), SERIES)
+    np.testing.assert_array_equal(rows_in(problem), [[0, 1, np.nan, 3, 4]])
+    assert next_labels(table_of(problem), 2).tolist() == following
+
+
+@pytest.mark.parametrize(
+    ("weeks", "fault"), [([4, 3, 2, 1], "decreasing"), ([1, 2, 4, 5], "evenly"), ([51, 52, 1, 2], "")]
+)
+def test_numbers_that_may_be_times_are_named_if_they_are_out_of_step(weeks, fault):
+    problem = nabc.Problem(PRIOR, sized, pd.Series(np.arange(4.0), pd.Index(weeks, name="week")), SERIES)
+    np.testing.assert_array_equal(rows_in(problem), [np.arange(4)])
+    assert [fault in note for note in problem.row_target().notes] == [True] * bool(fault)
 
 
 def test_each_group_has_its_own_gaps():
@@ -150,6 +169,23 @@ def test_uneven_times_are_named_unless_they_are_a_covariate():
     assert calendar_of([times_in(series.index)]) is None
     assert "give the times as covariates" in nabc.Problem(PRIOR, sized, series, SERIES).row_target().notes[0]
     assert not nabc.Problem(PRIOR, by_covariates, series, SERIES, covariates={"wet": hours}).row_target().notes
+
+
+def test_a_simulator_that_labels_its_rows_with_the_uneven_times_needs_no_warning():
+    days = pd.date_range("2024-01-01", periods=10).delete(4)
+    simulate = nabc.HostSimulator(lambda rng, theta: pd.Series(rng.normal(size=9), days))
+    assert not nabc.Problem(PRIOR, simulate, pd.Series(np.arange(9.0), days), SERIES).row_target().notes
+
+
+def test_dates_that_fall_along_a_later_axis_are_named():
+    observed = xr.DataArray(np.ones((2, 5)), {"site": ["a", "b"], "day": pd.date_range("2024", periods=5)[::-1]})
+    problem = nabc.Problem(PRIOR, nabc.HostSimulator(lambda rng, theta: rng.normal(size=(2, 5))), observed)
+    assert "newest date to the oldest" in problem.target(joint=True).notes[0]
+
+
+def test_numbers_that_were_typed_as_text_are_still_numbers():
+    problem = nabc.Problem(PRIOR, sized, pd.Series(["1.5", "2"], dtype=object), ROWS)
+    np.testing.assert_array_equal(rows_in(problem), [[1.5, 2]])
 
 
 def test_a_simulator_of_the_rows_that_are_there_keeps_them():

@@ -87,6 +87,12 @@ def _z_scores(terms: Terms, axis: int | None) -> np.ndarray:
     return np.nansum(terms, axis=axis) / np.sqrt(np.maximum(np.sum(~np.isnan(terms), axis=axis), 1))
 
 
+def _without_largest(terms: Terms) -> Terms:
+    """Each data set's terms but one. In a small group, one rare value would pass for a pattern; `rows` judges those."""
+    largest = np.argmax(np.nan_to_num(np.abs(terms)), axis=1)
+    return np.where(np.arange(terms.shape[1]) == largest[:, None], np.nan, terms)
+
+
 def residual_verdicts(target: RowTarget, model: RowModel, scores: Scores, held_out: Residuals | None) -> list[Verdict]:
     """The checks `residuals` and `groups`. A pattern in `held_out` simulations is the networks', not the model's."""
     from scipy.special import ndtri
@@ -104,7 +110,7 @@ def residual_verdicts(target: RowTarget, model: RowModel, scores: Scores, held_o
         words = label.split(" (lag")[0]
         if z > threshold and abs(np.nanmean(terms)) > _SLIGHT:
             faults[words] = z
-        for group in np.flatnonzero(np.abs(_z_scores(terms, 1)) / spread > group_threshold):
+        for group in np.flatnonzero(np.abs(_z_scores(_without_largest(terms), 1)) / spread > group_threshold):
             by_group.setdefault(group, words)
     if faults:
         worst = listed(sorted(faults, key=lambda words: -faults[words]), 3)
