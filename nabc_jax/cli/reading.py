@@ -1,7 +1,6 @@
 """Which columns of FILE are the data, the covariates and the groups."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -58,12 +57,14 @@ def text_columns(table: Table, taken: Collection[str]) -> list[str]:
     return [name for name in names if table.holds_text(name)]
 
 
-def _times(table: Table, taken: list[str], covariates: list[str]) -> np.ndarray | None:
+def _times(job: ColumnOptions, table: Table, taken: list[str], covariates: list[str]) -> np.ndarray | None:
     """The time of each row, if one column that is not data holds dates, and they can be read."""
     names = [name for name in (*text_columns(table, [*taken, *covariates]), *covariates) if holds_dates(table, name)]
-    with suppress(InputError):  # no one asked for the column, so it is no cause for a refusal
+    try:
         return dates_in(table, names[0]) if len(names) == 1 else None
-    return None
+    except InputError as error:  # no one asked for the column, so it is no cause for a refusal
+        job.tell(f"Note: the rows keep their order, since the dates in {names[0]!r} were not read. {error}")
+        return None
 
 
 def _data_columns(job: ColumnOptions, table: Table, names: list[str], allow_missing: bool) -> list[np.ndarray]:
@@ -116,7 +117,7 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
         return Observed(model.read(table), [], covariates, groups)
 
     columns = _data_columns(job, table, names, model.allows_missing or job.learn is not None)
-    times = None if grid else _times(table, [*names, *group], given)
+    times = None if grid else _times(job, table, [*names, *group], given)
     if job.difference:
         order = slice(None) if times is None else np.argsort(times, kind="stable")
         columns = [np.diff(column[order]) for column in columns]

@@ -61,7 +61,8 @@ def calendar_of(series: Sequence[Times]) -> Calendar | None:
     series = [times for times in series if len(times) > 1]
     if not series:
         return None
-    for unit in get_args(Unit) if series[0].dtype.kind == "M" else ["microsecond"]:
+    units: tuple[Unit, ...] = get_args(Unit) if series[0].dtype.kind == "M" else ("microsecond",)
+    for unit in units:
         counts = [_counts(unit, times) for times in series]
         offsets = [times - _starts(unit, own, times) for times, own in zip(series, counts, strict=True)]
         steps = np.concatenate([np.diff(own) for own in counts])

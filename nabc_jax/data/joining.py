@@ -1,6 +1,6 @@
 """New covariates in the container and the types of the fitted ones, which a simulator was written for."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def _column_like(column: UserColumn, fitted: UserColumn) -> UserColumn:
 
 def conformed(new: UserData, fitted: UserData) -> UserData:
     """New covariates like the fitted ones, with their own labels. Any further columns stay."""
-    known = entries_of(fitted) if is_table(fitted) else {"": fitted}
+    known: dict[Hashable, UserColumn] = entries_of(fitted) if is_table(fitted) else {"": fitted}
     given = entries_of(new) if is_table(new) else {"": new}
     if len(known) == len(given) == 1:
         given = dict(zip(known, given.values(), strict=True))

@@ -25,7 +25,7 @@ from .containers import (
     with_values,
 )
 from .covariates import columns_in, typed_covariate
-from .groups import group_rows
+from .groups import group_rows, labels_in
 from .named import entries_of, is_text, kind_of
 from .observed import data_length
 from .outcomes import OutcomeCoding
@@ -47,8 +47,9 @@ class Dated(NamedTuple):
 
 def time_level(index: UserColumn) -> int | None:
     """The place of the one level of an index that holds times."""
-    levels = () if index is None else range(index.nlevels)
-    found = [level for level in levels if times_in(index.get_level_values(level)) is not None]
+    if index is None:
+        return None
+    found = [level for level in range(index.nlevels) if times_in(index.get_level_values(level)) is not None]
     return found[0] if len(found) == 1 else None
 
 
@@ -146,6 +147,11 @@ class DataTable:
         """The rows of each group, or all of them as one."""
         count = row_count(self.observed) or data_length(self.observed)
         return [np.arange(count)] if self.groups is None else list(group_rows(self.groups, count).values())
+
+    @property
+    def group_labels(self) -> np.ndarray:
+        """The label of each group, in the order of `series`."""
+        return labels_in(self.groups)[[rows[0] for rows in self.series]]
 
     @cached_property
     def calendar(self) -> Calendar | None:

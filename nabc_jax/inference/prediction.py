@@ -11,7 +11,7 @@ from ..data.containers import rows_of
 from ..data.observed import data_length
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
-from ..problem.problem import table_of
+from ..problem.problem import table_of, with_coding
 from ..results.result import Result
 from ..simulation import streams
 from ..user_types import UserColumn, UserData
@@ -63,6 +63,9 @@ def predict(
     """
     from .predicted.containers import contained
 
+    _require_fit(problem, result)
+    if ahead and result.likelihood is not None:
+        problem = with_coding(problem, result.likelihood.outcomes)
     rows, data = _predicted(key, problem, result, draws, covariates, ahead, groups, executor, workers)
     table = table_of(problem)
     like = table.observed
@@ -76,6 +79,7 @@ def predict_as_fitted(key: Key, problem: Problem, result: Result, draws: int, ex
     """What `predict` gives for the observed rows, with the order, the gaps and the numbers of `Problem.as_given`."""
     from .predicted.containers import contained
 
+    _require_fit(problem, result)
     data = _predicted(key, problem, result, draws, None, 0, None, executor, None)[1]
     return contained(data, problem.as_given, None, False)
 
@@ -95,7 +99,6 @@ def _predicted(
     from .predicted.forecasts import forecast, from_the_law
     from .predicted.simulated import Simulation
 
-    _require_fit(problem, result)
     draws = whole_number("draws", draws)
     ahead = whole_number("ahead", ahead, 0)
     if covariates is not None and problem.covariates is None:

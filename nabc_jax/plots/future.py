@@ -50,16 +50,8 @@ def forecast(
     if predicted is not None:
         if ahead is not None:
             raise InputError("Give either predicted or ahead: a forecast from nabc.predict has its own length.")
-        made, labels = _column_of(predicted, seen.columns, column)
-        if made.shape[1] % len(seen.sets.lengths):
-            raise InputError(f"predicted has {made.shape[1]} rows, and must have as many for each of the groups.")
-        count = made.shape[1] // len(seen.sets.lengths)
-        places = _places_of(seen.groups[own], labels, count) if seen.groups and labels else None
-        places = list(range(own * count, (own + 1) * count)) if places is None else places
-        made = made[:, places]
-        labels = labels and [next((x for x in reversed(labels[k]) if x not in seen.groups), "") for k in places]
-        if labels and (order := _time_order(labels)) is not None:
-            made, labels = made[:, order], [labels[k] for k in order]
+        made, labels = _of_group(seen, own, *_column_of(predicted, seen.columns, column))
+        count = made.shape[1]
     elif can_continue(seen):
         count = int(np.clip(len(rows) // 5, 2, 20)) if ahead is None else whole_number("ahead", ahead)
         made = continued(seen, own, count)[..., column]
@@ -84,6 +76,23 @@ def forecast(
     label_axes(ax, past.label, seen.columns[column])
     legend_above(ax, from_zero=False)
     return ax
+
+
+def _of_group(
+    seen: Observed, group: int, made: np.ndarray, labels: list[Label] | None
+) -> tuple[np.ndarray, list[str] | None]:
+    """One group's part of a forecast, in the order of its dates, and those rows' labels without the group's name."""
+    count, spare = divmod(made.shape[1], len(seen.sets.lengths))
+    if spare:
+        raise InputError(f"predicted has {made.shape[1]} rows, and must have as many for each of the groups.")
+    places = _places_of(seen.groups[group], labels, count) if seen.groups and labels else None
+    places = places or list(range(group * count, (group + 1) * count))
+    if not labels:
+        return made[:, places], None
+    name = seen.groups[group : group + 1]
+    times = [next((level for level in labels[k] if level not in name), "") for k in places]
+    order = _time_order(times) or list(range(count))
+    return made[:, places][:, order], [times[k] for k in order]
 
 
 def _places_of(group: str, labels: list[Label], count: int) -> list[int] | None:

@@ -93,7 +93,7 @@ class Observed:
             else:
                 found |= {labels[k]: (matrix[:, k], []) for k in range(at, at + width)}
             at += width
-        return {name: Across(name, *pair, name in dates) for name, pair in found.items() if np.ptp(pair[0])}
+        return {name: Across(name, x, levels, name in dates) for name, (x, levels) in found.items() if np.ptp(x)}
 
     def column(self, name: str | None) -> int:
         """The place of a column, whose name may be left out if there is only one."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from typing import cast
 
@@ -13,7 +13,7 @@ from ..data.covariates import Coding
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
 from ..data.observed import arrays_by_name, as_arrays, data_length
-from ..data.outcomes import CodedSimulator
+from ..data.outcomes import CodedSimulator, OutcomeCoding
 from ..data.table import DataTable
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, PrecisionError, SimulatorError
@@ -113,17 +113,20 @@ class Problem:
                 f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
             )
         table = read_table(self.prior, simulate, observed, self.summaries, self._size, covariates, groups)
-        observed = matched(table.observed, simulate) if isinstance(simulate, Table) else table.observed
-        self.observed = as_arrays(observed)
-        self._given = deepcopy(observed) if has_names(observed) else self.observed
-        self._table = replace(table, observed=self._given)
-        self.covariates = table.covariates
-        self.groups = table.groups
+        self._hold(replace(table, observed=matched(table.observed, simulate)) if isinstance(simulate, Table) else table)
         self.summaries = self.summaries or {"data": _by_default(self.observed)}
-        self._targets: dict[tuple[Hashable, ...], Target] = {}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
             if self.row_target() is None:
                 self.target()
+
+    def _hold(self, table: DataTable) -> None:
+        """Take a table as the problem's data."""
+        self.observed = as_arrays(table.observed)
+        self._given = deepcopy(table.observed) if has_names(table.observed) else self.observed
+        self._table = replace(table, observed=self._given)
+        self.covariates = table.covariates
+        self.groups = table.groups
+        self._targets: dict[tuple[Hashable, ...], Target] = {}
 
     def _simulator(self, given: UserSimulator, wants_size: bool = False) -> Simulator:
         if isinstance(given, Likelihood):
@@ -247,6 +250,16 @@ def with_simulator(problem: Problem, table: Table) -> Problem:
     return Problem(
         problem.prior, table, problem.as_given, summaries, covariates=problem.covariates, groups=problem.groups
     )
+
+
+def with_coding(problem: Problem, coding: OutcomeCoding) -> Problem:
+    """The same problem, with its words and times coded as they were in an earlier fit."""
+    table = problem._table
+    if not coding or not table.coding or coding == table.coding:
+        return problem
+    changed = copy(problem)
+    changed._hold(replace(table, observed=table.coding.decoded(table.observed)).coded(coding))
+    return changed
 
 
 def table_of(problem: Problem) -> DataTable:

@@ -25,8 +25,8 @@ class ArrayColumn(Column):
     def __init__(self, array: np.ndarray) -> None:
         if array.dtype.kind == "m":
             array = array / np.timedelta64(1, "D")
-        elif array.dtype.kind == "M":  # Python cannot read nanoseconds
-            array = array.astype("datetime64[us]") if np.datetime_data(array.dtype)[0] == "ns" else array
+        elif array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] != "D":  # so that each is a whole date
+            array = array.astype("datetime64[us]")
         self._array = array
         self.values = array.astype(float) if array.dtype.kind in "biuf" else None
 

@@ -25,7 +25,7 @@ def _require_small(file: Any, path: Path) -> None:
 
 
 def _array_of(column: Any) -> np.ndarray:
-    """Numbers, and durations in days, as an array of numbers; anything else as one of objects."""
+    """Numbers and durations in NumPy's own types, and anything else as objects."""
     import pyarrow as arrow
 
     kind = column.type
@@ -39,6 +39,8 @@ def _array_of(column: Any) -> np.ndarray:
         return column.cast(arrow.float64()).to_numpy()
     if arrow.types.is_integer(kind) or arrow.types.is_floating(kind) or arrow.types.is_duration(kind):
         return column.to_numpy()
+    if arrow.types.is_time(kind):  # of day, which is the duration since midnight
+        return column.cast(arrow.time64("ns")).cast(arrow.int64()).cast(arrow.duration("ns")).to_numpy()
     cells = column.to_pylist()
     if shape := next((np.shape(cell) for cell in cells if isinstance(cell, list) and hasattr(kind, "value_type")), ()):
         with suppress(TypeError, ValueError):  # lists of one length give a column for each entry

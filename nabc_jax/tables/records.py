@@ -41,4 +41,4 @@ def without_empty_rows(table: Table, data: Sequence[str], others: Sequence[str])
         is_empty &= np.any([[is_blank(cell) for cell in table.text(name)] for name in others], axis=0)
     if not is_empty.any() or is_empty.all():
         return table
-    return table.without_rows(is_empty, "with no data and no value of a covariate or group, as no trial")
+    return table.without_rows(np.asarray(is_empty), "with no data and no value of a covariate or group, as no trial")

@@ -18,7 +18,7 @@ from nabc_jax.data.columns import typed
 from nabc_jax.data.covariates import Coding
 from nabc_jax.estimators.rows.design import DesignFeatures
 from nabc_jax.inference.predicted.labels import next_labels
-from nabc_jax.problem.problem import table_of
+from nabc_jax.problem.problem import table_of, with_coding
 
 PRIOR = {"mean": dist.Normal(0.0, 2.0)}
 SERIES = nabc.Learned("series")
@@ -216,6 +216,14 @@ def test_words_and_times_that_the_simulator_draws_are_outcomes(container):
     found = dict(zip(target.layout.columns, target.sets.rows[0].T.tolist(), strict=True))
     assert found == {"answer": [2, 0, 2], "reaction": [0.5, 0.75, 1.25], "onset": [2, 0, 17]}
     assert not target.notes
+
+
+def test_newer_rows_take_the_coding_of_an_earlier_fit():
+    days = np.datetime64("2024-01-01") + np.array([3, 9, 1])
+    simulate = nabc.HostSimulator(lambda rng, theta, size: days[0] + rng.integers(0, 30, size))
+    earlier, later = (nabc.Problem(PRIOR, simulate, pd.Series(x), SERIES) for x in (days[:2], days))
+    np.testing.assert_array_equal(rows_in(later), [[2, 8, 0]])
+    np.testing.assert_array_equal(rows_in(with_coding(later, table_of(earlier).coding)), [[0, 6, -2]])
 
 
 def test_words_for_which_the_simulator_gives_numbers_are_named():

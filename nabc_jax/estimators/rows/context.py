@@ -61,7 +61,8 @@ class Context(eqx.Module):
         features += KINDS[self.kind].features(Past(scores, present, standardized, self.lags, self.width))
         features.append(self.places[None, np.minimum(np.arange(count), len(self.places) - 1)])
         if self.design is not None:
-            features.append(xp.clip(self.design(covariates, lengths), -_COVARIATE_BOUND, _COVARIATE_BOUND))
+            of_design = self.design(xp.asarray(covariates), lengths)
+            features.append(xp.clip(of_design, -_COVARIATE_BOUND, _COVARIATE_BOUND))
         if self.by_length:
             features.append(xp.log1p(xp.maximum(lengths, 0))[:, None, None])
         features = [feature for feature in features if feature.shape[2]]

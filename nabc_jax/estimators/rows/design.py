@@ -51,7 +51,7 @@ class DesignFeatures(eqx.Module):
         return cls(time, plain.span, centres, units, bounds)
 
     def __call__(
-        self, covariates: Float[AnyArray, "#sets rows covariates"], lengths: Int[AnyArray, " sets"]
+        self, covariates: Float[np.ndarray, "#sets rows covariates"], lengths: Int[AnyArray, " sets"]
     ) -> Features:
         """The covariates of the row before, their fading sums over all earlier rows, their means, and the size."""
         xp = array_namespace(covariates, lengths, self.centres)

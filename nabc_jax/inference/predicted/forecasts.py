@@ -4,9 +4,11 @@ import math
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from ...checks.sources import Design, design_faults
+from ...data.data_sets import DataSets
+from ...data.table import Rows
 from ...errors import InputError
 from ...estimators.drawing import draw_rows, draw_statistics
 from ...estimators.parameters import Parameters, flatten_parameters
@@ -62,6 +64,15 @@ def _statistics(problem: Problem, emulator: Emulator | None, theta: Theta, rng: 
     return structure.unflatten(x.reshape(-1, *leaf.shape) for x, leaf in zip(parts, leaves, strict=True))
 
 
+def _outliers_among(rows: Tables, fitted: DataSets) -> Bool[np.ndarray, "sets rows"] | None:
+    """Marks the rows that a robust fit set aside, in so far as these data start with the same ones."""
+    if fitted.masked is None or len(rows) != len(fitted.rows):
+        return None
+    shared = min(rows.shape[1], fitted.rows.shape[1])
+    is_same = np.isclose(rows[:, :shared], fitted.rows[:, :shared], equal_nan=True).all(axis=2)
+    return np.pad(fitted.masked[:, :shared] & is_same, ((0, 0), (0, rows.shape[1] - shared)))
+
+
 class _Law:
     """The law of the rows that a fit learnt, and the problem's own rows as that law sees them."""
 
@@ -73,16 +84,13 @@ class _Law:
         self.target = target
         self.layout = self.likelihood.layout or target.layout
         self.columns = self.layout.columns_in(target.observed_layout)
-        fitted = emulator.data_sets
         rows = target.sets.rows[..., self.layout.columns_in(target.layout)]
-        shared = min(rows.shape[1], fitted.rows.shape[1])
-        masked = None  # the fit's outliers, in so far as these data start with the same rows
-        if fitted.masked is not None and len(rows) == len(fitted.rows):
-            masked = np.zeros(rows.shape[:2], bool)
-            masked[:, :shared] = fitted.masked[:, :shared] & np.isclose(
-                rows[:, :shared], fitted.rows[:, :shared], equal_nan=True
-            ).all(axis=2)
-        self.observed = target.sets._replace(rows=rows, masked=masked)
+        self.observed = target.sets._replace(rows=rows, masked=_outliers_among(rows, emulator.data_sets))
+
+    @property
+    def series(self) -> list[Rows]:
+        """The places of each series among the problem's rows."""
+        return [np.arange(self.observed.lengths[0])] if self.target.groups is None else self.target.groups.rows
 
     def parameters(self, groups: Groups | None, theta: Theta) -> list[Parameters]:
         """Those of each series, at each draw."""
@@ -104,9 +112,8 @@ class _Law:
     def in_form(self, tables: Tables) -> PyTree:
         """Drawn tables as arrays in the form of the observed data."""
         target = self.target
-        if self.simulation.problem.summaries[target.entry].extract or len(self.columns) < len(
-            target.observed_layout.columns
-        ):
+        lacks_columns = len(self.columns) < len(target.observed_layout.columns)
+        if self.simulation.problem.summaries[target.entry].extract or lacks_columns:
             return Bare(tables[..., 0] if len(self.columns) == 1 else tables)
         return _in_form(tables, target.observed_values, self.columns, self.layout.width)
 
@@ -133,9 +140,8 @@ def from_the_law(simulation: Simulation, theta: Theta, rows: NewRows) -> tuple[P
     if law.rows.model.context.by_length:
         raise InputError("The number of rows varies, so predictions need the simulator.")
     groups = None if rows.groups is None else Groups(problem.prior, rows.groups, rows.count)
-    count = (
-        int(law.observed.lengths[0]) if law.layout.width or (groups is None and rows.covariates is None) else rows.count
-    )
+    is_like_the_observed = law.layout.width or (groups is None and rows.covariates is None)
+    count = int(law.observed.lengths[0]) if is_like_the_observed else rows.count
     places = [np.arange(count)] if groups is None else groups.rows
     matrix = law.layout.coding.matrix(rows.covariates, count)
     designs = [matrix[own] for own in places]
@@ -177,7 +183,7 @@ def _from_longer_series(law: _Law, theta: Theta, rows: NewRows, designs: list[De
         return None
     fitted = tables.shape[1] - rows.count
     later = np.arange(fitted, fitted + rows.count).reshape(len(designs), -1)
-    places = list(map(np.concatenate, zip([np.arange(fitted)] if groups is None else groups.rows, later, strict=True)))
+    places = [np.concatenate(both) for both in zip(law.series, later, strict=True)]
     parameters = law.parameters(groups, training)
     likelihood = law_of_longer_series(
         tables[..., law.columns], parameters, law.observed, places, designs, simulation.rng
@@ -200,11 +206,8 @@ def forecast(simulation: Simulation, theta: Theta, rows: NewRows) -> tuple[PyTre
         raise InputError(f"A forecast needs the covariates of the next rows: give covariates=, with {rows.count} rows.")
     lengths = law.observed.lengths
     past = coding.matrix(problem.covariates, int(lengths.sum()))
-    groups = law.target.groups
     future = np.split(coding.matrix(rows.covariates, rows.count), len(lengths))
-    designs = list(
-        map(np.concatenate, zip([past] if groups is None else [past[x] for x in groups.rows], future, strict=True))
-    )
+    designs = [np.concatenate([past[own], later]) for own, later in zip(law.series, future, strict=True)]
     tables = _continued(law, law.rows, theta, designs)
     faults = law.faults(tables, designs)
     if faults and can_be_longer(problem) and (longer := _from_longer_series(law, theta, rows, designs)) is not None:

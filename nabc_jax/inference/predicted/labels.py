@@ -4,7 +4,6 @@ import numpy as np
 
 from ...data.calendars import Times
 from ...data.containers import is_pandas, row_index
-from ...data.groups import labels_in
 from ...data.table import DataTable, index_at, time_level
 from ...user_types import UserColumn
 
@@ -60,7 +59,7 @@ def next_labels(table: DataTable, ahead: int) -> UserColumn:
     labels = _of_every_series(table, index, ahead) if is_meant and is_pandas(table.observed) else None
     if labels is None or labels.nlevels > 1:
         return labels
-    groups = labels_in(table.groups)[np.repeat([rows[0] for rows in table.series], ahead)]
+    groups = np.repeat(table.group_labels, ahead)
     return pandas.MultiIndex.from_arrays(
         [groups, labels], names=[getattr(table.groups, "name", None) or "group", index.name]
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...data.alignment import aligned
 from ...data.calendars import Times
 from ...data.containers import is_row_count, row_index, take_rows
 from ...data.covariates import Coding, columns_in, count_rows, typed_covariate
@@ -15,6 +16,7 @@ from ...errors import InputError
 from ...user_types import UserColumn, UserData
 from .labels import next_labels, next_times
 
+_WHICH_GROUP = "The covariates do not show which group each row is of: give groups= too, with one for each row."
 _SKIPS = (
     "The dates of the covariates are not the next ones of the series, but the forecast takes each row for one step "
     "after the last. Give a row for every period."
@@ -72,23 +74,26 @@ def _one_label_each(groups: UserColumn, count: int) -> UserColumn:
     return groups if groups is None or np.ndim(groups) else [groups] * count
 
 
+def _aligned(covariates: UserData, groups: UserColumn) -> tuple[UserData, UserColumn]:
+    """New covariates and groups with their rows in one order, by their labels."""
+    index = row_index(covariates)
+    return aligned(covariates, index, "covariates", []), aligned(groups, index, "groups", [])
+
+
 def other_rows(table: DataTable, covariates: UserData, groups: UserColumn) -> NewRows:
     """The rows of whole data sets: the problem's own, unless other covariates or groups are given."""
-    fitted = data_length(table.observed)
-    given = table.in_given_order
     if covariates is None and (groups is None or not np.ndim(groups)):
-        groups = table.groups if groups is None else [groups] * fitted
-        return NewRows(fitted, table.covariates, groups, True, table.positions)
+        count = data_length(table.observed)
+        groups = table.groups if groups is None else [groups] * count
+        return NewRows(count, table.covariates, groups, True, table.positions)
+    given = table.in_given_order
     notes: tuple[str, ...] = ()
     if covariates is None:
-        index = (
-            row_index(given.observed)
-            if table.covariates is not None or len(groups) == data_length(given.observed)
-            else None
-        )
+        index = row_index(given.observed) if len(groups) == data_length(given.observed) else None
         covariates = given.covariates
     else:
         index = row_index(covariates)
+        covariates, groups = _aligned(covariates, groups)
         covariates, notes = _checked(covariates, table)
     count = len(groups) if covariates is None else count_rows(covariates)
     groups = given.groups if groups is None else _one_label_each(groups, count)
@@ -124,42 +129,44 @@ def _in_forecast_order(
         raise InputError(
             f"There are {count_rows(covariates):,} rows of covariates for {count:,} rows of data: give one for each."
         )
-    owners = None
-    if table.groups is not None:
-        labels = labels_in(table.groups)
-        owners = _group_of_each(covariates, groups, [label_key(labels[rows[0]]) for rows in table.series])
-    owners = np.repeat(np.arange(len(table.series)), ahead) if owners is None else owners
+    owners = (
+        None if table.groups is None else _group_of_each(covariates, groups, list(map(label_key, table.group_labels)))
+    )
+    times = None if table.times is None else times_of_rows(covariates)
+    if owners is None:
+        owners = np.repeat(np.arange(len(table.series)), ahead)
+        labels = row_index(covariates) if times is None else times
+        blocks = (
+            [] if labels is None or table.groups is None else [labels[owners == k] for k in range(len(table.series))]
+        )
+        if any(len(set(block.tolist())) < ahead for block in blocks):
+            raise InputError(_WHICH_GROUP)
     if np.any(np.bincount(owners) != ahead):
         raise InputError(f"With ahead={ahead}, the covariates must have {ahead} row(s) for each group.")
-    times = None if table.times is None else times_of_rows(covariates)
     order = np.argsort(owners, kind="stable") if times is None else np.lexsort((times, owners))
-    if times is not None and len(table.series) > 1 and not np.diff(times[order].reshape(-1, ahead)).astype(float).all():
-        raise InputError(
-            "The covariates do not show which group each row is of: give groups= too, with one for each row."
-        )
     return order, None if times is None else times[order]
 
 
 def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserColumn) -> NewRows:
     """The rows that continue each series."""
     count = ahead * len(table.series)
-    last_rows = np.repeat([rows[-1] for rows in table.series], ahead) if table.groups is not None else None
-    rows = NewRows(
-        count, groups=None if last_rows is None else labels_in(table.groups)[last_rows], index=next_labels(table, ahead)
-    )
+    labels = None if table.groups is None else np.repeat(table.group_labels, ahead)
+    rows = NewRows(count, groups=labels, index=next_labels(table, ahead))
     if covariates is None:
         if groups is not None:
             raise InputError("With ahead, groups only names the group of each row of the covariates.")
         return rows
     index = row_index(covariates)
+    covariates, groups = _aligned(covariates, _one_label_each(groups, count))
     if groups is not None:
-        _require_labels(groups := _one_label_each(groups, count), count)
+        _require_labels(groups, count)
     order, times = _in_forecast_order(table, ahead, covariates, groups)
     covariates, notes = _checked(covariates, table)
     expected = next_times(table, ahead)
     is_future = times is None or table.times is None or times.min() > min(table.times[own[-1]] for own in table.series)
-    if is_future and times is not None and expected is not None and not table.has_time_covariate:
-        notes += () if np.array_equal(times, expected) else (_SKIPS,)
+    skips = times is not None and expected is not None and not np.array_equal(times, expected)
+    if is_future and skips and not table.has_time_covariate:
+        notes += (_SKIPS,)
     positions = np.argsort(order)
     if is_row_count(index) or not is_future:
         index = None if rows.index is None else rows.index[positions]

@@ -165,7 +165,7 @@ class Simulation:
         if rows.groups is not None:
             parts, places = self._of_groups(theta, rows, like)
         else:
-            if are_new and "covariates" not in arguments_of(problem.simulate):
+            if are_new and "covariates" not in arguments_of(coded_simulator(problem)):
                 raise InputError("The simulator takes no argument named covariates, so it cannot be given new ones.")
             simulate = with_covariates(coded_simulator(problem), rows.covariates)
             parts = [self._outputs(simulate, Prior(problem.prior), theta, like, data_length(like))]
