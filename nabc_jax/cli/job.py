@@ -140,6 +140,7 @@ class Job:
         from ..data.table import DataTable
         from ..problem.reading import names_simulated
         from ..tables.long import holds_dates, names_in
+        from ..tables.records import sure_trials
         from .assignments import choose_prior
         from .reading import observed_in, text_columns
 
@@ -149,7 +150,8 @@ class Job:
         words = [name for name in text_columns(self.table, taken) if not holds_dates(self.table, name)]
         with suppress(InputError):  # the problem itself will say what is wrong
             if words:
-                seen = observed_in(replace(self, table=replace(self.table, notes=[])), model, words)
+                trials = sure_trials(replace(self.table, notes=[]), taken)
+                seen = observed_in(replace(self, table=trials), model, words)
                 prior = choose_prior(self.priors, self.settings, model, seen.data)[0]
                 drawn = names_simulated(
                     prior, model.simulate, DataTable(seen.data, seen.covariates or None, seen.groups)

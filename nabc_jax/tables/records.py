@@ -25,6 +25,16 @@ def rows_without_observation(table: Table) -> Bool[np.ndarray, " rows"]:
     return np.any([np.nan_to_num(table.numbers(name, allow_missing=True)) != 0 for name in flags], axis=0)
 
 
+def _lacks_any(table: Table, names: Sequence[str]) -> Bool[np.ndarray, " rows"]:
+    return np.any([[is_blank(cell) for cell in table.text(name)] for name in names], axis=0)
+
+
+def _without_trials(table: Table, marks: Bool[np.ndarray, " rows"]) -> Table:
+    if not marks.any() or marks.all():
+        return table
+    return table.without_rows(marks, "with no data and no value of a covariate or group, as no trial")
+
+
 def without_empty_rows(table: Table, data: Sequence[str], others: Sequence[str]) -> Table:
     """The table less the rows that hold no trial: those with no data, that also lack a covariate or a group.
 
@@ -32,13 +42,10 @@ def without_empty_rows(table: Table, data: Sequence[str], others: Sequence[str])
     """
     if not others or not data or is_nonmem(table):
         return table
+    is_empty = np.all([[is_missing(cell) for cell in table.text(name)] for name in data], axis=0)
+    return _without_trials(table, is_empty & _lacks_any(table, others)) if is_empty.any() else table
 
-    def missing(names: Sequence[str]) -> Bool[np.ndarray, "columns rows"]:
-        return np.array([[is_missing(cell) for cell in table.text(name)] for name in names])
 
-    is_empty = missing(data).all(axis=0)
-    if is_empty.any():
-        is_empty &= np.any([[is_blank(cell) for cell in table.text(name)] for name in others], axis=0)
-    if not is_empty.any() or is_empty.all():
-        return table
-    return table.without_rows(np.asarray(is_empty), "with no data and no value of a covariate or group, as no trial")
+def sure_trials(table: Table, others: Sequence[str]) -> Table:
+    """The rows that hold a trial whichever columns are the data, since they have all their covariates and groups."""
+    return table if not others or is_nonmem(table) else _without_trials(table, _lacks_any(table, others))
