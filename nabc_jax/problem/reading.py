@@ -167,6 +167,7 @@ def _gives_rows_for(filled: DataTable, table: DataTable, trials: _Trials) -> boo
     if isinstance(simulate, Likelihood):
         return simulate.layout is not None
     output = simulate.row(0) if isinstance(simulate, Table) else next(trials.outputs(filled, group), None)
+    output = filled.coding.encoded(output)
     if output is None or is_text(output):
         return output is not None and len(output) == len(filled.series[group])
     # One JAX program, or one table, may serve all groups at the size of the largest.
