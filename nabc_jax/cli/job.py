@@ -137,8 +137,10 @@ class Job:
 
     def _drawn_words(self, model: "Model") -> list[str]:
         """The columns of text that are data though --column does not say so, since the simulator gives them."""
+        from ..data.latent import entries_in
         from ..data.table import DataTable
-        from ..problem.reading import names_simulated
+        from ..problem.latent import restartable
+        from ..problem.reading import trial_output
         from ..tables.long import holds_dates, names_in
         from ..tables.records import sure_trials
         from .assignments import choose_prior
@@ -153,9 +155,8 @@ class Job:
                 trials = sure_trials(replace(self.table, notes=[]), taken)
                 seen = observed_in(replace(self, table=trials), model, words)
                 prior = choose_prior(self.priors, self.settings, model, seen.data)[0]
-                drawn = names_simulated(
-                    prior, model.simulate, DataTable(seen.data, seen.covariates or None, seen.groups)
-                )
+                table = DataTable(seen.data, seen.covariates or None, seen.groups)
+                drawn = entries_in(trial_output(prior, restartable(model.simulate), table))
                 return [name for name in words if name in drawn]
         return []
 

@@ -1,7 +1,7 @@
 """Outcomes that are words, dates or durations, as numbers and back. Workers load this, so it imports no JAX."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import update_wrapper
 
 import numpy as np
@@ -92,6 +92,10 @@ class OutcomeCoding:
         if LONE in by_name and len(entries) == 1:
             by_name = {str(*entries): by_name[LONE]}
         return {name: (by_name[str(name)], part) for name, part in entries.items() if str(name) in by_name}
+
+    def of_lone(self, name: str) -> "OutcomeCoding":
+        """The coding of one entry, as data of one column."""
+        return OutcomeCoding([replace(x, name=LONE) for x in self.outcomes if x.name in (name, LONE)])
 
     def encoded(self, data: UserData, strict: bool = False) -> UserData:
         """One data set, or a list of them, with its outcomes as numbers."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from ..numerics.precision import is_traced
 from ..user_types import UserData
@@ -36,6 +36,19 @@ def pack_outputs(numbers: Int[np.ndarray, " outputs"], outputs: list[PyTree]) ->
         "index": numbers,
         "shapes": jax.tree.map(lambda *leaves: np.array([leaf.shape for leaf in leaves], int), *outputs),
         "values": jax.tree.map(lambda *leaves: np.concatenate([leaf.ravel() for leaf in leaves]), *outputs),
+    }
+
+
+def take_outputs(packed: dict[str, PyTree], marks: Bool[np.ndarray, " outputs"]) -> dict[str, PyTree]:
+    """The packed outputs that are marked."""
+
+    def kept(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        return values[np.repeat(marks, shapes.prod(axis=1))]
+
+    return {
+        "index": packed["index"][marks],
+        "shapes": jax.tree.map(lambda shapes: shapes[marks], packed["shapes"]),
+        "values": jax.tree.map(kept, packed["values"], packed["shapes"]),
     }
 
 

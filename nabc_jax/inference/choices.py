@@ -113,6 +113,8 @@ def source_for(
     values //= 1 if target.groups is None else len(target.groups.rows)
     has_room = values <= _MOST_OUTPUT_VALUES and simulations <= most_kept(target)
     outputs = Outputs(problem, target, required=False) if checkpoint and has_room else None
+    if problem.latent:
+        outputs = Outputs(problem, target, required=True, most_values=_MOST_OUTPUT_VALUES / 2)
     return SimulatorSource(
         target, simulations, outputs, None if reuse is None else reused_simulations(problem, target, reuse)
     )

@@ -94,6 +94,8 @@ def indirect(
     learner = choices.pretrained_learner(problem, target, likelihood, robust)
     stages = choices.stages_of(PretrainedSource(target, likelihood), learner)
     if robust and likelihood.rows is None:
+        if problem.latent:
+            raise InputError("A robust fit with a Likelihood of statistics cannot draw latent entries: drop latent=.")
         problem, stages = surrogate_stages(problem, learner, likelihood, simulations)
     if checkpoint is not None:
         stages.source.remarks = ("A Likelihood needs no simulation, so no checkpoint was written.",)

@@ -1,6 +1,6 @@
 """An inference problem: a prior, a simulator, data, and how to compare the two."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -10,11 +10,12 @@ import jax
 
 from ..arguments import one_of, whole_number
 from ..data.covariates import Coding
+from ..data.latent import LatentEntries
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
 from ..data.observed import arrays_by_name, as_arrays, data_length
 from ..data.outcomes import CodedSimulator, OutcomeCoding
-from ..data.table import DataTable
+from ..data.table import DataTable, Dated
 from ..equivalence.calibration import Calibration
 from ..errors import InputError, PrecisionError, SimulatorError
 from ..numerics.precision import default_float
@@ -23,8 +24,9 @@ from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
 from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from .groups import Groups, PerGroup
+from .latent import has_latent, latent_entries, latent_names, require_rows, restartable, split_simulator, without_latent
 from .priors.prior import Entry, Prior
-from .reading import read_table
+from .reading import read_table, trial_output
 from .simulators.arguments import rewrapped, with_covariates
 from .simulators.likelihood import Likelihood
 from .simulators.one_group import group_simulator
@@ -87,7 +89,14 @@ class Problem:
             keyword.
         groups: A label for each observed row, such as its subject. The simulator then makes one group, and gets that
             group's `covariates` or `size`. `PerGroup` marks the parameters that differ between groups.
+        latent: The names of entries of the simulator's output that were not observed, such as the number who are
+            really ill. Each has a value for each row, or one for the data set, and `Result.latent` holds their draws.
+            The other entries are the data. A simulator with an argument named `start` can then carry on from them.
     """
+
+    # The defaults also serve problems that an earlier release pickled.
+    latent: tuple[str, ...] = ()
+    _entries: LatentEntries | None = None
 
     def __init__(
         self,
@@ -99,6 +108,7 @@ class Problem:
         size: int | None = None,
         covariates: UserData = None,
         groups: UserColumn = None,
+        latent: Iterable[str] | str | None = None,
     ) -> None:
         if not callable(simulate) and not isinstance(simulate, Table | Likelihood):
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
@@ -112,12 +122,27 @@ class Problem:
             raise InputError(
                 f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
             )
+        self.latent = latent_names(latent)
+        if self.latent:
+            given = DataTable.of(observed.data if isinstance(observed, Dated) else observed, covariates, groups, False)
+            trial = trial_output(self.prior, restartable(simulate), given) if callable(simulate) else None
+            self._entries = latent_entries(self.latent, simulate, given.observed, trial)
+            simulate = self._split(OutcomeCoding())
         table = read_table(self.prior, simulate, observed, self.summaries, self._size, covariates, groups)
         self._hold(replace(table, observed=matched(table.observed, simulate)) if isinstance(simulate, Table) else table)
+        if self._entries is not None:
+            require_rows(self._table, self._entries)
         self.summaries = self.summaries or {"data": _by_default(self.observed)}
         with suppress(SimulatorError):  # a host simulator that fails everywhere is the run's to report
             if self.row_target() is None:
                 self.target()
+
+    def _split(self, coding: OutcomeCoding) -> UserSimulator:
+        """The simulator with its latent entries set apart, or the table without them."""
+        assert self._entries is not None
+        if isinstance(self.simulate, Table):
+            return without_latent(self.simulate, self._entries)
+        return split_simulator(self.simulate, self._entries, coding) if callable(self.simulate) else self.simulate
 
     def _hold(self, table: DataTable) -> None:
         """Take a table as the problem's data."""
@@ -246,6 +271,8 @@ class Problem:
 def with_simulator(problem: Problem, table: Table) -> Problem:
     """The same problem, with a table in the place of its simulator."""
     summaries = problem.summaries if problem._declared else None
+    if problem._entries is not None and has_latent(table, problem.latent):
+        table = without_latent(table, problem._entries)
     table = recoded(table, problem._table.coding)
     return Problem(
         problem.prior, table, problem.as_given, summaries, covariates=problem.covariates, groups=problem.groups
@@ -267,9 +294,22 @@ def table_of(problem: Problem) -> DataTable:
     return problem._table
 
 
+def entries_of_problem(problem: Problem) -> LatentEntries:
+    """Which entries of the simulations are latent, in a problem that has any."""
+    assert problem._entries is not None
+    return problem._entries
+
+
+def are_rows_independent(problem: Problem) -> bool:
+    """Whether the user said that a problem's rows are independent, so that no state passes between them."""
+    return all(isinstance(x, Learned) and x.form == "independent" for x in problem.summaries.values())
+
+
 def coded_simulator(problem: Problem) -> UserSimulator:
-    """A problem's simulator, with its outcomes as numbers."""
+    """A problem's simulator, with its outcomes as numbers and any latent entries set apart."""
     coding = problem._table.coding
+    if problem.latent:
+        return problem._split(coding)
     if not coding or not callable(problem.simulate):
         return problem.simulate
     return rewrapped(problem.simulate, lambda function: CodedSimulator(function, coding))

@@ -14,6 +14,7 @@ from ..data.columns import MOST_LEVELS, TypedColumn
 from ..data.containers import is_table, row_index, with_values
 from ..data.covariates import Coding
 from ..data.gaps import parts_of
+from ..data.latent import data_of
 from ..data.named import entries_of, has_names, is_text
 from ..data.observed import as_arrays, data_length
 from ..data.outcomes import LONE, Outcome, OutcomeCoding, columns_without_numbers, subject_of
@@ -65,6 +66,10 @@ class _Trials:
         self.size = size
 
     def outputs(self, table: DataTable, group: int = 0) -> Iterator[PyTree]:
+        """The data of those that succeed."""
+        return map(data_of, self._whole_outputs(table, group))
+
+    def _whole_outputs(self, table: DataTable, group: int) -> Iterator[PyTree]:
         """Those that succeed. A JAX simulator gives one, with NaN for its values."""
         count = sum(map(len, table.series))
         if table.groups is None:
@@ -88,10 +93,9 @@ class _Trials:
                     yield output
 
 
-def names_simulated(prior: UserLaw, simulate: UserSimulator, table: DataTable) -> list[str]:
-    """The names of the entries of a simulator's output; none if it is one array."""
-    output = next(_Trials(prior, simulate, None).outputs(table), None)
-    return [str(name) for name in entries_of(output)] if is_table(output) else []
+def trial_output(prior: UserLaw, simulate: UserSimulator, table: DataTable) -> PyTree:
+    """One output of a simulator, or None if it gives none in a few calls."""
+    return next(_Trials(prior, simulate, None).outputs(table), None)
 
 
 def _varies(columns: list[TypedColumn]) -> bool:

@@ -29,6 +29,7 @@ def encode(result: "ResultRecord") -> dict[str, PyTree]:
     }
     return {key: getattr(result, key) for key in (*_RESULT, *_EVIDENCE, *_ROWS)} | {
         "tests": tests,
+        "latent": result.latent_as_fitted,  # which came with format 4
         "emulator": to_plain(result.emulator and result.emulator.storable()),
     }
 
@@ -38,6 +39,7 @@ def decode(tree: dict[str, PyTree]) -> dict[str, PyTree]:
     fields: dict[str, PyTree] = {key: tree[key] for key in _RESULT} | {
         key: tree.get(key) for key in (*_EVIDENCE, *_ROWS)
     }
+    fields["latent_as_fitted"] = tree.get("latent", {})
     emulator = tree.get("emulator")
     is_older = emulator is not None and "likelihood" not in emulator
     fields["emulator"] = from_plain(Emulator, emulator_of_older_format(tree) if is_older else emulator)

@@ -63,6 +63,19 @@ class ResultRecord:
     outliers: np.ndarray | None = (
         None  # after `robust=True`: for each row or statistic, the chance that the model did not make it
     )
+    latent_as_fitted: Arrays = field(default_factory=dict)  # `latent`, with the rows of `Problem.as_given`
+
+    @cached_property
+    def latent(self) -> Arrays:
+        """Draws of each latent entry given the data, by (draws, rows). Draw i belongs with draw i of `samples`.
+
+        An entry with one value for the data set has the draws' axis alone, and then that of any groups. A column of the
+        data that has gaps is here too, with those filled in.
+        """
+        about = self.info.get("latent", {})
+        if (positions := about.get("positions")) is None:
+            return self.latent_as_fitted
+        return {name: x if name in about["singles"] else x[:, positions] for name, x in self.latent_as_fitted.items()}
 
     @property
     def kl(self) -> float | None:

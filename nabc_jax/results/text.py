@@ -224,6 +224,7 @@ def account(result: "ResultRecord") -> list[str]:
             else "and leaves out any bias"
         )
         lines.append(f"That is how far another seed would move it, {bias}.")
+    lines += [x["message"] for x in result.info.get("checks", ()) if x["name"] == "latent" and x["passed"]]
     if result.log_evidence is not None:
         lines.append(
             f"Log evidence, for comparing models: {result.log_evidence:.2f} +- {result.log_evidence_error:.2f}."

@@ -121,6 +121,7 @@ def result_of(target: Target, seed: list[int], method: Method[S], state: State, 
         log_evidence_error=draws.log_evidence and draws.log_evidence[1],
         emulator=draws.emulator,
         outliers=draws.outliers,
+        latent_as_fitted=draws.latent,
         info=info | draws.info | {name: extra for name, extra in extras.items() if extra},
     )
     told = (

@@ -47,6 +47,7 @@ class Draws:
     emulator: Emulator | None = None
     proposals: Theta | None = None  # where to simulate next, for a method that scores none
     outliers: np.ndarray | None = None
+    latent: dict[str, np.ndarray] = field(default_factory=dict)  # with a row for each draw
     failures_are_far: bool = False  # whether the method knows that no simulation failed anywhere near the draws
     target: Target | None = None  # whose prior the draws are of, if it is not the run's
 

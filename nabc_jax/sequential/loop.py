@@ -15,6 +15,7 @@ from ..runs.context import RunContext
 from ..runs.method import Draws, Method
 from ..simulation import streams
 from .conclusion import Conclusion, conclude
+from .latent.drawing import with_latent
 from .learners.base import Fit, Learner
 from .posteriors.base import Plan
 from .sources.base import Source
@@ -34,7 +35,7 @@ class LearningMethod(Method[LoopState]):
     """A method that learns a likelihood from a source, and keeps every simulation in its checkpoint."""
 
     growing = ("simulations",)
-    optional = ("reused",)
+    optional = ("reused", "latent entries")
 
     def __init__(self, source: Source, learner: Learner) -> None:
         super().__init__(**source.settings, **learner.target.identity)
@@ -107,6 +108,11 @@ class Indirect(LearningMethod):
         with one_blas_thread():
             final = final or self._final_fit(run, state)
             self.conclusion = conclude(run.problem, self.stages, state, final, self.draws, rng)
+            if run.problem.latent:
+                run.progress.show("drawing latent paths", state.simulations, state.budget, np.nan, state.simulations)
+                tables = source.latent_tables(state, run.problem)
+                draws = with_latent(self.conclusion.draws, run.problem, tables, source.more_simulations, rng)
+                self.conclusion = self.conclusion._replace(draws=draws)
 
     def _follow(self, state: LoopState) -> None:
         """Go over to the alternative stages, if the state has."""

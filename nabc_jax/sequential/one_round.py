@@ -12,6 +12,7 @@ from ..problem.simulators.likelihood import Likelihood
 from ..runs.context import RunContext
 from ..runs.method import Draws, Method
 from ..simulation import streams
+from .latent.learning import with_smoother
 from .loop import LearningMethod, step_rng
 from .packaging import likelihood_of
 from .sources.simulator import SimulatorSource
@@ -46,6 +47,10 @@ class Learn(LearningMethod):
         likelihood = likelihood_of(
             run.problem, learner.target, learner.shapes, parts, learner.simulations(records), error
         )
+        if run.problem.latent and (tables := source.latent_tables(state, run.problem)):
+            with one_blas_thread():
+                rng = step_rng(run, streams.DRAWING)
+                likelihood = with_smoother(likelihood, run.problem, tables, None, np.zeros(0, int), rng)
         self.likelihood = replace(likelihood, simulations=state.simulations)
 
     def finish(self, run: RunContext, state: LoopState, complete: bool) -> Draws:

@@ -182,8 +182,9 @@ def test_bad_input_is_refused_with_its_cause(cause):
 
 def test_an_outcome_in_words_is_not_left_out_in_silence():
     simulator = nabc.HostSimulator(lambda rng, theta: {"y": rng.normal(size=12), "arm": rng.choice(["old", "new"], 12)})
-    (note,) = nabc.Problem(PRIOR, simulator, TABLE[["y", "arm"]], nabc.Learned("independent")).row_target().notes
-    assert "'arm' holds text" in note
+    target = nabc.Problem(PRIOR, simulator, TABLE[["y", "arm"]], nabc.Learned("independent")).row_target()
+    assert target.layout.columns == ["y", "arm"] and not target.notes
+    assert "The column 'arm': fitted as 0 for" in target.remarks[0]
 
 
 @pytest.mark.slow

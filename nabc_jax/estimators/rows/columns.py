@@ -66,7 +66,7 @@ class ScoreMap(eqx.Module):
         return self(values), values
 
 
-def _fit_score_map(values: Sample, step: float) -> ScoreMap:
+def fit_score_map(values: Sample, step: float) -> ScoreMap:
     """The few terms that best give the values' normal scores. Each is straight, or like a logarithm past its scale."""
     from scipy.optimize import nnls
     from scipy.special import ndtr
@@ -174,7 +174,7 @@ def _fit_column(source: int, marker: bool, point_masses: Sample, values: Sample,
     is_closed = [step > 0 and np.mean(values == end) > _AT_AN_END for end in ends]
     ends = np.array([0.0, len(point_masses)]) if marker else np.where(is_closed, ends, [-np.inf, np.inf])
     anchor = float(np.sort(values)[len(values) // 2])
-    return Column(source, marker, point_masses, _fit_score_map(values, step), step, anchor, ends)
+    return Column(source, marker, point_masses, fit_score_map(values, step), step, anchor, ends)
 
 
 def _point_masses(values: Sample) -> Sample:

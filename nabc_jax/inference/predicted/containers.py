@@ -53,3 +53,35 @@ def contained(data: UserData, observed: UserData, index: UserColumn, changed: bo
     levels = [rows.get_level_values(k)[np.tile(np.arange(len(rows)), len(data))] for k in range(rows.nlevels)]
     labels = pandas.MultiIndex.from_arrays([draws.repeat(len(rows)), *levels], names=["draw", *rows.names])
     return pandas.DataFrame(data.reshape(len(labels), -1), labels, list(columns_of(observed)))
+
+
+def with_latent(
+    predicted: UserData,
+    latent: dict[str, np.ndarray],
+    lone: str | None,
+    observed: UserData,
+    index: UserColumn,
+    changed: bool,
+) -> UserData:
+    """What `contained` gave, with these entries too. Data of one column become the entry `lone` of a dict."""
+    if kind_of(observed) == "DataFrame":
+        draws = len(next(iter(latent.values()), [0]))
+        columns = {}
+        for name, values in latent.items():
+            table = values.reshape(draws, -1, *(values.shape[2:] or (1,)))
+            table = np.broadcast_to(table, (draws, len(predicted) // draws, *table.shape[2:])).reshape(
+                len(predicted), -1
+            )
+            columns |= {name if values.ndim < 3 else f"{name}[{k}]": column for k, column in enumerate(table.T)}
+        return predicted.with_columns(**columns) if is_polars(observed) else predicted.assign(**columns)
+    column = observed if lone is not None else next(iter(observed.values()))
+
+    def like_the_data(name: str, values: np.ndarray) -> UserData:
+        if values.ndim == 2 and np.ndim(column) == 1:
+            found = contained(values, column, index, changed)
+            return found.rename(name) if kind_of(found) == "DataArray" else found
+        return (("draw", *(f"{name}_{k}" for k in range(values.ndim - 1))), values) if is_dataset else values
+
+    is_dataset = kind_of(observed) == "Dataset"
+    entries = {name: like_the_data(name, values) for name, values in latent.items()}
+    return predicted.assign(entries) if is_dataset else (predicted if lone is None else {lone: predicted}) | entries

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...data.calendars import Times
 from ...data.containers import is_pandas, row_index
+from ...data.groups import labels_in
 from ...data.table import DataTable, index_at, time_level
 from ...user_types import UserColumn
 
@@ -45,7 +46,7 @@ def _of_every_series(table: DataTable, index: UserColumn, ahead: int) -> UserCol
     return pandas.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
 
 
-def next_labels(table: DataTable, ahead: int) -> UserColumn:
+def _next_labels(table: DataTable, ahead: int) -> UserColumn:
     """The pandas index of a forecast of each series in turn; None if the data have no labels that could serve."""
     index = row_index(table.observed)
     if index is None:
@@ -63,3 +64,18 @@ def next_labels(table: DataTable, ahead: int) -> UserColumn:
     return pandas.MultiIndex.from_arrays(
         [groups, labels], names=[getattr(table.groups, "name", None) or "group", index.name]
     )
+
+
+def next_labels(table: DataTable, ahead: int, rewind: int = 0) -> UserColumn:
+    """The labels of so many rows of each series in turn, of which the first is `rewind` before the end; or None."""
+    beyond = max(ahead - rewind, 1)
+    later = _next_labels(table, beyond)
+    if later is None or not rewind:
+        return later
+    import pandas
+
+    own = row_index(table.observed)
+    if later.nlevels > own.nlevels:
+        own = pandas.MultiIndex.from_arrays([labels_in(table.groups), own], names=later.names)
+    places = [np.r_[rows[-rewind:], len(own) + beyond * k + np.arange(beyond)] for k, rows in enumerate(table.series)]
+    return own.append(later)[np.concatenate([rows[:ahead] for rows in places])]

@@ -55,7 +55,7 @@ def longer_tables(
     )
     with suppress(SimulatorError, InputError):  # it was not written for so many rows
         leaves = jax.tree.leaves(
-            simulation.data_sets(theta, both, rows_of(table.observed, np.arange(both.count) % fitted))[0]
+            simulation.data_sets(theta, both, rows_of(table.observed, np.arange(both.count) % fitted)).data
         )
         if all(leaf.ndim > 1 and leaf.shape[1] == both.count for leaf in leaves):
             return np.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves], axis=2).astype(float)

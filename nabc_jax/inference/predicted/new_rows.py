@@ -6,7 +6,7 @@ import numpy as np
 
 from ...data.alignment import aligned
 from ...data.calendars import Times
-from ...data.containers import is_row_count, row_index, take_rows
+from ...data.containers import is_row_count, row_index, rows_of, take_rows
 from ...data.covariates import Coding, columns_in, count_rows, typed_covariate
 from ...data.groups import label_key, labels_in
 from ...data.joining import conformed
@@ -147,15 +147,18 @@ def _in_forecast_order(
     return order, None if times is None else times[order]
 
 
-def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserColumn) -> NewRows:
-    """The rows that continue each series."""
+def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserColumn, rewind: int = 0) -> NewRows:
+    """The rows that continue each series, from `rewind` rows before its end. Those keep their covariates by default."""
     count = ahead * len(table.series)
     labels = None if table.groups is None else np.repeat(table.group_labels, ahead)
-    rows = NewRows(count, groups=labels, index=next_labels(table, ahead))
+    rows = NewRows(count, groups=labels, index=next_labels(table, ahead, rewind))
     if covariates is None:
         if groups is not None:
             raise InputError("With ahead, groups only names the group of each row of the covariates.")
-        return rows
+        if table.covariates is None or ahead > rewind:
+            return rows
+        places = np.concatenate([own[-rewind:][:ahead] for own in table.series])
+        return replace(rows, covariates=rows_of(table.covariates, places))
     index = row_index(covariates)
     covariates, groups = _aligned(covariates, _one_label_each(groups, count))
     if groups is not None:
@@ -165,7 +168,7 @@ def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserCo
     expected = next_times(table, ahead)
     is_future = times is None or table.times is None or times.min() > min(table.times[own[-1]] for own in table.series)
     skips = times is not None and expected is not None and not np.array_equal(times, expected)
-    if is_future and skips and not table.has_time_covariate:
+    if is_future and skips and not rewind and not table.has_time_covariate:
         notes += (_SKIPS,)
     positions = np.argsort(order)
     if is_row_count(index) or not is_future:

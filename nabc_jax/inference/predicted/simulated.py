@@ -1,17 +1,20 @@
 """Whole data sets from the simulator, at posterior draws."""
 
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ...arguments import Executor
 from ...data.containers import rows_of
 from ...data.covariates import Coding
 from ...data.groups import label_key
-from ...data.observed import as_arrays, data_length
+from ...data.latent import LATENT, START, data_of
+from ...data.observed import Reader, as_arrays, data_length
 from ...errors import InputError
 from ...host.callers import caller_for
 from ...host.calls import Call, Failure, Status, plain_rows
@@ -27,6 +30,7 @@ from ...problem.simulators.simulator import simulator_of
 from ...problem.targets.rows import whole_reader
 from ...results.result import Result
 from ...user_types import UserData, UserFunction
+from .changes import Changes, changed
 from .new_rows import NewRows
 
 _CHUNK = 64  # simulations in JAX at once
@@ -98,57 +102,95 @@ def _to_length(stacked: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([stacked, np.full((len(stacked), count - stacked.shape[1], *stacked.shape[2:]), np.nan)], 1)
 
 
+class Simulated(NamedTuple):
+    """Data sets as arrays, with the draws first."""
+
+    data: PyTree
+    notes: list[str]  # warnings
+    latent: dict[str, np.ndarray]  # the entries that are no data. With groups, a single value gains their axis.
+
+
+def _parts(output: UserData, reader: Reader, traced: bool) -> tuple[PyTree, dict[str, PyTree]]:
+    """One output's data, paired with the observed, and its latent entries."""
+    latent = {} if data_of(output) is output else output[LATENT]
+    return reader.prepared(data_of(output)), {name: x if traced else as_arrays(x) for name, x in latent.items()}
+
+
+def _side_by_side(of_groups: Sequence[np.ndarray], places: list[np.ndarray]) -> np.ndarray:
+    """Each group's simulations of its own rows, with those rows in their places."""
+    parts = [_to_length(x, len(own)) for x, own in zip(of_groups, places, strict=True)]
+    return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(places))]
+
+
 @dataclass(frozen=True)
 class Simulation:
-    """A fitted problem, and where its simulator runs."""
+    """A fitted problem, where its simulator runs, and what a scenario changes in its parameters."""
 
     problem: Problem
     result: Result
     rng: np.random.Generator
     executor: Executor | None
     workers: int | None
+    do: Changes = field(default_factory=dict)
+
+    def picks(self, draws: int) -> Int[np.ndarray, " draws"]:
+        """The places of so many posterior draws, in random order."""
+        return np.resize(self.rng.permutation(length(self.result.samples)), draws)
+
+    def parameters_at(self, picks: Int[np.ndarray, " draws"]) -> Theta:
+        """The posterior draws at these places."""
+        return {name: self.result.samples[name][picks] for name in self.problem.prior}
 
     def parameters(self, draws: int) -> Theta:
         """So many posterior draws, in random order."""
-        picks = np.resize(self.rng.permutation(length(self.result.samples)), draws)
-        return {name: self.result.samples[name][picks] for name in self.problem.prior}
+        return self.parameters_at(self.picks(draws))
 
     def _outputs(
-        self, simulate: UserFunction, prior: Prior, theta: Theta, like: UserData, size: int | None
+        self, simulate: UserFunction, prior: Prior, theta: Theta, start: Theta, like: UserData, size: int | None
     ) -> list[PyTree]:
-        """The output at each draw, paired with `like`; None for a call that gave none."""
+        """The `_parts` of the output at each draw, and from any latent values `start`; None if a call gave none."""
+        start = {START + name: values for name, values in start.items()}
         simulator = simulator_of(simulate, wants_size=False)
         reader = whole_reader(like, simulator.traced)
         size = size if simulator.sized else None
         if not simulator.traced:
             stream = int(self.rng.integers(2**32))
-            calls = [Call([stream, number], own, size) for number, own in enumerate(plain_rows(prior.in_order(theta)))]
+            calls = [
+                Call([stream, number], own, size)
+                for number, own in enumerate(plain_rows(prior.in_order(theta) | start))
+            ]
             outputs: list[PyTree] = [None] * len(calls)
             timeout = getattr(simulator, "timeout", None)
             with closing(caller_for(simulator.function, timeout, self.executor, self.workers)) as caller:
                 for place, outcome in caller.run(calls):
                     if isinstance(outcome, Failure):
                         raise outcome.error()
-                    outputs[place] = None if isinstance(outcome, Status) else reader.prepared(outcome)
+                    outputs[place] = None if isinstance(outcome, Status) else _parts(outcome, reader, False)
             return outputs
         if self.executor is not None or (self.workers or 1) > 1:
             raise InputError("workers and executor are for a HostSimulator.")
 
-        def output(key: Array, own: Theta) -> PyTree:
-            return reader.prepared(simulator.call(jax.random.wrap_key_data(key), prior.in_order(own), size))
+        def output(key: Array, own: Theta, own_start: Theta) -> PyTree:
+            given = prior.in_order(own) | own_start
+            return _parts(simulator.call(jax.random.wrap_key_data(key), given, size), reader, True)
 
         program = jax.jit(jax.vmap(output))
         keys = self.rng.integers(2**32, size=(length(theta), 2), dtype=np.uint32)
-        leaves, structure = jax.tree.flatten(in_chunks(lambda part: program(*part), (keys, theta), _CHUNK))
+        leaves, structure = jax.tree.flatten(in_chunks(lambda part: program(*part), (keys, theta, start), _CHUNK))
         return [structure.unflatten(map(np.asarray, own)) for own in zip(*leaves, strict=True)]
 
-    def _of_groups(self, theta: Theta, rows: NewRows, like: UserData) -> tuple[list[list[PyTree]], list[np.ndarray]]:
+    def _of_groups(
+        self, theta: Theta, rows: NewRows, like: UserData, start: Theta
+    ) -> tuple[list[list[PyTree]], list[np.ndarray]]:
         """For each group, its output at each draw, and its rows."""
         groups = Groups(self.problem.prior, rows.groups, rows.count)
         fitted = Coding.of(self.problem.covariates)
         simulate, is_padded = group_simulator(coded_simulator(self.problem), groups, rows.covariates, fitted)
-        parameters = join(by_group(groups, self.result, theta, self.rng))
-        outputs = self._outputs(simulate, groups.prior, parameters, rows_of(like, max(groups.rows, key=len)), None)
+        of_groups = by_group(groups, self.result, theta, self.rng)
+        parameters = join([changed(own, self.do, groups.prior, groups.population) for own in of_groups])
+        start = {name: np.concatenate(np.swapaxes(values, 0, 1)) for name, values in start.items()}
+        largest = rows_of(like, max(groups.rows, key=len))
+        outputs = self._outputs(simulate, groups.prior, parameters, start, largest, None)
         draws = length(theta)
         parts = [outputs[start : start + draws] for start in range(0, len(outputs), draws)]
         if is_padded:
@@ -158,34 +200,39 @@ class Simulation:
             ]
         return parts, groups.rows
 
-    def data_sets(self, theta: Theta, rows: NewRows, like: UserData) -> tuple[PyTree, list[str]]:
-        """The data of these rows at each draw, as arrays in the form of `like`; and any warnings."""
+    def data_sets(self, theta: Theta, rows: NewRows, like: UserData, start: Theta | None = None) -> Simulated:
+        """The data of these rows at each draw, in the form of `like`.
+
+        `start` holds the latent values from which to carry on, by draw, and then by group if there are any.
+        """
         problem = self.problem
         are_new = rows.covariates is not None and not rows.are_fitted
         if rows.groups is not None:
-            parts, places = self._of_groups(theta, rows, like)
+            parts, places = self._of_groups(theta, rows, like, start or {})
         else:
             if are_new and "covariates" not in arguments_of(coded_simulator(problem)):
                 raise InputError("The simulator takes no argument named covariates, so it cannot be given new ones.")
             simulate = with_covariates(coded_simulator(problem), rows.covariates)
-            parts = [self._outputs(simulate, Prior(problem.prior), theta, like, data_length(like))]
+            prior = Prior(problem.prior)
+            theta = changed(theta, self.do, prior)
+            parts = [self._outputs(simulate, prior, theta, start or {}, like, data_length(like))]
             places = [np.arange(rows.count)]
         stacked = []
         failed = 0
         for outputs, own in zip(parts, places, strict=True):
             observed = as_arrays(like if rows.groups is None else rows_of(like, own))
-            failed += sum(output is None or _has_failed(output, observed) for output in outputs)
-            for output in outputs if are_new else ():
-                _require_rows(output, len(own))
-            stacked.append(_stacked(outputs, observed))
+            failed += sum(output is None or _has_failed(output[0], observed) for output in outputs)
+            for output in filter(None, outputs) if are_new else ():
+                _require_rows(output[0], len(own))
+            stacked.append(_stacked(outputs, (observed, {})))
         notes = [f"{failed:,} of the simulations failed, and their data hold NaN or infinities."] * bool(failed)
         if rows.groups is None:
-            return stacked[0], notes
-        order = np.argsort(np.concatenate(places))
-
-        def placed(*of_groups: np.ndarray) -> np.ndarray:
-            return np.concatenate([_to_length(x, len(own)) for x, own in zip(of_groups, places, strict=True)], 1)[
-                :, order
-            ]
-
-        return jax.tree.map(placed, *stacked), notes
+            return Simulated(stacked[0][0], notes, stacked[0][1])
+        data, latent = zip(*stacked, strict=True)
+        if any(own.keys() != latent[0].keys() for own in latent):
+            raise InputError("Every simulation of one group failed.")
+        together = {
+            name: np.stack(parts, axis=1) if parts[0].ndim == 1 else _side_by_side(parts, places)
+            for name, parts in ((name, [own[name] for own in latent]) for name in latent[0])
+        }
+        return Simulated(jax.tree.map(lambda *parts: _side_by_side(parts, places), *data), notes, together)

@@ -15,6 +15,8 @@ from ...data.layout import FixedDesign, Layout
 from ...data.outcomes import OutcomeCoding
 from ...errors import InputError, NabcWarning
 from ...estimators.combined import Correction, Parts
+from ...estimators.latent.layout import LatentLayout
+from ...estimators.latent.smoother import Smoother
 from ...estimators.older_formats import with_present_names
 from ...estimators.parameters import Shapes, broadcast_parameters
 from ...estimators.region import LEANING
@@ -72,6 +74,8 @@ class Likelihood:
     covariate_gaps: list[tuple[int, float, float]] = field(default_factory=list)
     design: FixedDesign | None = None  # of its simulations; None in an older file
     outcomes: OutcomeCoding = field(default_factory=OutcomeCoding)  # how words and times in the data become numbers
+    smoother: Smoother | None = None  # the law of the latent entries, if its problem had any
+    latent_layout: LatentLayout | None = None
 
     def log_prob(self, theta: Mapping[str, ArrayLike], data: UserData, covariates: UserData = None) -> Array:
         """The log likelihood of one data set. It is pure JAX, with gradients in `theta` and in numeric covariates.
@@ -211,7 +215,7 @@ class Likelihood:
         return f"<Likelihood of {what} given {', '.join(self.shapes)}, {source}; error {self.error:.2f} sd>"
 
 
-_ARRAY_FIELDS = ("bounds", "statistics", "rows", "covariate_bounds", "correction", "features", "template")
+_ARRAY_FIELDS = ("bounds", "statistics", "rows", "covariate_bounds", "correction", "features", "template", "smoother")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...data.gaps import GapReader, gaps_in, parts_of
+from ...data.latent import data_of
 from ...errors import InputError, SimulatorError
 from ...user_types import Path, UserData
 from ..priors.prior import Prior, Theta
@@ -25,14 +26,14 @@ Marks = dict[Path, Bool[np.ndarray, "..."]]
 
 def marks_of(reader: GapReader, data: UserData) -> Marks:
     """Mark the NaN in one simulation, once it is paired with the observed data."""
-    return {path: gaps_in(part) for path, part in parts_of(reader.paired(data)).items()}
+    return {path: gaps_in(part) for path, part in parts_of(reader.paired(data_of(data))).items()}
 
 
 def _traced(simulator: Simulator, prior: Prior, size: int | None, readers: list[GapReader]) -> Iterator[list[Marks]]:
     def marks(key: Array) -> list[list[Array]]:
         simulator_key, prior_key = jax.random.split(key)
         theta = prior.sample(lambda position: jax.random.fold_in(prior_key, position))
-        data = simulator.call(simulator_key, theta, size)
+        data = data_of(simulator.call(simulator_key, theta, size))
         parts = [parts_of(reader.paired(data)) for reader in readers]
         paths[:] = [list(by_path) for by_path in parts]
         return [[jax.numpy.isnan(x) for x in by_path.values()] for by_path in parts]

@@ -8,7 +8,7 @@ from jaxtyping import Int, PyTree
 
 from ...data.named import columns_of, kind_of
 from ...data.outcomes import OutcomeCoding
-from ...data.outputs import stack_outputs
+from ...data.outputs import stack_outputs, take_outputs
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...numerics.rows import join, length, take
@@ -85,6 +85,18 @@ def write_table(path: PathLike, parts: TableParts) -> None:
         raise InputError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 
 
+def whole_simulations(
+    theta: Theta, index: Int[np.ndarray, " simulations"], packed: dict[str, PyTree], design: dict[str, PyTree]
+) -> TableParts:
+    """The table of a run's simulations with these rising numbers, from what the simulator returned."""
+    data, shapes = stack_outputs(take_outputs(packed, np.isin(packed["index"], index)), index)
+    groups = theta.get(GROUP, np.zeros(len(index), int))
+    covariates = {name: decode_column(x)[groups] for name, x in design["covariates"].items()}
+    outcomes = from_plain(OutcomeCoding, design.get("outcomes", {}))
+    origin = Origin(is_simulated=True, shapes=shapes, outcomes=outcomes)
+    return TableParts({name: theta[name] for name in design["parameters"]}, data, covariates or None, origin)
+
+
 def simulations_in(state: dict[str, PyTree], seed: list[int]) -> TableParts:
     """The table of the simulations in a run's state, as a checkpoint holds it."""
     batches = state.get("batches", state.get("rows"))  # formats 2 and 3 had the second name
@@ -100,13 +112,7 @@ def simulations_in(state: dict[str, PyTree], seed: list[int]) -> TableParts:
     if packed is None or not np.isin(succeeded, packed["index"]).all():
         origin = Origin(is_simulated=True, is_summarised=True, seed=seed, indices=index if is_numbered else None)
         return TableParts(records["theta"], records["values"], None, origin)
-    design = state["design"]
-    data, shapes = stack_outputs(packed, index)
-    groups = records["theta"].get(GROUP, np.zeros(len(index), int))
-    covariates = {name: decode_column(x)[groups] for name, x in design["covariates"].items()}
-    theta = {name: records["theta"][name] for name in design["parameters"]}
-    outcomes = from_plain(OutcomeCoding, design.get("outcomes", {}))
-    return TableParts(theta, data, covariates or None, Origin(is_simulated=True, shapes=shapes, outcomes=outcomes))
+    return whole_simulations(records["theta"], index, packed, state["design"])
 
 
 def read_table(path: PathLike) -> TableParts:

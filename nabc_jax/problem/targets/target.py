@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...data.latent import data_of
 from ...data.observed import Reader, as_arrays
 from ...errors import InputError, describe
 from ...summaries.protocol import Rule
@@ -95,7 +96,7 @@ class Target(ABC):
         """One summary's values of one call's data."""
         extracting = False  # whether an error would be the user's extractor's, and not the pairing's
         try:
-            data = reader.prepared(data)
+            data = reader.prepared(data_of(data))
             extracting = True
             values = reader.summary.values(data)
             extracting = False

@@ -10,7 +10,9 @@ from ...checks.accuracy.errors import Evidence
 from ...checks.fitted import SearchRecord
 from ...numerics.rows import take
 from ...problem.priors.prior import Theta
+from ...problem.problem import Problem
 from ...problem.simulators.likelihood import Likelihood
+from ...problem.simulators.table import Table
 from ...runs.context import RunContext
 from ..learners.base import Fit, Learner
 from ..posteriors.base import Plan
@@ -107,6 +109,10 @@ class Source(ABC):
     @abstractmethod
     def held_out(self, state: LoopState) -> HeldOut | None:
         """The other simulations; None if the source has none at all."""
+
+    def latent_tables(self, state: LoopState, problem: Problem) -> list[Table] | None:
+        """The simulations with their latent entries; None if the source has none at all."""
+        return [problem.simulate] if isinstance(problem.simulate, Table) else None
 
     def starts(self, training: Records, fit: Fit) -> Theta:
         """The parameters from which to seek the posterior."""

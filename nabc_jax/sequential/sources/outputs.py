@@ -4,26 +4,43 @@ from contextlib import suppress
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from ...data.columns import with_numpy_times
-from ...data.containers import rows_of
+from ...data.containers import is_pandas, row_index, rows_of
 from ...data.covariates import columns_in
-from ...data.outputs import pack_outputs, paired_output
+from ...data.latent import LATENT, data_of
+from ...data.named import kind_of
+from ...data.observed import as_arrays
+from ...data.outputs import pack_outputs, paired_output, take_outputs
 from ...errors import InputError
 from ...host.groups import GROUP
-from ...numerics.rows import append
-from ...problem.problem import Problem, table_of
+from ...numerics.rows import append, join, take
+from ...problem.problem import Problem, entries_of_problem, table_of
+from ...problem.simulators.table import Table, table_from
+from ...problem.simulators.table_files import whole_simulations
 from ...problem.targets.joint import JointTarget
 from ...simulation import Batch
 from ...simulation.backend import Recorder
 from ...storage.columns import encode_column
 from ...storage.records import to_plain
 from ...user_types import UserData
-from ..state import LoopState
+from ..state import LoopState, succeeded
 
 _UNKEPT = (InputError, TypeError, ValueError)  # what outputs raise that are no arrays, or that change their form
+
+
+def _in_observed_order(entry: UserData, observed: UserData, traced: bool) -> PyTree:
+    """A latent entry as an array. Any labels of its rows are paired with the observed ones, as the data's are."""
+    if kind_of(entry) == "Series" and is_pandas(entry) and (index := row_index(observed)) is not None:
+        return paired_output(entry, type(entry)(0.0, index), traced)
+    return jnp.asarray(entry) if traced else as_arrays(entry)
+
+
+def _count_values(packed: dict[str, PyTree]) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(packed["values"]))
 
 
 class Outputs:
@@ -33,10 +50,13 @@ class Outputs:
         problem: What is simulated.
         target: Its form in this run.
         required: Whether an output that cannot be kept is an error. If not, a table gets the summaries' values alone.
+        most_values: Past twice so many, only the latest outputs are kept.
     """
 
-    def __init__(self, problem: Problem, target: JointTarget, required: bool) -> None:
+    def __init__(self, problem: Problem, target: JointTarget, required: bool, most_values: float = np.inf) -> None:
         self._problem = problem
+        self._most_values = most_values
+        self.latent = problem.latent
         self._target = target
         self._required = required
 
@@ -48,10 +68,15 @@ class Outputs:
         observed = observed if groups is None else rows_of(observed, max(groups.rows, key=len))
         traced = self._target.simulator.traced
         required = self._required
+        lone = entries_of_problem(self._problem).lone if self.latent else None
 
         def record(output: UserData) -> PyTree | None:
             with suppress(*(() if required else _UNKEPT)):
-                return paired_output(output, observed, traced)
+                data = paired_output(data_of(output), observed, traced)
+                if data_of(output) is output:
+                    return data
+                latent = {name: _in_observed_order(x, observed, traced) for name, x in output[LATENT].items()}
+                return (data if lone is None else {lone: data}) | latent
 
         return self._target.compiled.setdefault(("recorder", required), record)
 
@@ -94,4 +119,21 @@ class Outputs:
                 message = "The simulator's output changed its form from one call to another, so no table can hold it."
                 raise InputError(message) from error
             return state
-        return replace(state, outputs=append(state.outputs, packed), design=state.design or self._design())
+        return replace(
+            state, outputs=self._bounded(append(state.outputs, packed)), design=state.design or self._design()
+        )
+
+    def _bounded(self, outputs: list[dict[str, PyTree]]) -> list[dict[str, PyTree]]:
+        count = sum(map(_count_values, outputs))
+        if count <= 2 * self._most_values:
+            return outputs
+        packed = join(outputs)
+        return [take_outputs(packed, packed["index"] >= np.quantile(packed["index"], 1 - self._most_values / count))]
+
+    def table(self, state: LoopState) -> Table:
+        """The simulations that succeeded, and whose outputs a state holds."""
+        records = state.records()
+        packed = join(state.outputs)
+        kept = np.flatnonzero(succeeded(records) & np.isin(records["index"], packed["index"]))
+        assert state.design is not None
+        return table_from(whole_simulations(take(records["theta"], kept), records["index"][kept], packed, state.design))

@@ -1,5 +1,6 @@
 """A simulator as the source: its budget is laid out in rounds, and a last few simulations for the check."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,10 @@ from jaxtyping import Int
 from ...checks.fitted import SearchRecord
 from ...errors import InputError
 from ...numerics.rows import append, join, length, take
+from ...problem.latent import has_latent
 from ...problem.priors.prior import Theta
+from ...problem.problem import Problem
+from ...problem.simulators.table import Table
 from ...problem.targets.joint import JointTarget
 from ...runs.context import RunContext
 from ...simulation import streams
@@ -66,6 +70,8 @@ class SimulatorSource(Source):
         self.settings = {"simulations": simulations}
         if reused is not None:
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
+        if outputs is not None and outputs.latent:
+            self.settings |= {"latent entries": zlib.crc32(repr(sorted(outputs.latent)).encode())}
         self._search = Search(target) if target.groups is None else GroupSearch(target)
         self.remarks = reused.remarks if reused else ()
         self._most_kept = most_kept(target)
@@ -215,6 +221,11 @@ class SimulatorSource(Source):
 
     def records(self, state: LoopState) -> Records:
         return state.records() if self.reused is None else join([self.reused.records, state.records()])
+
+    def latent_tables(self, state: LoopState, problem: Problem) -> list[Table]:
+        assert self.outputs is not None
+        reused = [self.reused.table] if self.reused and has_latent(self.reused.table, problem.latent) else []
+        return [self.outputs.table(state), *reused]
 
     def held_out(self, state: LoopState) -> HeldOut:
         check = take(self.records(state), slice(state.training_size, None))

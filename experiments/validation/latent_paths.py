@@ -1,0 +1,97 @@
+"""Latent paths, forecasts and scenarios beside their exact answers, with the parameters unknown."""
+
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+
+import nabc_jax as nabc
+
+from ..latent_cases import CASES, LatentCase, Scenario
+from ..smoothing import with_unknown_parameters
+from ..study import Arrays, Study
+
+_SETTLED = 0.05  # of an entry's typical sd. A value that is known better than this counts in units of that.
+
+
+def reference(study: Study, name: str) -> Arrays:
+    """The exact moments of a case."""
+    case, rng = CASES[name](), study.rng(name)
+    return with_unknown_parameters(rng, case.ranges, partial(case.given, rng), study.pick(200, 1500, 4000))
+
+
+def errors(draws: dict[str, np.ndarray], exact: Arrays) -> tuple[float, float]:
+    """The root mean square errors of the means, in exact sds, and of the sds, as shares. Each entry counts alike."""
+    squares = []
+    for name, values in draws.items():
+        means, sds = exact[f"mean {name}"], exact[f"sd {name}"]
+        is_open = sds > 1e-9
+        units = np.maximum(sds, _SETTLED * np.sqrt(np.mean(sds[is_open] ** 2)))
+        misses = np.array([values.mean(axis=0) - means, values.std(axis=0) - sds]) / units
+        squares.append(np.mean(misses[:, is_open] ** 2, axis=1))
+    return tuple(np.sqrt(np.mean(squares, axis=0)))
+
+
+def predicted(problem: nabc.Problem, result: nabc.Result, scenario: Scenario) -> Arrays:
+    """A scenario's data and latent entries."""
+    do = {name: lambda theta, name=name, factor=factor: factor * theta[name] for name, factor in scenario.times}
+    return nabc.predict(
+        1, problem, result, draws=4000, ahead=scenario.ahead, rewind=scenario.rewind, do=do, latent=True
+    )
+
+
+def measured(case: LatentCase, result: nabc.Result, exact: Arrays) -> dict[str, float]:
+    """The errors of one fit."""
+    found = dict(zip(("means", "sds"), errors(result.latent, exact), strict=True))
+    found |= {"stated": result.info["latent"]["error"]["mean"], "coverage": result.info["latent"]["coverage"]}
+    found["parameters"] = errors({name: result.samples[name] for name in case.ranges}, exact)[0]
+    found["flagged"] = float(not nabc.diagnose(result).ok)
+    if case.keeps_books is not None:
+        found["books"] = float(np.mean(case.keeps_books(result.latent)))
+    for label, scenario in case.scenarios.items():
+        with warnings.catch_warnings(action="error", category=nabc.NabcWarning):
+            draws = {f"{label}: {name}": x for name, x in predicted(case.problem(), result, scenario).items()}
+        found |= dict(zip((f"{label}: means", f"{label}: sds"), errors(draws, exact), strict=True))
+    return found
+
+
+def _fitted(study: Study, name: str, key: int, exact: Arrays) -> dict[str, float]:
+    """The fit with no latent entries comes second, so it finds its programs compiled, and the ratio errs high."""
+    case = CASES[name]()
+    results, seconds = [], []
+    for latent in (True, False)[: 2 - key]:
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=nabc.NabcWarning):
+            budget = study.pick(1000, 10_000, 10_000)
+            results.append(nabc.indirect(study.key(f"{name} {key}"), case.problem(latent), simulations=budget))
+        seconds.append(time.process_time() - start)
+    return measured(case, results[0], exact) | ({} if key else {"added": seconds[0] / seconds[1] - 1})
+
+
+def run(study: Study) -> None:
+    """Write `paths` and `scenarios`, each a root mean square over the keys."""
+    paths, scenarios = [], []
+    for name, make in CASES.items():
+        try:
+            case = make()
+        except FileNotFoundError as error:
+            print(f"{name}: left out. {error}")
+            continue
+        exact = study.part(f"{name}, exact", partial(reference, study, name))
+        fits = [
+            study.part(f"{name} {key}", partial(_fitted, study, name, key, exact)) for key in range(study.pick(1, 1, 2))
+        ]
+        pooled = {part: np.sqrt(np.mean([fit[part] ** 2 for fit in fits if part in fit])) for part in fits[0]}
+        row = {"model": name, "keys": len(fits), "reference draws": exact["effective"]}
+        paths.append(
+            row
+            | {part: x for part, x in pooled.items() if ":" not in part}
+            | {"flagged": sum(x["flagged"] for x in fits)}
+        )
+        scenarios += [
+            {"model": name, "scenario": label} | {part: pooled[f"{label}: {part}"] for part in ("means", "sds")}
+            for label in case.scenarios
+        ]
+    study.table("paths", paths)
+    study.table("scenarios", scenarios)

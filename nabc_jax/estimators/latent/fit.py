@@ -1,0 +1,131 @@
+"""From simulations with their latent values to a smoother."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...numerics.rows import join, take
+from ..region import region_about
+from ..training.evaluation import in_parallel
+from .column import ColumnLaw, Known
+from .column_fit import Untrained, untrained_law
+from .constraints import find_constraints
+from .inputs import History, Scaling, totals_of
+from .paths import LatentSimulations, Paths
+from .smoother import MEMBERS, Context, Smoother
+
+_STEPS = 2500  # of one network's training, at most
+_STEPS_OF_ALL = 6000  # of one member's networks for the later rows, together
+_EXAMPLES_FOR_A_STEP = 10  # fewer examples than this for each step would only be learnt by heart
+_FEWEST_STEPS = 300
+
+
+class _Examples(NamedTuple):
+    known: Known
+    values: Float[np.ndarray, " examples"]
+    validating: Bool[np.ndarray, " examples"]
+
+
+def _examples_of_column(
+    smoother: Smoother, context: Context, paths: Paths, column: int, validating: Bool[np.ndarray, " sets"]
+) -> Iterator[_Examples]:
+    """Row by row, the simulated values of a column that an observer would not have seen."""
+    history = History(smoother.scalings, len(context.which))
+    for number in range(paths.rows.shape[1]):
+        whole = paths.rows[:, number]
+        row = np.where(np.arange(whole.shape[1]) < column, whole, np.nan)
+        row[:, : smoother.data_columns] = np.fmax(row[:, : smoother.data_columns], context.data(number))
+        wanted = np.flatnonzero(np.isnan(row[:, column]) & ~np.isnan(whole[:, column]))
+        yield take(
+            _Examples(smoother.known_in_row(context, history, number, row), whole[:, column], validating), wanted
+        )
+        if smoother.is_series:
+            history.add(whole)
+
+
+def _untrained_column(
+    smoother: Smoother, parts: list[_Examples], column: int, rng: np.random.Generator
+) -> Untrained | None:
+    if not sum(len(part.values) for part in parts):
+        return None
+    known, values, validating = join(parts)
+    width = len(smoother.scalings)
+    terms = known.terms.shape[1]
+    in_rows = np.arange(terms - (2 * width + smoother.data_columns if smoother.is_series else width), terms)
+    constraints = find_constraints(known.terms, values, known.whitened.shape[1], in_rows, rng)
+    previous = terms - 2 * width + column if smoother.is_series else None
+    return untrained_law(constraints, known, values, validating, previous, rng)
+
+
+def _untrained_single(
+    smoother: Smoother,
+    context: Context,
+    paths: Paths,
+    column: int,
+    validating: Bool[np.ndarray, " sets"],
+    rng: np.random.Generator,
+) -> Untrained:
+    earlier = np.where(np.arange(paths.singles.shape[1]) < column, paths.singles, np.nan)
+    known = smoother.known_of_paths(context, paths._replace(singles=earlier))
+    values = paths.singles[:, column]
+    constraints = find_constraints(known.terms, values, known.whitened.shape[1], np.zeros(0, int), rng)
+    return untrained_law(constraints, known, values, validating, None, rng)
+
+
+def _trained(laws: list[Untrained | None], effort: float, rng: np.random.Generator) -> list[ColumnLaw | None]:
+    """The laws with their networks, which train side by side."""
+    sizes = {k: len(x.training.whitened) for k, x in enumerate(laws) if x is not None and x.training is not None}
+    steps = {k: min(size / _EXAMPLES_FOR_A_STEP, effort * _STEPS) for k, size in sizes.items()}
+    share = min(effort * _STEPS_OF_ALL / max(sum(steps.values()), 1), 1.0)
+    jobs = [(k, max(int(share * steps[k]), _FEWEST_STEPS), own) for k in steps for own in rng.spawn(MEMBERS)]
+    weights = iter(in_parallel(lambda job: laws[job[0]].member(*job[1:]), jobs) if jobs else ())  # pyright: ignore[reportOptionalMemberAccess]
+    return [
+        x and replace(x.law, members=[next(weights) for _ in range(MEMBERS * (k in steps))]) for k, x in enumerate(laws)
+    ]
+
+
+def _scalings(tables: Float[np.ndarray, "sets rows columns"], rng: np.random.Generator) -> list[Scaling]:
+    return [Scaling.of(tables[..., column], rng) for column in range(tables.shape[2])]
+
+
+def fit_smoother(
+    simulations: LatentSimulations,
+    validating: Bool[np.ndarray, " sets"],
+    is_series: bool,
+    effort: float,
+    rng: np.random.Generator,
+) -> Smoother:
+    """Learn the smoother. All the simulations show the constraints, and the `validating` ones when to stop training.
+
+    `effort` multiplies the steps of training.
+    """
+    parameters, seen, paths = simulations
+    has_singles = paths.singles.shape[1] > 0
+    totals = np.hstack([totals_of(paths.rows, seen), paths.singles]) if has_singles else paths.singles
+    smoother = Smoother(
+        region_about(parameters, parameters, 1),
+        is_series,
+        int(seen.lengths.max()),
+        seen.data.shape[2],
+        _scalings(paths.rows, rng),
+        _scalings(np.where(seen.inside[..., None], seen.covariates, np.nan), rng),
+        _scalings(totals[:, None], rng),
+        [],
+        [],
+        [],
+    )
+    context = smoother.context(parameters, seen, np.arange(len(parameters)))
+    first, later = [], []
+    for column in range(paths.rows.shape[2]):
+        is_drawn = column >= smoother.data_columns or seen.gaps[..., column].any()
+        parts = list(_examples_of_column(smoother, context, paths, column, validating)) if is_drawn else []
+        split = 1 if is_series else len(parts)
+        first.append(_untrained_column(smoother, parts[:split], column, rng))
+        later.append(_untrained_column(smoother, parts[split:], column, rng))
+    singles = [_untrained_single(smoother, context, paths, k, validating, rng) for k in range(paths.singles.shape[1])]
+    laws = _trained([*first, *later, *singles], effort, rng)
+    width = len(first)
+    return replace(smoother, first=laws[:width], later=laws[width : 2 * width], singles=laws[2 * width :])

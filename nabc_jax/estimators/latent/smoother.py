@@ -1,0 +1,146 @@
+"""A learnt smoother: the law of the latent values given the parameters and all the data.
+
+It draws a path row by row, and each row column by column: first any gaps in the data, then the latent columns. Values
+that belong to the whole data set come last. A path that meets a dead end, where no value keeps the constraints, is
+drawn again.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...numerics.rows import join, take
+from ..parameters import Parameters
+from ..region import Region
+from .column import ColumnLaw, Known
+from .inputs import History, Row, Scaling, inputs_ahead, inputs_of_paths, inputs_of_totals, totals_of
+from .paths import Paths, Seen
+
+MEMBERS = 2
+"""The networks of each column. Paths take them in turn, so that their difference shows their error."""
+
+_CHUNK_VALUES = 4_000_000  # of the paths that are drawn at once
+_REDRAWS = 8  # passes over the paths that met a dead end
+_PATHS_IN_A_REDRAW = 1024  # at least. Fewer would cost no less, so each gets several tries at once.
+
+
+class Context(NamedTuple):
+    """Many paths' parameters and data sets."""
+
+    parameters: Parameters
+    whitened: Parameters
+    seen: Seen
+    ahead: Float[np.ndarray, "data_sets rows features"]
+    which: Int[np.ndarray, " sets"]  # each path's data set
+
+    def data(self, row: int) -> Row:
+        """The data in one row, which are NaN past the end."""
+        data = self.seen.data
+        return data[self.which, row] if row < data.shape[1] else np.full_like(data[self.which, 0], np.nan)
+
+
+class Smoother(eqx.Module):
+    """Files store these fields. Each list of laws has None for a column that never had to be drawn."""
+
+    region: Region
+    is_series: bool  # if not, the rows are independent, and each counts as a first row
+    longest: int  # the most rows that a simulation had
+    data_columns: int
+    scalings: list[Scaling]  # of the data's columns, and then the latent ones
+    covariate_scalings: list[Scaling]
+    total_scalings: list[Scaling]  # of a path's totals, and then the single values
+    first: list[ColumnLaw | None]  # of each column, in a first row
+    later: list[ColumnLaw | None]
+    singles: list[ColumnLaw]
+
+    def can_fill(self, seen: Seen) -> Bool[np.ndarray, " data_columns"]:
+        """Marks the columns of the data in which there are gaps, and all of those can be drawn."""
+        gaps = seen.gaps
+        parts = ((self.first, gaps[:, :1]), (self.later, gaps[:, 1:])) if self.is_series else ((self.first, gaps),)
+        lacking = [[laws[k] is None and own[..., k].any() for k in range(self.data_columns)] for laws, own in parts]
+        return gaps.any(axis=(0, 1)) & ~np.any(lacking, axis=0)
+
+    def context(self, parameters: Parameters, seen: Seen, which: Int[np.ndarray, " sets"]) -> Context:
+        """All that the laws are given of the parameters and of the data."""
+        of_data = self.scalings[: self.data_columns]
+        ahead = inputs_ahead(of_data, self.covariate_scalings, seen, self.longest, self.is_series)
+        return Context(parameters, self.region.project(parameters)[0], seen, ahead, which)
+
+    def known_in_row(self, context: Context, history: History, number: int, row: Row) -> Known:
+        """What is known once part of a row is. The terms end with the next data, the last row and this one."""
+        features = [context.ahead[context.which, number], history.of_row(row)]
+        terms = [context.parameters, context.seen.covariates[context.which, number]]
+        if self.is_series:
+            features.append(history.inputs)
+            terms += [context.data(number + 1), history.last]
+        return Known(context.whitened, np.hstack(features), np.hstack([*terms, row]))
+
+    def known_of_paths(self, context: Context, paths: Paths) -> Known:
+        """What is known once the rows and some of the single values are."""
+        seen = context.seen.take(context.which)
+        totals = np.hstack([totals_of(paths.rows, seen), paths.singles])
+        of_rows = inputs_of_paths(self.scalings, self.covariate_scalings, paths.rows, seen)
+        features = np.hstack([inputs_of_totals(self.total_scalings, totals), of_rows])
+        return Known(context.whitened, features, np.hstack([context.parameters, totals]))
+
+    def _attempt(
+        self, context: Context, member: int, rng: np.random.Generator
+    ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
+        """One path for each set of parameters, and a mark on those that met a dead end."""
+        count = len(context.which)
+        lengths = context.seen.lengths[context.which]
+        rows = np.full((count, context.seen.data.shape[1], len(self.scalings)), np.nan)
+        is_lost = np.zeros(count, bool)
+        history = History(self.scalings, count)
+        for number in range(lengths.max()):
+            row = rows[:, number]
+            row[:, : self.data_columns] = context.data(number)
+            for column, law in enumerate(self.later if number and self.is_series else self.first):
+                wanted = np.flatnonzero(np.isnan(row[:, column]) & (number < lengths))
+                if law is not None and len(wanted):
+                    known = self.known_in_row(context, history, number, row)
+                    row[wanted, column], lost = law.draw(
+                        known if len(wanted) == count else take(known, wanted), member, rng
+                    )
+                    is_lost[wanted] |= lost
+            if self.is_series:
+                history.add(row)
+        paths = Paths(rows, np.full((count, len(self.singles)), np.nan))
+        for column, law in enumerate(self.singles):
+            paths.singles[:, column], lost = law.draw(self.known_of_paths(context, paths), member, rng)
+            is_lost |= lost
+        return paths, is_lost
+
+    def _drawn(
+        self, context: Context, member: int, rng: np.random.Generator
+    ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
+        paths, is_lost = self._attempt(context, member, rng)
+        for _ in range(_REDRAWS):
+            lost = np.flatnonzero(is_lost)
+            if not len(lost):
+                break
+            owners = np.tile(lost, max(min(_PATHS_IN_A_REDRAW, 8 * len(is_lost)) // len(lost), 1))
+            again, is_lost_again = self._attempt(_some(context, owners), member, rng)
+            if is_lost_again.all():
+                break
+            found = np.flatnonzero(~is_lost_again)
+            paths.rows[owners[found]], paths.singles[owners[found]] = again.take(found)
+            is_lost[owners[found]] = False
+        return paths, is_lost
+
+    def draw(
+        self, parameters: Parameters, seen: Seen, which: Int[np.ndarray, " sets"], member: int, rng: np.random.Generator
+    ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
+        """A path for each row of parameters, given the data set `which`; and a mark on any that breaks a constraint."""
+        context = self.context(parameters, seen, which)
+        chunks = -(-len(which) * seen.data.shape[1] * len(self.scalings) // _CHUNK_VALUES)
+        parts = np.array_split(np.arange(len(which)), min(chunks, len(which)))
+        return join([self._drawn(_some(context, part), member, rng) for part in parts])
+
+
+def _some(context: Context, sets: Int[np.ndarray, " some"]) -> Context:
+    return context._replace(
+        parameters=context.parameters[sets], whitened=context.whitened[sets], which=context.which[sets]
+    )
