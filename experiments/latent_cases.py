@@ -233,7 +233,7 @@ def _flows(rng: np.random.Generator, state: Arrays, contacts: Any, recovery: Any
 
 
 def outbreak() -> LatentCase:
-    """A chain binomial among 1,000 people, of whose new infections a share are reported. It has three latent columns."""
+    """A chain binomial among 1,000 people, with three latent columns. A share of the new infections are reported."""
     ranges = {"contacts": (0.2, 1.5), "recovery": (0.1, 0.6), "reported": (0.2, 0.9)}
 
     def step(rng: np.random.Generator, theta: Arrays, state: Arrays) -> Arrays:

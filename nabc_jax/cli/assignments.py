@@ -193,6 +193,20 @@ def _settings(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
     return values
 
 
+def _change(name: str, text: str) -> float | Callable[[dict[str, np.ndarray]], np.ndarray]:
+    """A number, or `0.5*NAME` for a multiple of the fitted value."""
+    factors = [part.strip() for part in text.split("*")]
+    numbers = [part for part in factors if part != name]
+    if len(numbers) != 1 or len(factors) > 2 or len(values := _numbers(numbers[0], f"--do {name}")) != 1:
+        raise InputError(f"--do must look like {name}=0.5, or {name}=0.5*{name}, and not {name}={text}.")
+    return values[0] if len(factors) == 1 else lambda theta: values[0] * theta[name]
+
+
+def choose_changes(texts: Sequence[str], model: Model) -> dict[str, object]:
+    """What `--do` asks for, as `predict` takes it."""
+    return {name: _change(name, text) for name, text in _assignments("--do", texts, model, "0.5").items()}
+
+
 def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
     """Every parameter's value, from `--set` or the model's defaults. `[1,2]` is a vector."""
     values = {name: np.asarray(value) for name, value in model.defaults.items()} | _settings(texts, model)

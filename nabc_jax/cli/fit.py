@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from ..results.result import Result
 
 
+def _latent_moments(result: "Result") -> dict[str, "PyTree"]:
+    return {name: {"mean": x.mean(axis=0), "sd": x.std(axis=0)} for name, x in result.latent.items()}
+
+
 def _as_json(result: "Result") -> dict[str, "PyTree"]:
     tests = {}
     for name, test in result.tests.items():
@@ -38,6 +42,7 @@ def _as_json(result: "Result") -> dict[str, "PyTree"]:
         "r_hat": result.info.get("r_hat"),
         "groups": result.info.get("groups", {}).get("labels"),
         "outliers": result.outliers,
+        **({"latent": _latent_moments(result)} if result.latent else {}),
     }
 
 
@@ -116,6 +121,7 @@ def fit(
             metavar="FILE", help="Earlier simulations to count too: a checkpoint, or a saved Table.", readable=False
         ),
     ] = None,
+    latent: shared.Latent = None,
     context: Context = None,  # pyright: ignore[reportArgumentType]
 ) -> None:
     """Fit a model to a data file, and print the posterior."""
@@ -146,6 +152,7 @@ def fit(
         options["reuse"] = reuse
     job = Job(model, table, column, difference, *lists, sampler, seed, workers, scheduler, exact, options, headroom)
     job.covariates, job.group, job.likelihood, job.simulation_column = covariates, group, likelihood, simulation_column
+    job.latent = latent
     if learn is not None:
         job.learn, job.sampler = learn, sampler or "indirect"
     start_jax(workers)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .reading import Observed
 
 _READING = ("encoding", "decimal", "sheet")
-_CHOICES = ("column", "difference", "priors", "settings", "learn", "covariates", "group", "simulation_column")
+_CHOICES = ("column", "difference", "priors", "settings", "learn", "covariates", "group", "simulation_column", "latent")
 
 
 Outcome = TypeVar("Outcome")
@@ -79,6 +79,7 @@ class Job:
     group: str | None = None
     likelihood: Path | None = None
     simulation_column: str = "simulation"
+    latent: str | None = None
     told: set[str] = field(default_factory=set)
     observed: "Observed" = field(init=False, repr=False)  # once there is a problem
 
@@ -115,6 +116,10 @@ class Job:
 
         with opened_model(self.model, self.tables, self.priors) as model:
             yield model if self.likelihood is None else with_likelihood(model, self.likelihood)
+
+    def latent_entries(self, model: "Model") -> list[str]:
+        """The names of the simulator's columns that were not observed."""
+        return list(model.latent) if self.latent is None else [name.strip() for name in self.latent.split(",")]
 
     def _summaries(self, model: "Model", observed: Any) -> Any:
         from ..equivalence.mean import Mean
@@ -157,7 +162,7 @@ class Job:
                 prior = choose_prior(self.priors, self.settings, model, seen.data)[0]
                 table = DataTable(seen.data, seen.covariates or None, seen.groups)
                 drawn = entries_in(trial_output(prior, restartable(model.simulate), table))
-                return [name for name in words if name in drawn]
+                return [name for name in words if name in drawn and name not in self.latent_entries(model)]
         return []
 
     def problem(self, model: "Model", stack: ExitStack) -> tuple["Problem", dict[str, str], dict[str, "PyTree"]]:
@@ -177,7 +182,7 @@ class Job:
             for note in self.table.notes:
                 self.tell(f"Warning: {note}")
         say_what_is_data(self, seen)
-        observed, simulate = seen.data, model.simulate
+        observed, simulate, latent = seen.data, model.simulate, self.latent_entries(model)
         prior, texts = choose_prior(self.priors, self.settings, model, observed)
         if seen.groups is None and (own := [name for name, law in prior.items() if isinstance(law, PerGroup)]):
             raise InputError(f"{own[0]!r} has a value for each group, so name their column with --group.")
@@ -185,7 +190,7 @@ class Job:
         if wanted is not None and wanted.default is wanted.empty and not seen.covariates:
             raise InputError(f"The simulator of {model.name} takes covariates, so name them with --covariates.")
         if for_rows := getattr(simulate, "for_rows", None):
-            simulate = for_rows(seen, self.simulation_column)
+            simulate = for_rows(seen, self.simulation_column, latent)
         # A simulator may follow the data, as influenza's follows the demography of their years.
         simulate = getattr(simulate, "for_data", lambda _: simulate)(observed)
         simulate, place = stack.enter_context(placed(simulate, self.workers, self.scheduler))
@@ -193,7 +198,7 @@ class Job:
             summaries = self._summaries(model, observed)
             dated = observed if seen.times is None else Dated(observed, seen.times)
             problem = api.Problem(
-                prior, simulate, dated, summaries, covariates=seen.covariates or None, groups=seen.groups
+                prior, simulate, dated, summaries, covariates=seen.covariates or None, groups=seen.groups, latent=latent
             )
         except OneArrayError as error:
             if model.read is not None:
@@ -209,7 +214,7 @@ class Job:
         from .. import api
 
         with precision(x64), self.opened() as model, ExitStack() as stack:
-            others = ("headroom", "covariates", "group", "likelihood")
+            others = ("headroom", "covariates", "group", "likelihood", "latent")
             given = self.options | {name: x for name in others if (x := getattr(self, name)) is not None}
             sampler, likelihood = chosen(self.sampler, model.sampler, given), model.likelihood
             if self.exact and likelihood is None:

@@ -39,6 +39,7 @@ def learn(
     encoding: shared.Encoding = None,
     x64: shared.X64 = False,
     json: shared.Json = False,
+    latent: shared.Latent = None,
 ) -> None:
     """Learn a model's likelihood over its whole prior, so that `nabc fit` needs no simulator."""
     from ..tables.table import read_table
@@ -52,6 +53,7 @@ def learn(
     job = Job(model, table, column, priors=prior or [], settings=settings or [], tables=tables or [], learn=kind)
     job.covariates, job.group, job.simulation_column = covariates, group, simulation_column
     job.workers, job.scheduler = workers, scheduler
+    job.latent = latent
     start_jax(workers)
     from .. import api
 

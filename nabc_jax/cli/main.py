@@ -15,6 +15,7 @@ from ..errors import InputError, NabcWarning, SimulatorError
 from .calibrate import calibrate
 from .compare import compare
 from .fit import fit
+from .latent import latent
 from .learn import learn
 from .output import tell
 from .predict import predict
@@ -23,7 +24,7 @@ from .report import report
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (fit, report, predict, learn, compare, propose, calibrate, simulate):
+for command in (fit, report, predict, latent, learn, compare, propose, calibrate, simulate):
     app.command()(command)
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 SAMPLERS = ("indirect", "rejection", "mcmc", "smc")
 
-_INDIRECT_ONLY = ("robust", "reuse", "covariates", "group", "likelihood")
+_INDIRECT_ONLY = ("robust", "reuse", "covariates", "group", "likelihood", "latent")
 _STAGED_ONLY = ("acceptance", "chains", "headroom", "max_simulations")
 
 

@@ -12,6 +12,7 @@ from types import ModuleType
 from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
+from ..problem.latent import latent_names
 from ..problem.simulators.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
@@ -20,6 +21,12 @@ from .output import tell
 from .stored import table_model
 
 _MODULE = "nabc_user_model"
+
+
+def _names_entries(module: ModuleType) -> bool:
+    """Whether a file's `latent` is a list of names. It may as well be a helper function, or an array."""
+    latent = getattr(module, "latent", None)
+    return isinstance(latent, list | tuple) and all(isinstance(name, str) for name in latent)
 
 
 def _load(path: Path) -> Model:
@@ -46,10 +53,12 @@ def _load(path: Path) -> Model:
     summaries = getattr(module, "summaries", None)
     entries = summaries.values() if isinstance(summaries, Mapping) else [summaries]
     joint = summaries is None or all(getattr(entry, "joint", False) for entry in entries)
-    sampler = "indirect" if joint or not simulator_of(module.simulate).sized else "rejection"
+    latent = latent_names(getattr(module, "latent", None) if _names_entries(module) else None)
+    sampler = "indirect" if joint or latent or not simulator_of(module.simulate).sized else "rejection"
     parameters = dict.fromkeys(module.prior)
     model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: summaries, read)
-    return replace(model, likelihood=getattr(module, "log_likelihood", None), allows_missing=joint, sampler=sampler)
+    likelihood = getattr(module, "log_likelihood", None)
+    return replace(model, likelihood=likelihood, allows_missing=joint, sampler=sampler, latent=latent)
 
 
 def _with_tables(model: Model, texts: Sequence[str]) -> Model:

@@ -1,4 +1,4 @@
-"""`nabc predict`: data sets from a fit's posterior, and forecasts, as one long table."""
+"""`nabc predict`: data sets from a fit's posterior, forecasts and scenarios, as one long table."""
 
 import sys
 from contextlib import ExitStack
@@ -37,9 +37,16 @@ def predict(
     workers: shared.Workers = None,
     scheduler: shared.Scheduler = None,
     seed: shared.Seed = 0,
+    do: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help='A scenario: rate=0, or "rate=0.5*rate". Repeat for each.')
+    ] = None,
+    rewind: Annotated[int, shared.whole("Start from the state inferred this many rows before the end.")] = 0,
+    latent: Annotated[bool, Option("--latent", help="Write the latent columns too.")] = False,
 ) -> None:
-    """Write data sets from a fit's posterior, or forecasts. The run remembers the fit's columns and priors."""
-    draws, ahead = whole_number("--draws", draws), whole_number("--ahead", ahead, 0)
+    """Write data sets from a fit's posterior, forecasts or scenarios. The run remembers its columns and priors."""
+    draws = whole_number("--draws", draws)
+    rewind = whole_number("--rewind", rewind, 0)
+    ahead = whole_number("--ahead", ahead, 0) or rewind
     shared.require_one_place(workers, scheduler)
     if out is not None:
         require_output(out, *filter(None, [file, run, new, likelihood]), *shared.input_files(model, tables))
@@ -47,6 +54,7 @@ def predict(
     from .. import api
     from ..tables.table import read_table
     from ..tables.writing import save_columns, write_columns
+    from .assignments import choose_changes
     from .learnt import saved_run
     from .predicted import long_table, rows_to_predict
 
@@ -62,8 +70,9 @@ def predict(
             problem, _, place = job.problem(found, stack)
             if checksum not in (None, job.checksum()):
                 raise InputError(f"{run} is a fit of other data than {file}. Give rows to predict with --new.")
-            rows = rows_to_predict(job, new, ahead)
-            data = api.predict(seed, problem, result, draws=draws, ahead=ahead, **rows.arguments, **place)
+            rows = rows_to_predict(job, new, ahead, rewind)
+            scenario = {"do": choose_changes(do or [], found), "rewind": rewind, "latent": latent}
+            data = api.predict(seed, problem, result, draws=draws, ahead=ahead, **scenario, **rows.arguments, **place)
             return long_table(data, job, rows)
 
     with stdout_to_stderr():

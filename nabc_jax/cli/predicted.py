@@ -35,12 +35,12 @@ def _new_rows(job: Job, path: Path) -> tuple[dict[str, np.ndarray], np.ndarray |
             job.tell(f"Warning: {note}")
 
 
-def rows_to_predict(job: Job, new: Path | None, ahead: int) -> Wanted:
+def rows_to_predict(job: Job, new: Path | None, ahead: int, rewind: int = 0) -> Wanted:
     """Those of the file `new`, or the next ones, or else the observed."""
     seen, arguments, numbers = job.observed, {}, None
     covariates, groups = (seen.covariates, seen.groups) if new is None else _new_rows(job, new)
     if ahead:
-        if covariates and new is None:
+        if covariates and new is None and ahead > rewind:
             raise InputError("A forecast needs the covariates of the next rows: give them with --new FILE.")
         fitted = np.zeros(count_rows(seen.data)) if seen.groups is None else seen.groups
         labels = list(dict.fromkeys(fitted.tolist()))
@@ -51,8 +51,12 @@ def rows_to_predict(job: Job, new: Path | None, ahead: int) -> Wanted:
                 each = " for each fitted group, and no others" * (groups is not None)
                 raise InputError(f"With --ahead {ahead}, {new} must have {ahead} row(s){each}.")
             covariates = {name: x[np.concatenate(places)] for name, x in covariates.items()}
+        else:  # rows of the past keep their covariates
+            order = np.arange(len(fitted)) if seen.times is None else np.argsort(seen.times, kind="stable")
+            past = np.concatenate([order[fitted[order] == label][-rewind:][:ahead] for label in labels])
+            covariates = {name: x[past] for name, x in covariates.items()}
         groups = None if groups is None else np.repeat(labels, ahead)
-        numbers = np.concatenate([np.sum(fitted == label) + np.arange(1, ahead + 1) for label in labels])
+        numbers = np.concatenate([np.sum(fitted == label) - rewind + np.arange(1, ahead + 1) for label in labels])
     if new is not None:
         arguments = {"covariates": covariates or None, "groups": None if ahead else groups}
     return Wanted(arguments, ({} if groups is None else {str(job.group): groups}) | covariates, numbers)
@@ -62,7 +66,8 @@ def long_table(data: Any, job: Job, rows: Wanted) -> dict[str, np.ndarray]:
     """A row for each draw and row of data. Of the same name as one of the user's, `draw` or `row` gains a prime."""
     names = job.observed.names
     parts = dict(data) if isinstance(data, Mapping) else {names[0] if len(names) == 1 else "value": data}
-    parts = {name: x[:, None] if np.ndim(x) == 1 else np.asarray(x) for name, x in parts.items()}
+    longest = max((np.shape(x)[1] for x in parts.values() if np.ndim(x) > 1), default=1)
+    parts = {name: np.repeat(x[:, None], longest, 1) if np.ndim(x) == 1 else np.asarray(x) for name, x in parts.items()}
     values = as_columns({name: x.reshape(-1, *x.shape[2:]) for name, x in parts.items()})
     draws, count = next(iter(parts.values())).shape[:2]
     if any(len(x) != count for x in rows.columns.values()):

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..tables.grid import listed
 from ..tables.long import covariate_in, dates_in, holds_dates, labels_in, names_in, outcome_in, require_distinct
+from ..tables.numbers import is_missing
 from ..tables.records import OBSERVATION, is_nonmem, rows_without_observation, without_empty_rows
 from ..tables.table import Table
 from ..user_types import UserData
@@ -38,6 +39,7 @@ class ColumnOptions(Protocol):
     learn: str | None
 
     def tell(self, message: str) -> None: ...
+    def latent_entries(self, model: "Model") -> list[str]: ...
 
 
 def _names_of_data(table: Table, taken: list[str], words: Collection[str]) -> list[str]:
@@ -48,6 +50,11 @@ def _names_of_data(table: Table, taken: list[str], words: Collection[str]) -> li
     if not names:
         raise InputError(f"{table.path} has no numeric column left for the data. Name one of words with --column.")
     return names
+
+
+def _complete(table: Table, latent: list[str]) -> list[str]:
+    """The latent columns that a file has in full, as pseudo data do. One with gaps is data, to be filled in."""
+    return [name for name in latent if table.has(name) and not any(map(is_missing, table.text(name)))]
 
 
 def text_columns(table: Table, taken: Collection[str]) -> list[str]:
@@ -103,12 +110,13 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
         raise InputError("--difference leaves a row fewer, so it cannot go with --covariates or --group.")
 
     grid = "grid" in (job.learn, layout and layout.kind)
-    is_long = bool(given or group or grid or layout or words or hasattr(model.simulate, "for_rows"))
+    latent = job.latent_entries(model)
+    is_long = bool(given or group or grid or layout or words or latent or hasattr(model.simulate, "for_rows"))
     is_guessed = False
     if not names and layout and not grid and all(map(table.has, layout.columns)):
         names = layout.columns
     elif not names and is_long and model.read is None:
-        names = _names_of_data(table, [*given, *group], words)
+        names = _names_of_data(table, [*given, *group, *_complete(table, latent)], words)
         is_guessed = True
     table = without_empty_rows(table, names, [*given, *group])
     covariates = {name: covariate_in(table, name, coding.get(name)) for name in given}
@@ -124,7 +132,7 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
         times = None
     if grid:
         return Observed(np.column_stack(columns), [], covariates, groups)
-    data = columns[0] if len(columns) == 1 else dict(zip(names, columns, strict=True))
+    data = columns[0] if len(columns) == 1 and not set(names) & set(latent) else dict(zip(names, columns, strict=True))
     return Observed(data, names or table.numeric_names()[:1], covariates, groups, times, is_guessed)
 
 

@@ -44,7 +44,9 @@ def _draw(
     import jax
     import numpy as np
 
+    from ..models.model import count_rows
     from ..problem.groups import Groups, PerGroup
+    from ..problem.latent import restartable
     from ..problem.priors.prior import Prior
     from ..problem.simulators.arguments import arguments_of, with_covariates
     from ..problem.simulators.simulator import simulator_of
@@ -71,12 +73,19 @@ def _draw(
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":
                 raise InputError(f"{name} is discrete, so it cannot be {theta[name]}.")
             theta[name] = theta[name].astype(example.dtype)
-    simulator = simulator_of(with_covariates(model.simulate, design or None), wants_size=size is not None)
+    simulator = simulator_of(
+        with_covariates(restartable(model.simulate) if model.latent else model.simulate, design or None),
+        wants_size=size is not None,
+    )
     if simulator.sized != (size is not None):
         raise InputError(
             f"{model.name} needs --size." if simulator.sized else f"{model.name} takes no size, so drop --size."
         )
-    columns = model.write(simulator.once(seed, theta, size))
+    output = simulator.once(seed, theta, size)
+    if model.latent and isinstance(output, dict):  # a single latent value stands in every row
+        rows = count_rows(output)
+        output |= {name: np.repeat(output[name], rows) for name in model.latent if np.ndim(output.get(name, ())) == 0}
+    columns = model.write(output)
     jax.effects_barrier()
     for name, column in columns.items():
         if column.dtype.kind == "f" and not np.isfinite(column).all():

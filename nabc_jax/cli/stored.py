@@ -88,21 +88,21 @@ class Files:
 class _LongFiles(Files):
     """Files with a row for each row of each simulation."""
 
-    def for_rows(self, observed: Observed, number: str) -> Table:
-        """`number` is the column that tells the simulations apart."""
+    def for_rows(self, observed: Observed, number: str, latent: Sequence[str]) -> Table:
+        """`number` is the column that tells the simulations apart, and `latent` are further columns of theirs."""
         if not observed.names:
             raise InputError("A long table of stored rows cannot hold grids.")
         tables = [read_table(path) for path, _ in self.pairs]
         try:
             theta, data, covariates, sizes = stored_rows(
-                tables, number, self.parameters, observed.names, observed.covariates
+                tables, number, self.parameters, list(dict.fromkeys([*observed.names, *latent])), observed.covariates
             )
         finally:
             for note in (note for table in tables for note in table.notes):
                 tell(f"Warning: {note}")
         if observed.groups is None and np.ptp(sizes):
             tell("Note: the simulations differ in their number of rows. It is taken as given, and not as data.")
-        return Table(theta, data if len(data) > 1 else data[observed.names[0]], covariates)
+        return Table(theta, data if len(data) > 1 or latent else data[observed.names[0]], covariates)
 
 
 def _long_model(paths: list[str], priors: Sequence[str]) -> Model:

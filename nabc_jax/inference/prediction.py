@@ -70,10 +70,10 @@ def predict(
     frame with a row for each draw, and a frame gains "draw" as its first index. Shorter or failed data sets are filled
     with NaN.
 
-    They come from the simulator. For a forecast it carries on from the inferred latent state, if it takes `start`; about
-    1,000 further calls test that this restores its state. Otherwise, or where there is no simulator, they come from the
-    learnt law of the rows. If that forecast goes past the rows that were learnt, the simulator first makes up to 4,000
-    longer series to learn from, where it takes a `size` or `covariates`.
+    They come from the simulator. For a forecast it carries on from the inferred latent state, if it takes `start`.
+    About 1,000 further calls test that this restores its state. Otherwise, or where there is no simulator, they come
+    from the learnt law of the rows. If that forecast goes past the rows that were learnt, the simulator first makes up
+    to 4,000 longer series to learn from, where it takes a `size` or `covariates`.
 
     Args:
         key: A JAX key, or a whole number. Under one key, two scenarios share their draws and their random numbers.

@@ -85,6 +85,9 @@ class Model:
     likelihood: Callable[[PyTree, PyTree], PyTree] | None = None  # (theta, observed) -> its log, for `--exact`
     required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
     allows_missing: bool = False  # whether its one column may have gaps
+    latent: tuple[
+        str, ...
+    ] = ()  # entries of the simulator's output that are not observed, unless `--latent` names others
 
 
 def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:

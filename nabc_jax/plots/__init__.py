@@ -9,6 +9,7 @@ from .link import level_sets
 from .narrowing import search
 from .observations import data
 from .page import report
+from .paths import latent, scenarios
 from .posterior import marginal, pair, trace
 from .progress import rounds
 from .recovery import coverage, recovery
@@ -20,6 +21,7 @@ __all__ = [
     "data",
     "forecast",
     "forest",
+    "latent",
     "level_sets",
     "marginal",
     "p_values",
@@ -33,6 +35,7 @@ __all__ = [
     "report",
     "residuals",
     "rounds",
+    "scenarios",
     "search",
     "trace",
 ]

@@ -50,7 +50,7 @@ def forecast(
     if predicted is not None:
         if ahead is not None:
             raise InputError("Give either predicted or ahead: a forecast from nabc.predict has its own length.")
-        made, labels = _of_group(seen, own, *_column_of(predicted, seen.columns, column))
+        made, labels = _of_group(seen, own, *column_of(predicted, seen.columns, column))
         count = made.shape[1]
     elif can_continue(seen):
         count = int(np.clip(len(rows) // 5, 2, 20)) if ahead is None else whole_number("ahead", ahead)
@@ -119,18 +119,18 @@ def is_steady(seen: Observed) -> bool:
     return seen.emulator.rows is not None and seen.emulator.rows.model.context.stationary
 
 
-def _column_of(predicted: UserData, columns: list[str], column: int) -> tuple[np.ndarray, list[Label] | None]:
+def column_of(predicted: UserData, columns: list[str], column: int) -> tuple[np.ndarray, list[Label] | None]:
     """By (draws, rows), from any container that `predict` gives; and the rows' labels, if it has any."""
     name, kind = columns[column], kind_of(predicted)
     if kind == "Dataset" or isinstance(predicted, Mapping):
         parts = {str(key): predicted[key] for key in predicted}
         return (
-            _column_of(parts[name], [name], 0) if name in parts else _column_of(jax.tree.leaves(parts), columns, column)
+            column_of(parts[name], [name], 0) if name in parts else column_of(jax.tree.leaves(parts), columns, column)
         )
     if kind == "DataFrame":
         names, index = [str(x) for x in predicted.columns], getattr(predicted, "index", None)
         if index is not None and index.nlevels == 1:  # of a Series: a row for each draw
-            return _column_of(np.asarray(predicted), columns, column)[0], _levels(predicted.columns)
+            return column_of(np.asarray(predicted), columns, column)[0], _levels(predicted.columns)
         if index is None and "draw" not in names or name not in names:
             raise InputError(f"predicted must be what nabc.predict gave, with its draws of {name!r}.")
         draws = len(np.unique(predicted["draw"] if index is None else index.get_level_values(0)))

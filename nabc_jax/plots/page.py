@@ -30,7 +30,7 @@ from .narrowing import search
 from .observed import has_rows
 from .posterior import marginal, pair, trace
 from .progress import rounds
-from .sections import Panel, Section, data_sections, group_section
+from .sections import Panel, Section, data_sections, group_section, latent_section
 from .style import new_figure
 from .values import p_values, qq
 
@@ -90,6 +90,7 @@ def _main_sections(result: Result, exact: Exact) -> Iterator[Section]:
     note += " Crosses mark the statistics that were set aside." * bool(aside)
     # Numbered features say little beside the data themselves, unless the fit left some out.
     names = [x for x, group in groups_of(result).items() if not own or x != FEATURES or aside & set(group.labels)]
+    yield latent_section(result)
     yield from data_sections(result)
     yield (
         "Statistics" if own else "Data and predictions",

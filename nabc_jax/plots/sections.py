@@ -8,6 +8,7 @@ from .future import forecast, is_steady
 from .groups import forest, own_parameters
 from .observations import MOST_POOLED, data
 from .observed import ROW, Observed, has_rows
+from .paths import latent, series_of
 from .row_residuals import residuals
 from .simulated import can_continue, from_the_law
 
@@ -112,7 +113,8 @@ def _forecasts(seen: Observed) -> Section:
         for name in seen.columns
         for label in groups
     ]
-    return "Forecast", note, panels if can_continue(seen) else []
+    has_state = "latent" in seen.result.info  # whose forecast should come from the simulator
+    return "Forecast", note, panels if can_continue(seen) and (is_steady(seen) or not has_state) else []
 
 
 def data_sections(result: Result) -> Iterator[Section]:
@@ -120,6 +122,21 @@ def data_sections(result: Result) -> Iterator[Section]:
     if has_rows(result):
         seen = Observed(result)
         yield from (section(seen) for section in (_data, _few_groups, _residuals, _forecasts))
+
+
+def latent_section(result: Result) -> Section:
+    """Each latent entry; with groups, in the first few."""
+    note = "What was not observed, given all the data. The bands hold the uncertainty of the parameters too."
+    if "latent" not in result.info:
+        return "Latent values", note, []
+    groups = result.info.get("groups", {}).get("labels", [None])[:_FORECASTS]
+    series = series_of(result, groups[0])
+    panels: list[Panel] = [
+        (name + f" in group {label}" * (label is not None), partial(latent, result, name, group=label))
+        for label in groups
+        for name in series.paths | series.singles
+    ]
+    return "Latent values", note, panels
 
 
 def group_section(result: Result) -> Section:

@@ -112,6 +112,7 @@ def test_each_group_has_its_own_bounds():
     assert not [text for text in result.warnings if "bound" in text]
 
 
+@pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
 def test_many_small_groups_and_a_large_one_raise_no_alarm():
     simulate = nabc.HostSimulator(lambda rng, theta, size: rng.normal(theta["level"], 1, size))
     rng = np.random.default_rng(0)
@@ -130,6 +131,7 @@ def test_many_small_groups_and_a_large_one_raise_no_alarm():
     assert "residuals" in failed(nabc.indirect(0, nabc.Problem(prior, likelihood, shared, groups=who), draws=400))
 
 
+@pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
 def test_a_likelihood_knows_its_times_and_the_values_for_which_it_holds():
     start = 1.7e9
 
@@ -162,6 +164,7 @@ def test_a_likelihood_knows_its_times_and_the_values_for_which_it_holds():
     assert "'day' goes beyond 2024-01-01 to 2024-01-20" in faults(day=pd.date_range("2025", periods=20))["range"]
 
 
+@pytest.mark.filterwarnings("ignore::nabc_jax.NabcWarning")
 def test_a_likelihood_of_statistics_holds_for_its_own_size_and_covariates(tmp_path):
     simulate = nabc.HostSimulator(lambda rng, theta, covariates: rng.poisson(theta["rate"] * covariates["hours"]))
     prior, total = {"rate": stats.uniform(0.5, 7.5)}, nabc.Statistics(np.sum)

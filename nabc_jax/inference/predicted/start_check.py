@@ -27,9 +27,9 @@ _LAGS = 3  # rows before it, on which they may depend if some of the state was l
 _ROUNDING = 1e-3  # of a column's sd, within which two values are the same
 
 _WARNING = (
-    "A run that the simulator restarts from its own latent values does not go on as it would have: {name!r} differs. So "
-    "start does not restore the whole state, and these predictions are wrong. Return every part of the state as a latent "
-    "entry, the time too if it matters, and read each of them from start."
+    "A run that the simulator restarts from its own latent values does not go on as it would have: {name!r} differs. "
+    "So start does not restore the whole state, and these predictions are wrong. Return every part of the state as a "
+    "latent entry, the time too if it matters, and read each of them from start."
 )
 
 
