@@ -17,6 +17,7 @@ from .outbreak import IN_BED
 from .smoothing import Arrays, Given, StateSpace, forward_backward, gaussian, particle_paths
 
 Ranges = dict[str, tuple[float, float]]
+_NOISE = 99  # the stream of an observation's noise, apart from the two that `split` gives
 _PATHS = 25  # that a particle filter gives at each set of parameters
 
 
@@ -36,6 +37,7 @@ class LatentCase(NamedTuple):
     given: Callable[[np.random.Generator, Arrays], Given]
     scenarios: dict[str, Scenario] = {}
     keeps_books: Callable[[Arrays], np.ndarray] | None = None  # marks the draws that do
+    in_logs: bool = False  # whether the reference is sought among the logarithms of the parameters
 
 
 def _uniform(ranges: Ranges) -> dict[str, Any]:
@@ -69,7 +71,10 @@ def noisy_autoregression() -> LatentCase:
 
     def simulate(key: Any, theta: Any, size: int, start: Any = None) -> Any:
         state = _autoregression(key, theta["memory"], theta["sd"], size, start and start["state"])
-        return {"y": state + theta["noise"] * jax.random.normal(jax.random.fold_in(key, 1), (size,)), "state": state}
+        return {
+            "y": state + theta["noise"] * jax.random.normal(jax.random.fold_in(key, _NOISE), (size,)),
+            "state": state,
+        }
 
     data = np.array(simulate(jax.random.key(1), {"memory": 0.85, "sd": 0.6, "noise": 0.8}, 100)["y"], float)
     data[np.r_[12, 40:48, 70, 91]] = np.nan
@@ -92,7 +97,7 @@ def volatility() -> LatentCase:
 
     def simulate(key: Any, theta: Any) -> Any:
         state = theta["level"] + _autoregression(key, theta["memory"], theta["sd"], 150)
-        return {"y": jnp.exp(state / 2) * jax.random.normal(jax.random.fold_in(key, 1), (150,)), "state": state}
+        return {"y": jnp.exp(state / 2) * jax.random.normal(jax.random.fold_in(key, _NOISE), (150,)), "state": state}
 
     data = np.array(simulate(jax.random.key(2), {"memory": 0.9, "sd": 0.5, "level": 0.0})["y"], float)
 
@@ -165,7 +170,10 @@ def wards() -> LatentCase:
     def simulate(key: Any, theta: Any, size: int, start: Any = None) -> Any:
         last = start and start["state"] - theta["level"]
         state = theta["level"] + _autoregression(key, theta["memory"], 0.5, size, last)
-        return {"y": state + theta["noise"] * jax.random.normal(jax.random.fold_in(key, 1), (size,)), "state": state}
+        return {
+            "y": state + theta["noise"] * jax.random.normal(jax.random.fold_in(key, _NOISE), (size,)),
+            "state": state,
+        }
 
     levels = np.random.default_rng(4).normal(1.0, 0.8, len(sizes))
     truths = [{"level": level, "memory": 0.7, "noise": 0.6} for level in levels]
@@ -305,7 +313,9 @@ def consett() -> LatentCase:
         return state
 
     model = StateSpace(first, step, *_negative_binomial(lambda theta, state: theta["rho"] * state["recovered"], 10))
-    return by_particles(model, ranges, data, 1000, {"half from week 15": Scenario(28, 28, (("beta", 0.5),))})
+    return by_particles(model, ranges, data, 1000, {"half from week 15": Scenario(28, 28, (("beta", 0.5),))})._replace(
+        in_logs=True
+    )
 
 
 CASES: dict[str, Callable[[], LatentCase]] = {

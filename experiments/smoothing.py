@@ -119,27 +119,36 @@ def _weights(logs: np.ndarray, least: float) -> np.ndarray:
 
 
 def with_unknown_parameters(
-    rng: np.random.Generator, ranges: dict[str, tuple[float, float]], given: Callable[[Arrays], Given], draws: int
+    rng: np.random.Generator,
+    ranges: dict[str, tuple[float, float]],
+    given: Callable[[Arrays], Given],
+    draws: int,
+    in_logs: bool = False,
 ) -> Arrays:
     """The posterior "mean NAME" and "sd NAME" of each latent value and parameter, and the `effective` draws.
 
-    The prior is uniform over the `ranges`. Five rounds adapt a t distribution, from which the `draws` come.
+    The prior is uniform over the `ranges`. Five rounds adapt a t distribution, from which the `draws` come. With
+    `in_logs` it is that of the parameters' logarithms, which suits a posterior that fixes their products.
     """
     low, high = np.array(list(ranges.values())).T
     points = rng.uniform(low, high, (draws // 5, len(low)))
     log_proposal = np.zeros(len(points))
-    for count in (*[draws // 10] * 4, draws, 0):
-        theta = dict(zip(ranges, points.T, strict=True))
-        found = _in_chunks(given, theta)
-        weights = _weights(found.log_likelihood - log_proposal, min(40, len(points) / 4) if count else 0)
-        if count:
-            proposal = stats.multivariate_t(weights @ points, 1.3 * np.cov(points.T, aweights=weights), 5, seed=rng)  # pyright: ignore
-            points = proposal.rvs(20 * count).reshape(-1, len(low))
-            points = points[np.all((points > low) & (points < high), axis=1)][:count]
-            log_proposal = proposal.logpdf(points)
-    moments = {"effective": 1 / np.sum(weights**2)}  # pyright: ignore
-    for name, values in (found.means | theta).items():  # pyright: ignore
-        mean = np.tensordot(weights, values, 1)  # pyright: ignore
-        variance = np.tensordot(weights, (values - mean) ** 2 + found.variances.get(name, 0.0), 1)  # pyright: ignore
+    for count in (*[draws // 10] * 4, draws):
+        logs = _in_chunks(given, dict(zip(ranges, points.T, strict=True))).log_likelihood - log_proposal
+        weights = _weights(logs, min(40, len(points) / 4))
+        free = np.log(points) if in_logs else points
+        proposal = stats.multivariate_t(weights @ free, 1.3 * np.cov(free.T, aweights=weights), 5, seed=rng)  # pyright: ignore
+        free = proposal.rvs(20 * count).reshape(-1, len(low))
+        points = np.exp(np.minimum(free, 100)) if in_logs else free
+        kept = np.flatnonzero(np.all((points > low) & (points < high), axis=1))[:count]
+        points = points[kept]
+        log_proposal = proposal.logpdf(free[kept]) - in_logs * free[kept].sum(axis=1)
+    theta = dict(zip(ranges, points.T, strict=True))
+    found = _in_chunks(given, theta)
+    weights = _weights(found.log_likelihood - log_proposal, 0)
+    moments = {"effective": 1 / np.sum(weights**2)}
+    for name, values in (found.means | theta).items():
+        mean = np.tensordot(weights, values, 1)
+        variance = np.tensordot(weights, (values - mean) ** 2 + found.variances.get(name, 0.0), 1)
         moments |= {f"mean {name}": mean, f"sd {name}": np.sqrt(np.maximum(variance, 0))}
     return moments

@@ -18,7 +18,9 @@ _SETTLED = 0.05  # of an entry's typical sd. A value that is known better than t
 def reference(study: Study, name: str) -> Arrays:
     """The exact moments of a case."""
     case, rng = CASES[name](), study.rng(name)
-    return with_unknown_parameters(rng, case.ranges, partial(case.given, rng), study.pick(200, 1500, 4000))
+    return with_unknown_parameters(
+        rng, case.ranges, partial(case.given, rng), study.pick(200, 1500, 4000), case.in_logs
+    )
 
 
 def errors(draws: dict[str, np.ndarray], exact: Arrays) -> tuple[float, float]:

@@ -4,6 +4,7 @@ A mixture density network draws the value's distance from an *anchor*: 0, the va
 it learns the few people who fell ill today, and not the hundreds who are still well. A draw beyond a bound lies on it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from ...numerics.rows import in_chunks, take
+from ...numerics.rows import in_chunks
 from ..densities.layers import Weights
 from ..densities.rows import INPUT_BOUND, Cells, RowNetwork
 from ..parameters import Parameters
@@ -23,13 +24,27 @@ from .inputs import Features
 CHUNK = 1024
 """The values that a network takes at once."""
 
+_WHOLE_SLACK = 1e-3  # of a whole number's bound, whose weights may be fractions
 
-class Known(NamedTuple):
-    """What is known of many values before they are drawn."""
+
+class Inputs(NamedTuple):
+    """What a network is given for many values."""
 
     whitened: Parameters
-    features: Features
-    terms: Terms
+    features: list[Features]  # side by side
+
+
+class Interval(NamedTuple):
+    """The bounds on many values."""
+
+    lower: Values
+    upper: Values
+    slack: Values  # by which rounding may break one
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, " examples"]:
+        """Marks the values for which they leave a choice."""
+        return self.upper - self.lower > self.slack
 
 
 class Scale(eqx.Module):
@@ -73,32 +88,48 @@ class ColumnLaw(eqx.Module):
     is_whole: bool  # whether its values are whole numbers
     meets_bounds: bool = True  # whether any simulated value lay on a bound
     scale: Scale | None = None
+    has_cells: bool = True  # whether some values stand for an interval of scores, and not for a point
     fixed: Weights | None = None  # the linear prediction, about which the networks' mixtures lie
     members: list[Weights] = eqx.field(default_factory=list)
 
-    def draw(self, known: Known, member: int, rng: np.random.Generator) -> tuple[Values, Bool[np.ndarray, " examples"]]:
-        """A value for each example; and a mark on those for which no value keeps all the constraints."""
-        lower, upper = self.constraints.interval(known.terms)
-        slack = self.constraints.slack(known.terms)
+    def interval(self, terms: Terms) -> Interval:
+        """Where each example's value may lie."""
+        slack = np.full(len(terms), _WHOLE_SLACK) if self.is_whole else self.constraints.slack(terms)
+        return Interval(*self.constraints.interval(terms), slack)
+
+    def draw(
+        self,
+        terms: Terms,
+        inputs_of: Callable[[np.ndarray], Inputs],
+        settled: Values,
+        member: int,
+        rng: np.random.Generator,
+    ) -> tuple[Values, Bool[np.ndarray, " examples"]]:
+        """A value for each example; and a mark on those for which no value keeps all the constraints.
+
+        `inputs_of` gives the network's inputs for some of the examples, which those with no choice do not need.
+        Nor do those that are `settled` by the parameters, which is NaN for the rest.
+        """
+        interval = self.interval(terms)
+        lower, upper, slack = interval
         values = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
-        is_free = upper - lower > slack
-        if self.scale is not None and is_free.any():
-            free = known if is_free.all() else take(known, np.flatnonzero(is_free))
-            values[is_free] = self._within(self._drawn(free, member, rng), lower[is_free], upper[is_free])
-        is_lost = (lower - upper > slack) | (is_free & (self.scale is None))
+        values = np.where(np.isnan(settled), values, np.clip(settled, lower, upper))
+        free = np.flatnonzero(interval.is_free & np.isnan(settled))
+        if self.scale is not None and len(free):
+            anchors = np.nan_to_num(self.scale.anchors(terms))[free]
+            inputs = network_inputs(self.scale, inputs_of(free), lower[free] - anchors, upper[free] - anchors)
+            drawn = anchors + self.scale.distances(self._scores(inputs, member, rng))
+            values[free] = self._within(drawn, lower[free], upper[free])
+        is_lost = (lower - upper > slack) | (interval.is_free & (self.scale is None))
         return (np.round(values) if self.is_whole else values), is_lost
 
-    def _drawn(self, known: Known, member: int, rng: np.random.Generator) -> Values:
-        assert self.scale is not None and self.fixed is not None
-        network = jax.device_put(RowNetwork([self.members[member]], [self.fixed], (True,)))
-        inputs = np.float32(known.whitened), network_context(self.scale, self.constraints, known)
-
-        def scores(part: tuple[np.ndarray, np.ndarray]) -> Array:
-            return compiled(_sample)(network, rng.integers(2**32, size=2, dtype=np.uint32), *part)
+    def _scores(self, inputs: tuple[np.ndarray, np.ndarray], member: int, rng: np.random.Generator) -> Values:
+        def drawn(part: tuple[np.ndarray, np.ndarray]) -> Array:
+            key = rng.integers(2**32, size=2, dtype=np.uint32)
+            return compiled(_sample, 1)(self.has_cells, self.members[member], self.fixed, key, *part)
 
         with jax.enable_x64(False):
-            drawn = in_chunks(scores, inputs, CHUNK).astype(float)
-        return np.nan_to_num(self.scale.anchors(known.terms)) + self.scale.distances(drawn)
+            return in_chunks(drawn, inputs, CHUNK).astype(float)
 
     def _within(self, values: Values, lower: Values, upper: Values) -> Values:
         """Values beyond a bound, moved onto it; or mirrored in it, if no simulation ever met one."""
@@ -106,14 +137,18 @@ class ColumnLaw(eqx.Module):
         return clipped if self.meets_bounds else np.clip(2 * clipped - values, lower, upper)
 
 
-def _sample(network: RowNetwork, key: UInt32[Array, "2"], whitened: Array, context: Array) -> Array:
+def _sample(
+    has_cells: bool, weights: Weights, fixed: Weights, key: UInt32[Array, "2"], whitened: Array, context: Array
+) -> Array:
     nothing = np.zeros((1, 1, 1), np.float32)
     cells = Cells(nothing, nothing, nothing, nothing)
+    network = RowNetwork([weights], [fixed], (has_cells,))
     return network.sample_column(jax.random.wrap_key_data(key), cells, whitened, context, 0)[:, 0]
 
 
-def network_context(scale: Scale, constraints: Constraints, known: Known) -> Float[np.ndarray, "examples 1 features"]:
-    """The features, and where the bounds lie among the scores."""
-    ends = np.stack(constraints.interval(known.terms), axis=1) - scale.anchors(known.terms)[:, None]
-    scores = np.clip(np.nan_to_num(scale.score_map(ends)), -INPUT_BOUND, INPUT_BOUND)
-    return np.hstack([known.features, 0.5 * scores], dtype=np.float32)[:, None]
+def network_inputs(
+    scale: Scale, inputs: Inputs, lower: Values, upper: Values
+) -> tuple[Parameters, Float[np.ndarray, "examples 1 features"]]:
+    """The inputs as a network takes them, with the scores of the least and the greatest distance from the anchor."""
+    ends = np.clip(np.nan_to_num(scale.score_map(np.stack([lower, upper], axis=1))), -INPUT_BOUND, INPUT_BOUND)
+    return np.float32(inputs.whitened), np.hstack([*inputs.features, 0.5 * ends], dtype=np.float32)[:, None]

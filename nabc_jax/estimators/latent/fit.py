@@ -1,49 +1,59 @@
 """From simulations with their latent values to a smoother."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...numerics.rows import join, take
+from ...numerics.rows import join
 from ..region import region_about
 from ..training.evaluation import in_parallel
-from .column import ColumnLaw, Known
+from .column import ColumnLaw, Inputs
 from .column_fit import Untrained, untrained_law
-from .constraints import find_constraints
+from .constraints import Terms, find_constraints
 from .inputs import History, Scaling, totals_of
 from .paths import LatentSimulations, Paths
 from .smoother import MEMBERS, Context, Smoother
 
-_STEPS = 2500  # of one network's training, at most
-_STEPS_OF_ALL = 6000  # of one member's networks for the later rows, together
+_STEPS = 1500  # of one network's training, at most
+_STEPS_OF_ALL = 3000  # of one member's networks together, which keeps the cost below half that of a fit
 _EXAMPLES_FOR_A_STEP = 10  # fewer examples than this for each step would only be learnt by heart
 _FEWEST_STEPS = 300
 
 
 class _Examples(NamedTuple):
-    known: Known
+    inputs: Inputs
+    terms: Terms
     values: Float[np.ndarray, " examples"]
     validating: Bool[np.ndarray, " examples"]
 
 
-def _examples_of_column(
-    smoother: Smoother, context: Context, paths: Paths, column: int, validating: Bool[np.ndarray, " sets"]
-) -> Iterator[_Examples]:
-    """Row by row, the simulated values of a column that an observer would not have seen."""
+def _examples_of_columns(
+    smoother: Smoother, context: Context, paths: Paths, validating: Bool[np.ndarray, " sets"]
+) -> Iterator[list[_Examples]]:
+    """For each column and row, the simulated values that an observer would not have seen."""
     history = History(smoother.scalings, len(context.which))
-    for number in range(paths.rows.shape[1]):
+    histories = []
+    for whole in np.swapaxes(paths.rows, 0, 1):
+        histories.append(copy(history))
+        if smoother.is_series:
+            history.add(whole)
+
+    def examples(column: int, number: int) -> _Examples:
         whole = paths.rows[:, number]
         row = np.where(np.arange(whole.shape[1]) < column, whole, np.nan)
         row[:, : smoother.data_columns] = np.fmax(row[:, : smoother.data_columns], context.data(number))
         wanted = np.flatnonzero(np.isnan(row[:, column]) & ~np.isnan(whole[:, column]))
-        yield take(
-            _Examples(smoother.known_in_row(context, history, number, row), whole[:, column], validating), wanted
-        )
-        if smoother.is_series:
-            history.add(whole)
+        known = context, histories[number], number, row
+        inputs = smoother.inputs_in_row(*known, wanted)
+        return _Examples(inputs, smoother.terms_in_row(*known)[wanted], whole[wanted, column], validating[wanted])
+
+    for column in range(paths.rows.shape[2]):
+        is_drawn = column >= smoother.data_columns or context.seen.gaps[..., column].any()
+        yield [examples(column, number) for number in range(len(histories) * is_drawn)]
 
 
 def _untrained_column(
@@ -51,13 +61,13 @@ def _untrained_column(
 ) -> Untrained | None:
     if not sum(len(part.values) for part in parts):
         return None
-    known, values, validating = join(parts)
+    examples: _Examples = join(parts)
     width = len(smoother.scalings)
-    terms = known.terms.shape[1]
+    terms = examples.terms.shape[1]
     in_rows = np.arange(terms - (2 * width + smoother.data_columns if smoother.is_series else width), terms)
-    constraints = find_constraints(known.terms, values, known.whitened.shape[1], in_rows, rng)
+    constraints = find_constraints(examples.terms, examples.values, examples.inputs.whitened.shape[1], in_rows, rng)
     previous = terms - 2 * width + column if smoother.is_series else None
-    return untrained_law(constraints, known, values, validating, previous, rng)
+    return untrained_law(constraints, *examples, previous, rng)
 
 
 def _untrained_single(
@@ -69,10 +79,10 @@ def _untrained_single(
     rng: np.random.Generator,
 ) -> Untrained:
     earlier = np.where(np.arange(paths.singles.shape[1]) < column, paths.singles, np.nan)
-    known = smoother.known_of_paths(context, paths._replace(singles=earlier))
+    terms, inputs = smoother.known_of_paths(context, paths._replace(singles=earlier))
     values = paths.singles[:, column]
-    constraints = find_constraints(known.terms, values, known.whitened.shape[1], np.zeros(0, int), rng)
-    return untrained_law(constraints, known, values, validating, None, rng)
+    constraints = find_constraints(terms, values, inputs.whitened.shape[1], np.zeros(0, int), rng)
+    return untrained_law(constraints, inputs, terms, values, validating, None, rng)
 
 
 def _trained(laws: list[Untrained | None], effort: float, rng: np.random.Generator) -> list[ColumnLaw | None]:
@@ -119,9 +129,7 @@ def fit_smoother(
     )
     context = smoother.context(parameters, seen, np.arange(len(parameters)))
     first, later = [], []
-    for column in range(paths.rows.shape[2]):
-        is_drawn = column >= smoother.data_columns or seen.gaps[..., column].any()
-        parts = list(_examples_of_column(smoother, context, paths, column, validating)) if is_drawn else []
+    for column, parts in enumerate(_examples_of_columns(smoother, context, paths, validating)):
         split = 1 if is_series else len(parts)
         first.append(_untrained_column(smoother, parts[:split], column, rng))
         later.append(_untrained_column(smoother, parts[split:], column, rng))

@@ -55,7 +55,8 @@ def scores_of(scalings: list[Scaling], values: Float[np.ndarray, "... columns"])
     """Rough normal scores, with 0 for NaN."""
     scores = np.zeros(values.shape)
     for column, scaling in enumerate(scalings):
-        scores[..., column] = scaling.score_map(values[..., column])
+        if not np.isnan(values[..., column]).all():
+            scores[..., column] = scaling.score_map(values[..., column])
     return _bounded(scores)
 
 
@@ -70,9 +71,10 @@ def _logarithmic(scalings: list[Scaling], values: np.ndarray) -> np.ndarray:
 
 def _fading_ahead(x: Tables, span: float) -> Tables:
     """At each row, a sum of that row and the later ones, whose weights fade over the span and add up to 1."""
-    from scipy.signal import lfilter
-
-    return np.asarray(lfilter([1 / span], [1, 1 / span - 1], x[:, ::-1], axis=1))[:, ::-1]
+    sums = np.array(np.swapaxes(x, 0, 1) / span, np.float32, order="C")
+    for row in reversed(range(len(sums) - 1)):
+        sums[row] += (1 - 1 / span) * sums[row + 1]
+    return np.swapaxes(sums, 0, 1)
 
 
 def _rows_ahead(x: Tables, count: int) -> list[Tables]:
@@ -92,9 +94,12 @@ def _next_seen(scores: Tables, is_seen: Tables) -> list[Tables]:
 def _places(seen: Seen, longest: int) -> Tables:
     """Where each row lies. A series that is longer than any simulation is squeezed to their length."""
     rows = np.arange(seen.data.shape[1])[None, :, None]
-    share = rows / np.maximum(seen.lengths, longest)[:, None, None]
+    lengths, which = np.unique(np.maximum(seen.lengths, longest), return_inverse=True)
+    share = rows / lengths[:, None, None]
     bumps = np.exp(-((share * (_PLACES - 1) - np.arange(_PLACES)) ** 2))
-    return np.concatenate([4 * share, np.broadcast_to(4 / (1.0 + rows), share.shape), 2 * bumps], axis=2)
+    return np.concatenate(
+        [4 * share, np.broadcast_to(4 / (1.0 + rows), share.shape), 2 * bumps], axis=2, dtype=np.float32
+    )[which]
 
 
 def inputs_ahead(
@@ -133,12 +138,11 @@ class History:
         self._sum = np.zeros(self.last.shape)
         self.inputs = self._described(self.last)
 
-    def of_row(self, row: Row) -> Features:
-        """The inputs that describe the next row, in which the values that are not yet drawn are NaN."""
-        scalings = self._scalings
-        return np.hstack(
-            [scores_of(scalings, row), _standardized(scalings, row), _logarithmic(scalings, row - self.last)]
-        )
+    def of_row(self, row: Row, sets: np.ndarray | slice = slice(None)) -> Features:
+        """The inputs that describe the next row of some paths. The values that are not yet drawn are NaN."""
+        row = row[sets]
+        changes = _logarithmic(self._scalings, row - self.last[sets])
+        return np.hstack([scores_of(self._scalings, row), _standardized(self._scalings, row), changes])
 
     def _described(self, row: Row) -> Features:
         total = _logarithmic(self._scalings, self._sum)

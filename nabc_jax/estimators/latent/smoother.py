@@ -5,6 +5,7 @@ that belong to the whole data set come last. A path that meets a dead end, where
 drawn again.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from jaxtyping import Bool, Float, Int
 from ...numerics.rows import join, take
 from ..parameters import Parameters
 from ..region import Region
-from .column import ColumnLaw, Known
+from .column import ColumnLaw, Inputs
+from .constraints import Terms
 from .inputs import History, Row, Scaling, inputs_ahead, inputs_of_paths, inputs_of_totals, totals_of
 from .paths import Paths, Seen
 
@@ -34,6 +36,7 @@ class Context(NamedTuple):
     seen: Seen
     ahead: Float[np.ndarray, "data_sets rows features"]
     which: Int[np.ndarray, " sets"]  # each path's data set
+    settled: Paths | None = None  # the values that are known functions of the parameters, with NaN for the rest
 
     def data(self, row: int) -> Row:
         """The data in one row, which are NaN past the end."""
@@ -68,48 +71,61 @@ class Smoother(eqx.Module):
         ahead = inputs_ahead(of_data, self.covariate_scalings, seen, self.longest, self.is_series)
         return Context(parameters, self.region.project(parameters)[0], seen, ahead, which)
 
-    def known_in_row(self, context: Context, history: History, number: int, row: Row) -> Known:
-        """What is known once part of a row is. The terms end with the next data, the last row and this one."""
-        features = [context.ahead[context.which, number], history.of_row(row)]
-        terms = [context.parameters, context.seen.covariates[context.which, number]]
-        if self.is_series:
-            features.append(history.inputs)
-            terms += [context.data(number + 1), history.last]
-        return Known(context.whitened, np.hstack(features), np.hstack([*terms, row]))
+    def terms_in_row(self, context: Context, history: History, number: int, row: Row) -> Terms:
+        """What may bound a value, once part of its row is known. Last come the next data, the last row and this one."""
+        neighbours = [context.data(number + 1), history.last] if self.is_series else []
+        return np.hstack([context.parameters, context.seen.covariates[context.which, number], *neighbours, row])
 
-    def known_of_paths(self, context: Context, paths: Paths) -> Known:
+    def inputs_in_row(self, context: Context, history: History, number: int, row: Row, sets: np.ndarray) -> Inputs:
+        """What a network is given for some of the paths, once part of a row is known."""
+        features = [context.ahead[context.which[sets], number], history.of_row(row, sets)]
+        return Inputs(context.whitened[sets], features + ([history.inputs[sets]] if self.is_series else []))
+
+    def known_of_paths(self, context: Context, paths: Paths) -> tuple[Terms, Inputs]:
         """What is known once the rows and some of the single values are."""
         seen = context.seen.take(context.which)
         totals = np.hstack([totals_of(paths.rows, seen), paths.singles])
         of_rows = inputs_of_paths(self.scalings, self.covariate_scalings, paths.rows, seen)
-        features = np.hstack([inputs_of_totals(self.total_scalings, totals), of_rows])
-        return Known(context.whitened, features, np.hstack([context.parameters, totals]))
+        inputs = Inputs(context.whitened, [inputs_of_totals(self.total_scalings, totals), of_rows])
+        return np.hstack([context.parameters, totals]), inputs
+
+    def _fill_row(
+        self, context: Context, history: History, number: int, row: Row, member: int, rng: np.random.Generator
+    ) -> Bool[np.ndarray, " sets"]:
+        """Draw what is unknown of a row into it. Marks the paths that meet a dead end."""
+        is_lost = np.zeros(len(row), bool)
+        for column, law in enumerate(self.later if number and self.is_series else self.first):
+            wanted = np.flatnonzero(np.isnan(row[:, column]) & (number < context.seen.lengths[context.which]))
+            if law is None or not len(wanted):
+                continue
+
+            def inputs_of(free: np.ndarray, wanted: np.ndarray = wanted) -> Inputs:
+                return self.inputs_in_row(context, history, number, row, wanted[free])
+
+            terms = self.terms_in_row(context, history, number, row)[wanted]
+            settled = row[:, column] if context.settled is None else context.settled.rows[:, number, column]
+            row[wanted, column], lost = law.draw(terms, inputs_of, settled[wanted], member, rng)
+            is_lost[wanted] |= lost
+        return is_lost
 
     def _attempt(
         self, context: Context, member: int, rng: np.random.Generator
     ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
         """One path for each set of parameters, and a mark on those that met a dead end."""
         count = len(context.which)
-        lengths = context.seen.lengths[context.which]
-        rows = np.full((count, context.seen.data.shape[1], len(self.scalings)), np.nan)
+        rows = np.full((context.seen.data.shape[1], count, len(self.scalings)), np.nan)
         is_lost = np.zeros(count, bool)
         history = History(self.scalings, count)
-        for number in range(lengths.max()):
-            row = rows[:, number]
+        for number, row in enumerate(rows):
             row[:, : self.data_columns] = context.data(number)
-            for column, law in enumerate(self.later if number and self.is_series else self.first):
-                wanted = np.flatnonzero(np.isnan(row[:, column]) & (number < lengths))
-                if law is not None and len(wanted):
-                    known = self.known_in_row(context, history, number, row)
-                    row[wanted, column], lost = law.draw(
-                        known if len(wanted) == count else take(known, wanted), member, rng
-                    )
-                    is_lost[wanted] |= lost
+            is_lost |= self._fill_row(context, history, number, row, member, rng)
             if self.is_series:
                 history.add(row)
-        paths = Paths(rows, np.full((count, len(self.singles)), np.nan))
+        paths = Paths(np.swapaxes(rows, 0, 1), np.full((count, len(self.singles)), np.nan))
         for column, law in enumerate(self.singles):
-            paths.singles[:, column], lost = law.draw(self.known_of_paths(context, paths), member, rng)
+            terms, inputs = self.known_of_paths(context, paths)
+            settled = (context.settled or paths).singles[:, column]
+            paths.singles[:, column], lost = law.draw(terms, partial(take, inputs), settled, member, rng)
             is_lost |= lost
         return paths, is_lost
 
@@ -122,7 +138,7 @@ class Smoother(eqx.Module):
             if not len(lost):
                 break
             owners = np.tile(lost, max(min(_PATHS_IN_A_REDRAW, 8 * len(is_lost)) // len(lost), 1))
-            again, is_lost_again = self._attempt(_some(context, owners), member, rng)
+            again, is_lost_again = self._attempt(_some(context._replace(settled=None), owners), member, rng)
             if is_lost_again.all():
                 break
             found = np.flatnonzero(~is_lost_again)
@@ -131,16 +147,23 @@ class Smoother(eqx.Module):
         return paths, is_lost
 
     def draw(
-        self, parameters: Parameters, seen: Seen, which: Int[np.ndarray, " sets"], member: int, rng: np.random.Generator
+        self,
+        parameters: Parameters,
+        seen: Seen,
+        which: Int[np.ndarray, " sets"],
+        member: int,
+        rng: np.random.Generator,
+        settled: Paths | None = None,
     ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
         """A path for each row of parameters, given the data set `which`; and a mark on any that breaks a constraint."""
-        context = self.context(parameters, seen, which)
+        context = self.context(parameters, seen, which)._replace(settled=settled)
         chunks = -(-len(which) * seen.data.shape[1] * len(self.scalings) // _CHUNK_VALUES)
         parts = np.array_split(np.arange(len(which)), min(chunks, len(which)))
         return join([self._drawn(_some(context, part), member, rng) for part in parts])
 
 
 def _some(context: Context, sets: Int[np.ndarray, " some"]) -> Context:
-    return context._replace(
-        parameters=context.parameters[sets], whitened=context.whitened[sets], which=context.which[sets]
+    parameters, whitened, which, settled = take(
+        (context.parameters, context.whitened, context.which, context.settled), sets
     )
+    return context._replace(parameters=parameters, whitened=whitened, which=which, settled=settled)

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ...checks.latent import Drawn, latent_verdict, path_errors
+from ...checks.latent import Drawn, PathErrors, latent_verdict, path_errors
 from ...data.layout import row_labels
 from ...data.table import DataTable
 from ...errors import InputError
+from ...estimators.latent.functions import function_values
 from ...estimators.latent.layout import LatentLayout, by_name
 from ...estimators.latent.paths import Paths, Seen
 from ...estimators.latent.smoother import MEMBERS, Smoother
@@ -18,7 +19,7 @@ from ...problem.problem import Problem, table_of
 from ...problem.simulators.likelihood import Likelihood
 from ...problem.simulators.table import Table
 from ...runs.method import Draws
-from .learning import with_smoother
+from .learning import Training, training_for, with_smoother
 from .tables import observed_sets
 
 _REGION_DRAWS = 4000  # that show which simulations are near the posterior
@@ -40,7 +41,21 @@ def _outlying_rows(draws: Draws, table: DataTable) -> Int[np.ndarray, " outliers
     return given if table.positions is None else table.positions[given]
 
 
-def _paths(smoother: Smoother, parameters: Parameters, observed: Seen, rng: np.random.Generator) -> Drawn:
+def _settled(training: Training, parameters: Parameters, observed: Seen) -> Paths | None:
+    """By (draws, data sets), the latent values that are functions of the parameters; None if none is."""
+    sets = len(observed.lengths)
+    found = []
+    for place in range(sets):
+        paths = function_values(training.simulations, observed.take(np.array([place])), parameters[place::sets])
+        if paths is None and not found:
+            return None
+        found.append(paths or Paths(*(np.full_like(part, np.nan) for part in found[0])))
+    return Paths(*(np.stack(parts, axis=1) for parts in zip(*found, strict=True)))
+
+
+def _paths(
+    smoother: Smoother, parameters: Parameters, observed: Seen, settled: Paths | None, rng: np.random.Generator
+) -> Drawn:
     """The members take the draws in turn."""
     sets = len(observed.lengths)
     count = len(parameters) // sets
@@ -50,10 +65,17 @@ def _paths(smoother: Smoother, parameters: Parameters, observed: Seen, rng: np.r
     for member in range(min(MEMBERS, count)):
         own = parameters.reshape(count, sets, -1)[member::MEMBERS]
         which = np.tile(np.arange(sets), len(own))
-        paths, marks = smoother.draw(own.reshape(len(which), -1), observed, which, member, rng)
+        known = settled and Paths(*(x[member::MEMBERS].reshape(len(which), *x.shape[2:]) for x in settled))
+        paths, marks = smoother.draw(own.reshape(len(which), -1), observed, which, member, rng, known)
         for whole, part in zip((rows, singles, is_broken), (*paths, marks), strict=True):
             whole[member::MEMBERS] = part.reshape(len(own), *whole.shape[1:])
-    return Drawn(Paths(rows[:, observed.inside], singles), is_broken.any(axis=1))
+    of_sets = [Paths(rows[:, k, :length], singles[:, k]) for k, length in enumerate(observed.lengths)]
+    return Drawn(of_sets, [parameters[k::sets] for k in range(sets)], is_broken.any(axis=1))
+
+
+def _errors_of_parameters(draws: Draws) -> PathErrors:
+    errors = draws.info["error"]
+    return PathErrors(*(float(np.sqrt(np.mean(np.square(list(errors[part].values()))))) for part in PathErrors._fields))
 
 
 def _in_table_order(rows: Float[np.ndarray, "... rows columns"], table: DataTable) -> np.ndarray:
@@ -62,12 +84,13 @@ def _in_table_order(rows: Float[np.ndarray, "... rows columns"], table: DataTabl
 
 
 def _named(
-    problem: Problem, layout: LatentLayout, paths: Paths, is_filled: Bool[np.ndarray, " data_columns"]
+    problem: Problem, layout: LatentLayout, paths: list[Paths], is_filled: Bool[np.ndarray, " data_columns"]
 ) -> dict[str, np.ndarray]:
     """The entries that the problem names, and the columns of the data whose gaps were filled."""
     table = table_of(problem)
-    arrays = by_name([*layout.data, *layout.rows], _in_table_order(paths.rows, table))
-    arrays |= by_name(layout.singles, paths.singles if table.groups is not None else paths.singles[:, 0])
+    rows = _in_table_order(np.concatenate([own.rows for own in paths], axis=1), table)
+    singles = paths[0].singles if table.groups is None else np.stack([own.singles for own in paths], axis=1)
+    arrays = by_name([*layout.data, *layout.rows], rows) | by_name(layout.singles, singles)
     filled = [name for name, marks in by_name(layout.data, is_filled).items() if marks.any()]
     entries = {entry.name: entry for entry in layout.entries}
     return {name: entries[name].typed(arrays[name]) for name in dict.fromkeys([*problem.latent, *filled])}
@@ -103,9 +126,11 @@ def with_latent(
     likelihood = draws.emulator.likelihood
     parameters = _parameters(likelihood, draws, len(table.series))
     outliers = _outlying_rows(draws, table)
+    training = None
     if tables is not None:
         posterior = parameters[rng.permutation(len(parameters))[:_REGION_DRAWS]]
-        likelihood = with_smoother(likelihood, problem, tables, posterior, outliers, rng)
+        training = training_for(likelihood, problem, tables, posterior, outliers, rng)
+        likelihood = with_smoother(likelihood, training, rng)
     smoother, layout = likelihood.smoother, likelihood.latent_layout
     assert smoother is not None and layout is not None
     observed = observed_sets(problem, layout, outliers)
@@ -114,8 +139,8 @@ def with_latent(
             "These data have gaps, and the likelihood's law of the latent entries was learnt for data with none. Use "
             "one from nabc.learn, or fit with the simulator."
         )
-    drawn = _paths(smoother, parameters, observed, rng)
-    errors = path_errors(drawn, layout)
+    drawn = _paths(smoother, parameters, observed, training and _settled(training, parameters, observed), rng)
+    errors = path_errors(drawn, layout, _errors_of_parameters(draws))
     as_given = observed_sets(problem, layout, outliers[:0])
     record = _record(table, layout, as_given, smoother.is_series) | {"error": errors._asdict()}
     return replace(

@@ -1,6 +1,7 @@
 """Learn a problem's smoother from tables of its simulations, and measure it on some that it has not seen."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -8,6 +9,7 @@ from jaxtyping import Bool, Int
 from ...checks.latent import held_out_accuracy
 from ...errors import InputError
 from ...estimators.latent.fit import fit_smoother
+from ...estimators.latent.layout import LatentLayout
 from ...estimators.latent.paths import LatentSimulations, Seen
 from ...estimators.parameters import Parameters, flatten_parameters
 from ...estimators.region import region_about
@@ -91,15 +93,24 @@ def _joined(parts: list[LatentSimulations]) -> LatentSimulations:
     )
 
 
-def with_smoother(
+class Training(NamedTuple):
+    """What a smoother is learnt from."""
+
+    simulations: LatentSimulations
+    layout: LatentLayout
+    is_series: bool
+    is_local: bool  # whether it is for one posterior
+
+
+def training_for(
     likelihood: Likelihood,
     problem: Problem,
     tables: list[Table],
     posterior: Parameters | None,
     outliers: Int[np.ndarray, " outliers"],
     rng: np.random.Generator,
-) -> Likelihood:
-    """The likelihood with the law of the problem's latent entries.
+) -> Training:
+    """Choose the simulations from which to learn a problem's latent entries, and give them gaps.
 
     Args:
         likelihood: What was learnt from the same simulations.
@@ -125,8 +136,14 @@ def with_smoother(
         )
     simulations = _joined([part for part, _ in found]).take(is_finite)
     simulations = _with_gaps(simulations, observed, posterior is not None, rng)
+    return Training(simulations, layout, not are_rows_independent(problem), posterior is not None)
+
+
+def with_smoother(likelihood: Likelihood, training: Training, rng: np.random.Generator) -> Likelihood:
+    """The likelihood with the law of the latent entries."""
+    simulations, layout, is_series, is_local = training
     held_out = np.arange(len(simulations.parameters)) % _HELD_OUT_ONE_IN == 0
-    effort = 1.0 if posterior is not None else _EFFORT_FOR_THE_WHOLE_PRIOR
-    smoother = fit_smoother(simulations, held_out, not are_rows_independent(problem), effort, rng)
+    effort = 1.0 if is_local else _EFFORT_FOR_THE_WHOLE_PRIOR
+    smoother = fit_smoother(simulations, held_out, is_series, effort, rng)
     accuracy = held_out_accuracy(smoother, simulations.take(held_out), rng)
     return replace(likelihood, smoother=smoother, latent_layout=replace(layout, **accuracy._asdict()))
