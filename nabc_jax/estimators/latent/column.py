@@ -1,7 +1,8 @@
 """The law of one column's value, given all that is known when it is drawn.
 
-A mixture density network draws the value's distance from an *anchor*: 0, the value before it, or one of its bounds. So
-it learns the few people who fell ill today, and not the hundreds who are still well. A draw beyond a bound lies on it.
+A mixture density network draws the value's distance from an *anchor*: 0, the value before it, one of its bounds, or its
+linear prediction. So it learns the few people who fell ill today, and not the hundreds who are still well. A draw
+beyond a bound lies on it.
 """
 
 from collections.abc import Callable
@@ -56,11 +57,13 @@ class Scale(eqx.Module):
     step: float  # between the distances that there can be; 0 if they are continuous
     origin: float  # one distance that there can be
     origin_width: float  # the scores that are set aside for a continuous distance that is exactly the origin
+    is_whole: bool = False  # whether the values are whole numbers, and so the anchors are rounded
 
     def anchors(self, terms: Terms) -> Values:
         """The anchor of each example."""
         used = np.flatnonzero(self.anchor_weights)
-        return terms[:, used] @ self.anchor_weights[used] + self.anchor_constant
+        anchors = terms[:, used] @ self.anchor_weights[used] + self.anchor_constant
+        return np.round(anchors) if self.is_whole else anchors
 
     def scores(self, distances: Values) -> Values:
         """The score of each distance from the anchor."""

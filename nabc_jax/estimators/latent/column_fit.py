@@ -15,7 +15,7 @@ from ..rows.linear import Examples, linear_prediction
 from ..training.optimizers import soap
 from ..training.trainer import TrainingSettings, train
 from .column import CHUNK, ColumnLaw, Inputs, Interval, Scale, network_inputs
-from .constraints import Constraints, Terms, Values
+from .constraints import Constraints, Terms, Values, linear_fit
 
 _VALIDATION = 8192  # examples that show when to stop training
 _SAMPLE = 8000  # examples on which anchors and scales are compared
@@ -58,9 +58,11 @@ class _Free(NamedTuple):
 def _scales_about(anchor: tuple[np.ndarray, float], sample: _Free, is_discrete: bool) -> list[Scale]:
     """Normal scores of the distance from an anchor and, since those bend a linear law, the distance itself."""
     weights, constant = anchor
-    distances = sample.values - constant - sample.terms[:, weights != 0] @ weights[weights != 0]
-    step = lattice_step(distances) if np.isfinite(distances).all() else 0.0
-    if not np.isfinite(distances).all() or bool(step) != is_discrete:
+    anchors = sample.terms[:, weights != 0] @ weights[weights != 0] + constant
+    is_whole = bool(np.all(sample.values % 1 == 0))
+    distances = sample.values - (np.round(anchors) if is_whole else anchors)
+    step = lattice_step(distances)
+    if bool(step) != is_discrete:
         return []
     levels, counts = np.unique(distances, return_counts=True)
     share = counts.max() / len(distances) if not step and counts.max() > 1 else 0.0
@@ -68,7 +70,7 @@ def _scales_about(anchor: tuple[np.ndarray, float], sample: _Free, is_discrete: 
     width = float(2.5 * share) if share > _POINT_MASS else 0.0  # about that share of a normal law's middle
     others = distances[distances != origin] if width and len(levels) > 1 else distances
     straight = ScoreMap(0.0, np.array([_STRAIGHT]), others.mean()[None], np.array([_STRAIGHT * (others.std() or 1.0)]))
-    return [Scale(weights, constant, x, step, origin, width) for x in (fit_score_map(others, step), straight)]
+    return [Scale(weights, constant, x, step, origin, width, is_whole) for x in (fit_score_map(others, step), straight)]
 
 
 def _best_scale(anchors: list[tuple[np.ndarray, float]], sample: _Free) -> Scale:
@@ -116,11 +118,14 @@ def _with_cells_for_points(examples: Examples, least: float) -> Examples:
     return examples._replace(cells=cells._replace(lower=cells.lower - widening / 2, widths=cells.widths + widening))
 
 
-def _anchors(constraints: Constraints, terms: Terms, previous: int | None) -> list[tuple[np.ndarray, float]]:
+def _anchors(
+    constraints: Constraints, terms: Terms, sample: _Free, previous: int | None
+) -> list[tuple[np.ndarray, float]]:
     units = np.eye(terms.shape[1])
     anchors = [(0 * units[0], 0.0), *([] if previous is None else [(units[previous], 0.0)])]
     anchors += [anchor for anchor in constraints.anchors if anchor[0].any()]
     is_always_known = ~np.isnan(terms).any(axis=0)
+    anchors += filter(None, [linear_fit(np.where(is_always_known, sample.terms, np.nan), sample.values)])
     return [anchor for anchor in anchors if is_always_known[anchor[0] != 0].all()]
 
 
@@ -139,7 +144,8 @@ def untrained_law(
     free = rng.permutation(np.flatnonzero(every.interval.is_free))
     if not len(free):
         return Untrained(law)
-    scale = _best_scale(_anchors(constraints, terms, previous), take(every, free[:_SAMPLE]))
+    sample: _Free = take(every, free[:_SAMPLE])
+    scale = _best_scale(_anchors(constraints, terms, sample, previous), sample)
     parts = free[~validating[free]], free[validating[free]][:_VALIDATION]
     training, validation = (take(every, part if len(part) else free).examples(scale) for part in parts)
     has_cells = bool(np.any(training.cells.widths > np.float32(_NARROWEST)))

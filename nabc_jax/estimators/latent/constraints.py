@@ -162,6 +162,11 @@ def _identity(examples: _Examples, sample: _Examples) -> tuple[Float[np.ndarray,
     return None
 
 
+def linear_fit(terms: Terms, values: Values) -> tuple[Float[np.ndarray, " terms"], float] | None:
+    """The weights and the constant of a regression on the terms that are never NaN; None if the examples are few."""
+    return _regression(_Examples(terms, values, 0.0), np.flatnonzero(~np.isnan(terms).any(axis=0)))
+
+
 def _signed_sums(places: np.ndarray, length: int, terms: int) -> Float[np.ndarray, "sums terms"]:
     """The weights of every sum of so many of the terms at these places, each with either sign."""
     count = comb(len(places), length) * 2**length

@@ -14,6 +14,7 @@ from ..training.evaluation import in_parallel
 from .column import ColumnLaw, Inputs
 from .column_fit import Untrained, untrained_law
 from .constraints import Terms, find_constraints
+from .counts import find_counts
 from .inputs import History, Scaling, totals_of
 from .paths import LatentSimulations, Paths
 from .smoother import MEMBERS, Context, Smoother
@@ -64,7 +65,7 @@ def _untrained_column(
     examples: _Examples = join(parts)
     width = len(smoother.scalings)
     terms = examples.terms.shape[1]
-    in_rows = np.arange(terms - (2 * width + smoother.data_columns if smoother.is_series else width), terms)
+    in_rows = np.arange(terms - smoother.row_terms, terms)
     constraints = find_constraints(examples.terms, examples.values, examples.inputs.whitened.shape[1], in_rows, rng)
     previous = terms - 2 * width + column if smoother.is_series else None
     return untrained_law(constraints, *examples, previous, rng)
@@ -117,6 +118,7 @@ def fit_smoother(
     totals = np.hstack([totals_of(paths.rows, seen), paths.singles]) if has_singles else paths.singles
     smoother = Smoother(
         region_about(parameters, parameters, 1),
+        find_counts(parameters, paths.rows[:, 0]),
         is_series,
         int(seen.lengths.max()),
         seen.data.shape[2],

@@ -17,6 +17,7 @@ from ..parameters import Parameters
 from ..region import Region
 from .column import ColumnLaw, Inputs
 from .constraints import Terms
+from .counts import Counts
 from .inputs import History, Row, Scaling, inputs_ahead, inputs_of_paths, inputs_of_totals, totals_of
 from .paths import Paths, Seen
 
@@ -31,10 +32,11 @@ _PATHS_IN_A_REDRAW = 1024  # at least. Fewer would cost no less, so each gets se
 class Context(NamedTuple):
     """Many paths' parameters and data sets."""
 
-    parameters: Parameters
+    parameters: Parameters  # and then the counts that are made from them
     whitened: Parameters
     seen: Seen
     ahead: Float[np.ndarray, "data_sets rows features"]
+    last_counted: Int[np.ndarray, "data_sets data_columns"]  # the last row in which the data are above 0
     which: Int[np.ndarray, " sets"]  # each path's data set
     settled: Paths | None = None  # the values that are known functions of the parameters, with NaN for the rest
 
@@ -48,6 +50,7 @@ class Smoother(eqx.Module):
     """Files store these fields. Each list of laws has None for a column that never had to be drawn."""
 
     region: Region
+    counts: Counts
     is_series: bool  # if not, the rows are independent, and each counts as a first row
     longest: int  # the most rows that a simulation had
     data_columns: int
@@ -69,12 +72,35 @@ class Smoother(eqx.Module):
         """All that the laws are given of the parameters and of the data."""
         of_data = self.scalings[: self.data_columns]
         ahead = inputs_ahead(of_data, self.covariate_scalings, seen, self.longest, self.is_series)
-        return Context(parameters, self.region.project(parameters)[0], seen, ahead, which)
+        last_counted = np.max((seen.data > 0) * np.arange(seen.data.shape[1])[:, None], axis=1)
+        return Context(
+            np.hstack([parameters, self.counts(parameters)]),
+            self.region.project(parameters)[0],
+            seen,
+            ahead,
+            last_counted,
+            which,
+        )
 
     def terms_in_row(self, context: Context, history: History, number: int, row: Row) -> Terms:
-        """What may bound a value, once part of its row is known. Last come the next data, the last row and this one."""
-        neighbours = [context.data(number + 1), history.last] if self.is_series else []
-        return np.hstack([context.parameters, context.seen.covariates[context.which, number], *neighbours, row])
+        """What may bound a value, once part of its row is known. The last `row_terms` are of the rows.
+
+        Whether a count of the data is above 0 is a term of its own, since a case, now or later, needs someone ill.
+        """
+        terms = [
+            context.parameters,
+            context.seen.covariates[context.which, number],
+            np.heaviside(row[:, : self.data_columns], 0),
+        ]
+        if self.is_series:
+            terms += [context.last_counted[context.which] > number, context.data(number + 1), history.last]
+        return np.hstack([*terms, row])
+
+    @property
+    def row_terms(self) -> int:
+        """How many of the terms come from the rows. The row's own values are last, after those of the row before."""
+        width = len(self.scalings)
+        return 2 * width + 3 * self.data_columns if self.is_series else width + self.data_columns
 
     def inputs_in_row(self, context: Context, history: History, number: int, row: Row, sets: np.ndarray) -> Inputs:
         """What a network is given for some of the paths, once part of a row is known."""
