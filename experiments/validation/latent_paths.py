@@ -2,7 +2,9 @@
 
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -58,42 +60,46 @@ def measured(case: LatentCase, result: nabc.Result, exact: Arrays) -> dict[str, 
     return found
 
 
-def _fitted(study: Study, name: str, key: int, exact: Arrays) -> dict[str, float]:
-    """The fit with no latent entries comes second, so it finds its programs compiled, and the ratio errs high."""
+def _fitted(study: Study, name: str, key: int, exact: Arrays | None) -> dict[str, float]:
+    """One fit's CPU seconds and errors. With no `exact` answer, it is of the data alone."""
     case = CASES[name]()
-    results, seconds = [], []
-    for latent in (True, False)[: 2 - key]:
-        start = time.process_time()
-        with warnings.catch_warnings(action="ignore", category=nabc.NabcWarning):
-            budget = study.pick(1000, 10_000, 10_000)
-            results.append(nabc.indirect(study.key(f"{name} {key}"), case.problem(latent), simulations=budget))
-        seconds.append(time.process_time() - start)
-    return measured(case, results[0], exact) | ({} if key else {"added": seconds[0] / seconds[1] - 1})
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=nabc.NabcWarning):
+        budget = study.pick(1000, 10_000, 10_000)
+        result = nabc.indirect(study.key(f"{name} {key}"), case.problem(exact is not None), simulations=budget)
+    return {"seconds": time.process_time() - start} | ({} if exact is None else measured(case, result, exact))
+
+
+def _in_a_new_process(study: Study, name: str, key: int, exact: Arrays | None) -> dict[str, float]:
+    """So that its time holds all of its compiling."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_fitted, study, name, key, exact).result()
+
+
+def rows_of_case(study: Study, name: str) -> tuple[dict[str, object], list[dict[str, object]]]:
+    """A case's row of `paths`, and its rows of `scenarios`."""
+    scenarios = CASES[name]().scenarios
+    exact = study.part(f"{name}, exact", partial(reference, study, name))
+    keys = range(study.pick(1, 1, 2))
+    fits = [study.part(f"{name} {key}", partial(_in_a_new_process, study, name, key, exact)) for key in keys]
+    plain = study.part(f"{name}, data alone", partial(_in_a_new_process, study, name, 0, None))
+    pooled = {part: np.sqrt(np.mean([fit[part] ** 2 for fit in fits])) for part in fits[0]}
+    row = {"model": name, "keys": len(fits), "reference draws": exact["effective"]}
+    row |= {part: x for part, x in pooled.items() if ":" not in part}
+    row |= {"flagged": sum(fit["flagged"] for fit in fits), "added": fits[0]["seconds"] / plain["seconds"] - 1}
+    return row, [
+        {"model": name, "scenario": label} | {part: pooled[f"{label}: {part}"] for part in ("means", "sds")}
+        for label in scenarios
+    ]
 
 
 def run(study: Study) -> None:
     """Write `paths` and `scenarios`, each a root mean square over the keys."""
-    paths, scenarios = [], []
-    for name, make in CASES.items():
+    found = []
+    for name in CASES:
         try:
-            case = make()
+            found.append(rows_of_case(study, name))
         except FileNotFoundError as error:
             print(f"{name}: left out. {error}")
-            continue
-        exact = study.part(f"{name}, exact", partial(reference, study, name))
-        fits = [
-            study.part(f"{name} {key}", partial(_fitted, study, name, key, exact)) for key in range(study.pick(1, 1, 2))
-        ]
-        pooled = {part: np.sqrt(np.mean([fit[part] ** 2 for fit in fits if part in fit])) for part in fits[0]}
-        row = {"model": name, "keys": len(fits), "reference draws": exact["effective"]}
-        paths.append(
-            row
-            | {part: x for part, x in pooled.items() if ":" not in part}
-            | {"flagged": sum(x["flagged"] for x in fits)}
-        )
-        scenarios += [
-            {"model": name, "scenario": label} | {part: pooled[f"{label}: {part}"] for part in ("means", "sds")}
-            for label in case.scenarios
-        ]
-    study.table("paths", paths)
-    study.table("scenarios", scenarios)
+    study.table("paths", [row for row, _ in found])
+    study.table("scenarios", [row for _, rows in found for row in rows])

@@ -12,7 +12,7 @@ from ..estimators.parameters import Parameters
 from ..results.verdict import Verdict
 
 _DRAWS = 19  # for each simulation. The true value is then outside them all one time in ten.
-_SETS = 40, 200  # the fewest and the most held-out simulations, where there are so many
+_SETS = 20, 200  # the fewest and the most held-out simulations, where there are so many
 _ROWS = 4000  # in all of those, between those bounds
 _FEWEST_DRAWS = 20  # of a fit, from which its members can be compared
 _LEVEL = 0.9
@@ -58,14 +58,11 @@ def held_out_accuracy(smoother: Smoother, held_out: LatentSimulations, rng: np.r
     count = min(int(np.clip(_ROWS // held_out.seen.lengths.mean(), *_SETS)), len(held_out.parameters))
     parameters, seen, truth = held_out.take(np.arange(count))
     true = _cells(truth)
-    below = np.zeros(true.shape)
-    ties = np.zeros(true.shape)
-    for member, draws in enumerate(np.array_split(np.arange(_DRAWS), MEMBERS)):
-        which = np.tile(np.arange(len(true)), len(draws))
-        drawn = _cells(smoother.draw(parameters[which], seen, which, member, rng)[0]).reshape(len(draws), *true.shape)
-        is_tie = np.isclose(drawn, true, 1e-6, 0)
-        below += np.sum((drawn < true) & ~is_tie, axis=0)
-        ties += is_tie.sum(axis=0)
+    draws, which = np.divmod(np.arange(_DRAWS * count), count)
+    drawn = _cells(smoother.draw(parameters[which], seen, which, draws % MEMBERS, rng)[0]).reshape(_DRAWS, *true.shape)
+    is_tie = np.isclose(drawn, true, 1e-6, 0)
+    below = np.sum((drawn < true) & ~is_tie, axis=0)
+    ties = is_tie.sum(axis=0)
     ranks = (below + rng.random(true.shape) * (ties + 1)) / (_DRAWS + 1)
     is_open = np.isfinite(true) & np.any(np.isfinite(true) & (ties < _DRAWS), axis=0)
     if not is_open.any():  # the data and the parameters settle every value

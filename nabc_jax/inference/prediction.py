@@ -111,7 +111,8 @@ def predict(
     like = table.observed
     entries = _by_row(problem, result, rows, entries) if latent else {}
     if rows.positions is not None and all(x.shape[1:2] == (rows.count,) for x in jax.tree.leaves(data)):
-        data, entries = jax.tree.map(lambda x: x[:, rows.positions] if x.ndim > 1 else x, (data, entries))
+        data = jax.tree.map(lambda x: x[:, rows.positions], data)
+        entries = {name: x[:, rows.positions] if x.ndim > 1 else x for name, x in entries.items()}
         like = table.in_given_order.observed
     predicted = table.coding.decoded(contained(data, like, rows.index, not rows.are_fitted))
     if not latent:

@@ -6,14 +6,15 @@ beyond a bound lies on it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ...numerics.rows import in_chunks
+from ...numerics.rows import in_chunks, take
 from ..densities.layers import Weights
 from ..densities.rows import INPUT_BOUND, Cells, RowNetwork
 from ..parameters import Parameters
@@ -22,7 +23,7 @@ from ..training.evaluation import compiled
 from .constraints import Constraints, Terms, Values
 from .inputs import Features
 
-CHUNK = 1024
+CHUNK = 512
 """The values that a network takes at once."""
 
 _WHOLE_SLACK = 1e-3  # of a whole number's bound, whose weights may be fractions
@@ -105,7 +106,7 @@ class ColumnLaw(eqx.Module):
         terms: Terms,
         inputs_of: Callable[[np.ndarray], Inputs],
         settled: Values,
-        member: int,
+        members: Int[np.ndarray, " examples"],
         rng: np.random.Generator,
     ) -> tuple[Values, Bool[np.ndarray, " examples"]]:
         """A value for each example; and a mark on those for which no value keeps all the constraints.
@@ -121,18 +122,22 @@ class ColumnLaw(eqx.Module):
         if self.scale is not None and len(free):
             anchors = np.nan_to_num(self.scale.anchors(terms))[free]
             inputs = network_inputs(self.scale, inputs_of(free), lower[free] - anchors, upper[free] - anchors)
-            drawn = anchors + self.scale.distances(self._scores(inputs, member, rng))
+            drawn = anchors + self.scale.distances(self._scores(inputs, members[free], rng))
             values[free] = self._within(drawn, lower[free], upper[free])
         is_lost = (lower - upper > slack) | (interval.is_free & (self.scale is None))
         return (np.round(values) if self.is_whole else values), is_lost
 
-    def _scores(self, inputs: tuple[np.ndarray, np.ndarray], member: int, rng: np.random.Generator) -> Values:
-        def drawn(part: tuple[np.ndarray, np.ndarray]) -> Array:
+    def _scores(self, inputs: tuple[np.ndarray, np.ndarray], members: np.ndarray, rng: np.random.Generator) -> Values:
+        def drawn(weights: Weights, part: tuple[np.ndarray, np.ndarray]) -> Array:
             key = rng.integers(2**32, size=2, dtype=np.uint32)
-            return compiled(_sample, 1)(self.has_cells, self.members[member], self.fixed, key, *part)
+            return compiled(_sample, 1)(self.has_cells, weights, self.fixed, key, *part)
 
+        scores = np.empty(len(members))
         with jax.enable_x64(False):
-            return in_chunks(drawn, inputs, CHUNK).astype(float)
+            for member in np.unique(members):
+                own = np.flatnonzero(members == member)
+                scores[own] = in_chunks(partial(drawn, self.members[member]), take(inputs, own), CHUNK)
+        return scores
 
     def _within(self, values: Values, lower: Values, upper: Values) -> Values:
         """Values beyond a bound, moved onto it; or mirrored in it, if no simulation ever met one."""

@@ -18,8 +18,8 @@ from .column import CHUNK, ColumnLaw, Inputs, Interval, Scale, network_inputs
 from .constraints import Constraints, Terms, Values, linear_fit
 
 _VALIDATION = 8192  # examples that show when to stop training
-_SAMPLE = 8000  # examples on which anchors and scales are compared
-_LINEAR_SAMPLE = 30_000  # and on which the linear prediction is fitted
+_SAMPLE = 6000  # examples on which anchors and scales are compared
+_LINEAR_SAMPLE = 20_000  # and on which the linear prediction is fitted
 _OPEN = 40.0  # in normal scores, the reach of the cell of a value that lies on a bound
 _NARROWEST = 1e-5  # in normal scores, the cell of a continuous value
 _LEAST_CELL = 0.003  # of the linear prediction's error

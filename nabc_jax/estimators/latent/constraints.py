@@ -16,8 +16,8 @@ Terms = Float[np.ndarray, "examples terms"]
 Values = Float[np.ndarray, " examples"]
 
 _ALWAYS = -1  # in the place of a term that must be 0 for a bound to apply
-_SAMPLE = 12_000  # examples in which bounds are sought. Each that is found is then checked on all.
-_SCREEN = 200  # examples that rule out most of the long sums
+_SAMPLE = 6000  # examples in which bounds are sought. Each that is found is then checked on all.
+_SCREEN = 150  # examples that rule out most of the long sums
 _ROUNDINGS = 100  # that may add up in a value
 _SHORT_SUM = 2  # terms, of any kind and with any constant
 _LONG_SUM = 4  # terms, of whole numbers in the rows and with no constant: enough for a flow between two compartments
@@ -90,7 +90,7 @@ def _sums(terms: Terms, weights: Float[np.ndarray, "sums terms"]) -> Float[np.nd
     is_missing = np.isnan(terms)
     sums = np.where(is_missing, 0.0, terms) @ weights.T
     for term in np.flatnonzero(is_missing.any(axis=0)):
-        sums[np.ix_(is_missing[:, term], weights[:, term] != 0)] = np.nan
+        sums[is_missing[:, term]] += np.where(weights[:, term] != 0, np.nan, 0.0)
     return sums
 
 
@@ -189,8 +189,16 @@ def _surviving(
     excess = sample.take(few).excess(weights)
     least = np.fmin.reduce(excess, axis=0)
     if has_constant:
-        return weights[(least >= 0) | (np.sum(excess == least, axis=0) > 1) | (not weights.any())]
-    return weights[(least >= 0) & np.any(excess < (sample.values - floor)[few, None], axis=0)]
+        adds = np.any(excess - least < (sample.values - floor)[few, None], axis=0)
+        return weights[adds & ((least >= 0) | (np.sum(excess == least, axis=0) > 1) | (not weights.any()))]
+    weights = weights[(least >= 0) & np.any(excess < (sample.values - floor)[few, None], axis=0)]
+    used = weights.any(axis=0)
+    complete = sample.take(np.flatnonzero(~np.isnan(sample.terms[:, used]).any(axis=1) & (sample.values > floor)))
+    if len(complete.values) < _SCREEN:
+        return weights
+    table = np.column_stack([complete.terms[:, used], complete.values])
+    parts = np.array_split(np.column_stack([-weights[:, used], np.ones(len(weights))]), len(weights) // 64 + 1)
+    return weights[np.concatenate([(part @ table.T).min(axis=1) == 0 for part in parts])]
 
 
 def _with_bounds(
@@ -211,20 +219,18 @@ def _with_bounds(
     excess = sample.excess(weights)
     least = np.fmin.reduce(excess, axis=0)
     has_edge = has_constant & (np.sum(excess == least, axis=0) >= _LEAST_AT_A_CONSTANT)
-    is_kept = has_edge | (least >= 0)
-    constants = np.where(has_edge, least, 0.0)[is_kept]
-    weights = weights[is_kept]
-    excess = excess[:, is_kept] - constants
+    constants = np.where(has_edge, least, 0.0)
     is_simple = (np.count_nonzero(weights, axis=1) <= 1) & ~weights[:, ~is_plain].any(axis=1)
-    is_open = np.ones(len(weights), bool)
+    left = np.flatnonzero(has_edge | (least == 0) | (is_simple & (least > 0)))
     while len(bounds.constants) < _MOST_BOUNDS:
-        adds = excess < (sample.values - floor - sample.precision * np.abs(sample.values))[:, None]
-        evidence = np.sum(adds & (excess == 0), axis=0)
-        is_open &= (evidence >= _LEAST_ATTAINED) | (is_simple & adds.any(axis=0))
-        if not is_open.any():
+        above = excess[:, left] - constants[left]
+        adds = above < (sample.values - floor - sample.precision * np.abs(sample.values))[:, None]
+        evidence = np.sum(adds & (above == 0), axis=0)
+        counts = (evidence >= _LEAST_ATTAINED) | (is_simple[left] & adds.any(axis=0))
+        if not counts.any():
             break
-        best = np.argmax(np.where(is_open, evidence + adds.mean(axis=0), -1))
-        is_open[best] = False
+        best, *others = left[counts][np.argsort(-(evidence + adds.mean(axis=0))[counts], kind="stable")]
+        left = np.array(others, int)
         if not np.any(examples.excess(weights[best, None]) < constants[best]):
             bounds = bounds.with_bound(weights[best], constants[best])
             floor = bounds.tightest(sample.terms)

@@ -15,7 +15,7 @@ from .column import ColumnLaw, Inputs
 from .column_fit import Untrained, untrained_law
 from .constraints import Terms, find_constraints
 from .counts import find_counts
-from .inputs import History, Scaling, totals_of
+from .inputs import Forecast, History, Scaling, totals_of
 from .paths import LatentSimulations, Paths
 from .smoother import MEMBERS, Context, Smoother
 
@@ -123,6 +123,7 @@ def fit_smoother(
         int(seen.lengths.max()),
         seen.data.shape[2],
         _scalings(paths.rows, rng),
+        Forecast.of(paths.rows, seen.data.shape[2], rng),
         _scalings(np.where(seen.inside[..., None], seen.covariates, np.nan), rng),
         _scalings(totals[:, None], rng),
         [],

@@ -17,6 +17,7 @@ Row = Float[np.ndarray, "sets columns"]
 Features = Float[np.ndarray, "sets features"]
 
 _SAMPLE = 20_000  # values from which a column is judged
+_LARGEST = 1e30  # that is cast to float32
 _ROWS_AHEAD = 5  # that are given one by one, the row's own among them
 _COVARIATES_AHEAD = 3  # likewise
 _SPANS_AHEAD = 3, 8, 24  # rows over which an average of the later ones fades
@@ -53,10 +54,12 @@ def _bounded(x: np.ndarray) -> np.ndarray:
 
 def scores_of(scalings: list[Scaling], values: Float[np.ndarray, "... columns"]) -> Float[np.ndarray, "... columns"]:
     """Rough normal scores, with 0 for NaN."""
-    scores = np.zeros(values.shape)
+    scores = np.zeros(values.shape, np.float32)
     for column, scaling in enumerate(scalings):
-        if not np.isnan(values[..., column]).all():
-            scores[..., column] = scaling.score_map(values[..., column])
+        if not np.isnan(own := values[..., column]).all():
+            terms = scaling.score_map  # centred in float64, and then in float32, whose arcsinh is far quicker
+            scaled = np.clip((own[..., None] - terms.centres) / terms.scales, -_LARGEST, _LARGEST).astype(np.float32)
+            scores[..., column] = np.arcsinh(scaled) @ terms.weights.astype(np.float32) + terms.offset
     return _bounded(scores)
 
 
@@ -66,7 +69,7 @@ def _standardized(scalings: list[Scaling], values: np.ndarray) -> np.ndarray:
 
 def _logarithmic(scalings: list[Scaling], values: np.ndarray) -> np.ndarray:
     """Sums or differences, on a scale that resolves the small ones and is logarithmic for the large."""
-    return _bounded(0.5 * np.arcsinh(values / [x.change for x in scalings]))
+    return _bounded(0.5 * np.arcsinh(np.float32(np.clip(values / [x.change for x in scalings], -_LARGEST, _LARGEST))))
 
 
 def _fading_ahead(x: Tables, span: float) -> Tables:
@@ -115,11 +118,44 @@ def inputs_ahead(
     parts += [*_rows_ahead(scores, _ROWS_AHEAD), *_rows_ahead(np.abs(scores), _ROWS_AHEAD)]
     parts += [*_rows_ahead(is_seen, _ROWS_AHEAD), *_next_seen(scores, is_seen)]
     parts += _rows_ahead(covariates, _COVARIATES_AHEAD)
+    changes = _bounded(np.diff(seen.data, axis=1, append=np.nan) / [2 * x.change for x in data_scalings])
+    parts += _rows_ahead(changes, _ROWS_AHEAD)
     for span in _SPANS_AHEAD:
-        parts += [2 * _fading_ahead(x, span) for x in (scores, np.abs(scores), scores**2 / 2, is_seen, covariates)]
+        parts += [
+            2 * _fading_ahead(x, span) for x in (scores, np.abs(scores), scores**2 / 2, changes, is_seen, covariates)
+        ]
     parts += [_fading_ahead(covariates[:, ::-1], span)[:, ::-1] for span in _SPANS_BEHIND]
     parts += [_logarithmic(data_scalings, np.nancumsum(seen.data[:, ::-1], axis=1)[:, ::-1]), _places(seen, longest)]
     return np.concatenate(parts, axis=2, dtype=np.float32)
+
+
+class Forecast(eqx.Module):
+    """A linear prediction of a row's data from the row before. Files store these fields.
+
+    Its error tells where a path has strayed from the data, which the levels of a wandering series are too coarse to do.
+    """
+
+    weights: Float[np.ndarray, "columns data_columns"]
+    constants: Float[np.ndarray, " data_columns"]
+    units: Float[np.ndarray, " data_columns"]  # of its errors
+
+    @classmethod
+    def of(cls, rows: Tables, data_columns: int, rng: np.random.Generator) -> "Forecast":
+        """The regression that suits these paths."""
+        pairs = np.concatenate([rows[:, :-1], rows[:, 1:, :data_columns]], axis=2).reshape(
+            -1, rows.shape[2] + data_columns
+        )
+        pairs = pairs[rng.permutation(np.flatnonzero(np.isfinite(pairs).all(axis=1)))[:_SAMPLE]]
+        before, after = np.split(pairs if len(pairs) else np.zeros((1, pairs.shape[1])), [rows.shape[2]], axis=1)
+        sds = np.where(np.ptp(before, axis=0) > 0, before.std(axis=0), np.inf)
+        weights = np.linalg.lstsq((before - before.mean(axis=0)) / sds, after, rcond=1e-6)[0] / sds[:, None]
+        errors = after - before @ weights
+        return cls(weights, errors.mean(axis=0), 2 * median_deviation(errors))
+
+    def errors(self, last: Row, row: Row) -> Features:
+        """How far the data of a row lie from their prediction."""
+        errors = row[:, : len(self.units)] - last @ self.weights - self.constants
+        return _bounded(2 * np.arcsinh(0.5 * errors / self.units))
 
 
 class History:

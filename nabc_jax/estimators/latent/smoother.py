@@ -15,10 +15,10 @@ from jaxtyping import Bool, Float, Int
 from ...numerics.rows import join, take
 from ..parameters import Parameters
 from ..region import Region
-from .column import ColumnLaw, Inputs
+from .column import CHUNK, ColumnLaw, Inputs
 from .constraints import Terms
 from .counts import Counts
-from .inputs import History, Row, Scaling, inputs_ahead, inputs_of_paths, inputs_of_totals, totals_of
+from .inputs import Forecast, History, Row, Scaling, inputs_ahead, inputs_of_paths, inputs_of_totals, totals_of
 from .paths import Paths, Seen
 
 MEMBERS = 2
@@ -26,7 +26,6 @@ MEMBERS = 2
 
 _CHUNK_VALUES = 4_000_000  # of the paths that are drawn at once
 _REDRAWS = 8  # passes over the paths that met a dead end
-_PATHS_IN_A_REDRAW = 1024  # at least. Fewer would cost no less, so each gets several tries at once.
 
 
 class Context(NamedTuple):
@@ -38,6 +37,7 @@ class Context(NamedTuple):
     ahead: Float[np.ndarray, "data_sets rows features"]
     last_counted: Int[np.ndarray, "data_sets data_columns"]  # the last row in which the data are above 0
     which: Int[np.ndarray, " sets"]  # each path's data set
+    members: Int[np.ndarray, " sets"]  # and which of the networks draw it
     settled: Paths | None = None  # the values that are known functions of the parameters, with NaN for the rest
 
     def data(self, row: int) -> Row:
@@ -55,6 +55,7 @@ class Smoother(eqx.Module):
     longest: int  # the most rows that a simulation had
     data_columns: int
     scalings: list[Scaling]  # of the data's columns, and then the latent ones
+    forecast: Forecast
     covariate_scalings: list[Scaling]
     total_scalings: list[Scaling]  # of a path's totals, and then the single values
     first: list[ColumnLaw | None]  # of each column, in a first row
@@ -73,14 +74,8 @@ class Smoother(eqx.Module):
         of_data = self.scalings[: self.data_columns]
         ahead = inputs_ahead(of_data, self.covariate_scalings, seen, self.longest, self.is_series)
         last_counted = np.max((seen.data > 0) * np.arange(seen.data.shape[1])[:, None], axis=1)
-        return Context(
-            np.hstack([parameters, self.counts(parameters)]),
-            self.region.project(parameters)[0],
-            seen,
-            ahead,
-            last_counted,
-            which,
-        )
+        with_counts = np.hstack([parameters, self.counts(parameters)])
+        return Context(with_counts, self.region.project(parameters)[0], seen, ahead, last_counted, which, 0 * which)
 
     def terms_in_row(self, context: Context, history: History, number: int, row: Row) -> Terms:
         """What may bound a value, once part of its row is known. The last `row_terms` are of the rows.
@@ -105,7 +100,9 @@ class Smoother(eqx.Module):
     def inputs_in_row(self, context: Context, history: History, number: int, row: Row, sets: np.ndarray) -> Inputs:
         """What a network is given for some of the paths, once part of a row is known."""
         features = [context.ahead[context.which[sets], number], history.of_row(row, sets)]
-        return Inputs(context.whitened[sets], features + ([history.inputs[sets]] if self.is_series else []))
+        if self.is_series:
+            features += [history.inputs[sets], self.forecast.errors(history.last[sets], row[sets])]
+        return Inputs(context.whitened[sets], features)
 
     def known_of_paths(self, context: Context, paths: Paths) -> tuple[Terms, Inputs]:
         """What is known once the rows and some of the single values are."""
@@ -116,7 +113,7 @@ class Smoother(eqx.Module):
         return np.hstack([context.parameters, totals]), inputs
 
     def _fill_row(
-        self, context: Context, history: History, number: int, row: Row, member: int, rng: np.random.Generator
+        self, context: Context, history: History, number: int, row: Row, rng: np.random.Generator
     ) -> Bool[np.ndarray, " sets"]:
         """Draw what is unknown of a row into it. Marks the paths that meet a dead end."""
         is_lost = np.zeros(len(row), bool)
@@ -130,13 +127,11 @@ class Smoother(eqx.Module):
 
             terms = self.terms_in_row(context, history, number, row)[wanted]
             settled = row[:, column] if context.settled is None else context.settled.rows[:, number, column]
-            row[wanted, column], lost = law.draw(terms, inputs_of, settled[wanted], member, rng)
+            row[wanted, column], lost = law.draw(terms, inputs_of, settled[wanted], context.members[wanted], rng)
             is_lost[wanted] |= lost
         return is_lost
 
-    def _attempt(
-        self, context: Context, member: int, rng: np.random.Generator
-    ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
+    def _attempt(self, context: Context, rng: np.random.Generator) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
         """One path for each set of parameters, and a mark on those that met a dead end."""
         count = len(context.which)
         rows = np.full((context.seen.data.shape[1], count, len(self.scalings)), np.nan)
@@ -144,27 +139,25 @@ class Smoother(eqx.Module):
         history = History(self.scalings, count)
         for number, row in enumerate(rows):
             row[:, : self.data_columns] = context.data(number)
-            is_lost |= self._fill_row(context, history, number, row, member, rng)
+            is_lost |= self._fill_row(context, history, number, row, rng)
             if self.is_series:
                 history.add(row)
         paths = Paths(np.swapaxes(rows, 0, 1), np.full((count, len(self.singles)), np.nan))
         for column, law in enumerate(self.singles):
             terms, inputs = self.known_of_paths(context, paths)
             settled = (context.settled or paths).singles[:, column]
-            paths.singles[:, column], lost = law.draw(terms, partial(take, inputs), settled, member, rng)
+            paths.singles[:, column], lost = law.draw(terms, partial(take, inputs), settled, context.members, rng)
             is_lost |= lost
         return paths, is_lost
 
-    def _drawn(
-        self, context: Context, member: int, rng: np.random.Generator
-    ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
-        paths, is_lost = self._attempt(context, member, rng)
+    def _drawn(self, context: Context, rng: np.random.Generator) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
+        paths, is_lost = self._attempt(context, rng)
         for _ in range(_REDRAWS):
             lost = np.flatnonzero(is_lost)
             if not len(lost):
                 break
-            owners = np.tile(lost, max(min(_PATHS_IN_A_REDRAW, 8 * len(is_lost)) // len(lost), 1))
-            again, is_lost_again = self._attempt(_some(context._replace(settled=None), owners), member, rng)
+            owners = np.tile(lost, max(CHUNK // len(lost), 1))  # fewer tries at once would cost no less
+            again, is_lost_again = self._attempt(_some(context._replace(settled=None), owners), rng)
             if is_lost_again.all():
                 break
             found = np.flatnonzero(~is_lost_again)
@@ -177,19 +170,17 @@ class Smoother(eqx.Module):
         parameters: Parameters,
         seen: Seen,
         which: Int[np.ndarray, " sets"],
-        member: int,
+        members: Int[np.ndarray, " sets"],
         rng: np.random.Generator,
         settled: Paths | None = None,
     ) -> tuple[Paths, Bool[np.ndarray, " sets"]]:
         """A path for each row of parameters, given the data set `which`; and a mark on any that breaks a constraint."""
-        context = self.context(parameters, seen, which)._replace(settled=settled)
+        context = self.context(parameters, seen, which)._replace(members=members, settled=settled)
         chunks = -(-len(which) * seen.data.shape[1] * len(self.scalings) // _CHUNK_VALUES)
         parts = np.array_split(np.arange(len(which)), min(chunks, len(which)))
-        return join([self._drawn(_some(context, part), member, rng) for part in parts])
+        return join([self._drawn(_some(context, part), rng) for part in parts])
 
 
 def _some(context: Context, sets: Int[np.ndarray, " some"]) -> Context:
-    parameters, whitened, which, settled = take(
-        (context.parameters, context.whitened, context.which, context.settled), sets
-    )
-    return context._replace(parameters=parameters, whitened=whitened, which=which, settled=settled)
+    fields = ("parameters", "whitened", "which", "members", "settled")
+    return context._replace(**{name: take(getattr(context, name), sets) for name in fields})

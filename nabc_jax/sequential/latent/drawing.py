@@ -42,7 +42,7 @@ def _outlying_rows(draws: Draws, table: DataTable) -> Int[np.ndarray, " outliers
 
 
 def _settled(training: Training, parameters: Parameters, observed: Seen) -> Paths | None:
-    """By (draws, data sets), the latent values that are functions of the parameters; None if none is."""
+    """For each row of the parameters, the latent values that are functions of the parameters; None if none is."""
     sets = len(observed.lengths)
     found = []
     for place in range(sets):
@@ -50,7 +50,9 @@ def _settled(training: Training, parameters: Parameters, observed: Seen) -> Path
         if paths is None and not found:
             return None
         found.append(paths or Paths(*(np.full_like(part, np.nan) for part in found[0])))
-    return Paths(*(np.stack(parts, axis=1) for parts in zip(*found, strict=True)))
+    return Paths(
+        *(np.stack(parts, axis=1).reshape(len(parameters), *parts[0].shape[1:]) for parts in zip(*found, strict=True))
+    )
 
 
 def _paths(
@@ -58,19 +60,10 @@ def _paths(
 ) -> Drawn:
     """The members take the draws in turn."""
     sets = len(observed.lengths)
-    count = len(parameters) // sets
-    rows = np.empty((count, sets, observed.data.shape[1], len(smoother.scalings)))
-    singles = np.empty((count, sets, len(smoother.singles)))
-    is_broken = np.zeros((count, sets), bool)
-    for member in range(min(MEMBERS, count)):
-        own = parameters.reshape(count, sets, -1)[member::MEMBERS]
-        which = np.tile(np.arange(sets), len(own))
-        known = settled and Paths(*(x[member::MEMBERS].reshape(len(which), *x.shape[2:]) for x in settled))
-        paths, marks = smoother.draw(own.reshape(len(which), -1), observed, which, member, rng, known)
-        for whole, part in zip((rows, singles, is_broken), (*paths, marks), strict=True):
-            whole[member::MEMBERS] = part.reshape(len(own), *whole.shape[1:])
-    of_sets = [Paths(rows[:, k, :length], singles[:, k]) for k, length in enumerate(observed.lengths)]
-    return Drawn(of_sets, [parameters[k::sets] for k in range(sets)], is_broken.any(axis=1))
+    draws, which = np.divmod(np.arange(len(parameters)), sets)
+    paths, is_broken = smoother.draw(parameters, observed, which, draws % MEMBERS, rng, settled)
+    of_sets = [Paths(paths.rows[k::sets, :count], paths.singles[k::sets]) for k, count in enumerate(observed.lengths)]
+    return Drawn(of_sets, [parameters[k::sets] for k in range(sets)], is_broken.reshape(-1, sets).any(axis=1))
 
 
 def _errors_of_parameters(draws: Draws) -> PathErrors:

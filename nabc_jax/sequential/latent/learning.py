@@ -19,7 +19,7 @@ from ...problem.simulators.likelihood import Likelihood
 from ...problem.simulators.table import Table
 from .tables import layout_of, observed_sets, simulations_of
 
-_MOST_ROWS = 400_000  # that are trained on, which bounds the time and the memory
+_MOST_ROWS = 300_000  # that are trained on, which bounds the time and the memory
 _FEWEST_SETS = 300  # that are trained on, however long they are
 _LEAST_VALID = 40  # simulations, without which nothing can be learnt
 _HELD_OUT_ONE_IN = 10
