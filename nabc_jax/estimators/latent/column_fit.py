@@ -27,7 +27,7 @@ _COARSE = 0.05  # in normal scores, a cell that is not as good as continuous
 _POINT_MASS = 0.01  # the share of a continuous column's values that must be the same, to be drawn exactly so
 _STRAIGHT = 100.0  # sds, within which a standardised column's map is as good as straight
 _BATCH = 512
-_OPTIMIZER = soap(8e-3, 0.005)
+_OPTIMIZER = soap(8e-3, 0.1)  # more decay than a likelihood has, since most of the inputs matter little
 
 
 class _Free(NamedTuple):

@@ -19,7 +19,7 @@ from .inputs import Forecast, History, Scaling, totals_of
 from .paths import LatentSimulations, Paths
 from .smoother import MEMBERS, Context, Smoother
 
-_STEPS = 1500  # of one network's training, at most
+_STEPS = 2000  # of one network's training, at most
 _STEPS_OF_ALL = 3000  # of one member's networks together, which keeps the cost below half that of a fit
 _EXAMPLES_FOR_A_STEP = 10  # fewer examples than this for each step would only be learnt by heart
 _FEWEST_STEPS = 300
