@@ -1,4 +1,4 @@
-"""Two fits beside their exact posteriors: coal-mine explosions by a calibrated test, an outbreak by `indirect`."""
+"""Coal-mine explosions by a calibrated test and an outbreak by `indirect`, beside exact answers; and a scenario."""
 
 import argparse
 from functools import partial
@@ -17,7 +17,7 @@ from nabc_jax.plots.style import new_figure, save_figure
 from nabc_jax.results.text import aligned, statistics_rows
 from nabc_jax.tables.table import read_table
 
-from . import outbreak
+from . import latent_cases, outbreak
 
 PRIOR = (10.0, 300.0)
 
@@ -93,9 +93,32 @@ def demonstrate_outbreak(out: Path, coal: nabc.Result, simulations: int = 10_000
     print(f"Saved {out / 'demo.png'}, {out / 'outbreak.nc'} and the report {out / 'outbreak.html'}.")
 
 
+def demonstrate_closing(out: Path, simulations: int = 10_000) -> None:
+    """Print the infections that closing the school on day 5 would have averted, and save a plot in `out`."""
+    print("\nThe same outbreak, with chance in it. What if closing on day 5 had left a quarter of the contacts?\n")
+    problem = latent_cases.boarding_school(14).problem()
+    result = nabc.indirect(0, problem, simulations=simulations)
+    changes = {"open": None, "closed on day 5": {"contacts": lambda theta: theta["contacts"] / 4}}
+    made = {
+        label: nabc.predict(1, problem, result, rewind=10, ahead=16, do=do, latent=True)
+        for label, do in changes.items()
+    }
+    kept_open, closed = (scenario["susceptible"][:, -1] for scenario in made.values())
+    low, middle, high = np.quantile(closed - kept_open, [0.05, 0.5, 0.95])
+    print(f"Infections averted by day 20: {middle:.0f} (90% interval: {low:.0f} to {high:.0f})")
+    figure = new_figure(9.0, 3.2)
+    left, right = figure.subplots(1, 2)
+    across = {"xlabel": "days from the first count", "ylabel": "boys infectious"}
+    plots.latent(result, "infected", ax=left).set(title="What no one counted", **across)
+    plots.scenarios(result, made, "infected", rewind=10, ax=right).set(title="What if the school had closed?", **across)
+    save_figure(figure, out / "closing.png")
+    print(f"Saved {out / 'closing.png'}.")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write to")
     folder = parser.parse_args().out
     start_jax()
     demonstrate_outbreak(folder, demonstrate(folder))
+    demonstrate_closing(folder)

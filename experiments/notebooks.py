@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-PAGES = ("first-fit.md", "many-people.md", "nile.md", "wrong-model.md")
+PAGES = ("first-fit.md", "many-people.md", "nile.md", "what-if.md", "wrong-model.md")
 _PYTHON = re.compile(r"(?<!-->\n)^```python\n(.*?)^```\n", re.DOTALL | re.MULTILINE)
 
 

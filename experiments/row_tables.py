@@ -1,5 +1,6 @@
 """The manual's tables of the scoreboard, and of the studies that build on the likelihood of rows."""
 
+import math
 from typing import Any
 
 from .comparison import Grid, Tables
@@ -85,3 +86,21 @@ def ricker_forecasts(tables: Tables) -> Grid:
     return _grid(
         tables("forecasts", "ricker"), series=("Ricker series", ".0f"), coverage=("90% intervals cover", ".1%")
     )
+
+
+def latent_paths(tables: Tables) -> Grid:
+    """Latent paths against their exact answers, and the root mean square over the models."""
+    rows = tables("latent_paths", "paths")
+    errors = {"means": ("Means", ".2f"), "sds": ("Sds", ".0%"), "stated": ("Stated", ".2f")}
+    errors |= {"parameters": ("Parameters' means", ".2f")}
+    others = {"coverage": ("Coverage", ".0%"), "flagged": ("Flagged", ".0f"), "added": ("CPU time added", ".0%")}
+    overall = {name: math.sqrt(sum(row[name] ** 2 for row in rows) / len(rows)) for name in errors}
+    return _grid(
+        [*rows, {"model": "**All**"} | overall | dict.fromkeys(others)], model=("Model", ""), **errors, **others
+    )
+
+
+def latent_scenarios(tables: Tables) -> Grid:
+    """Forecasts and scenarios against those from the exact states."""
+    errors = {"means": ("Means", ".2f"), "sds": ("Sds", ".0%")}
+    return _grid(tables("latent_paths", "scenarios"), model=("Model", ""), scenario=("Scenario", ""), **errors)

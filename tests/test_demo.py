@@ -27,3 +27,11 @@ def test_the_outbreak_stands_beside_its_exact_posterior(tmp_path, capsys):
     page = (tmp_path / "outbreak.html").read_text("utf-8")
     parts = ["97.5%", "Observed and predicted: count", "Posterior of R0", "<h2>Checks", "beta, by round"]
     assert sorted(parts, key=page.index) == parts and "Calibrations" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nabc_jax.errors.NabcWarning")  # the budget is a tenth of the demo's
+def test_closing_the_school_averts_infections(tmp_path, capsys):
+    demo.demonstrate_closing(tmp_path, simulations=1000)
+    averted = float(capsys.readouterr().out.partition("by day 20: ")[2].split()[0])
+    assert 200 < averted < 500 and (tmp_path / "closing.png").stat().st_size > 10_000

@@ -71,7 +71,7 @@ def _share_a_scale(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _data_points(ax: Axes, across: Across, values: np.ndarray, name: str) -> None:
     points(ax, across, values, np.zeros(len(values), bool), "")
-    ax.lines[-1].set_label(_plain(f"observed {name}"))
+    ax.lines[-1].set_label(_plain(f"observed {name}" if name else "observed"))
 
 
 def _plain(text: str) -> str:
@@ -129,7 +129,7 @@ def latent(
         band(ax, across.values, ends, bars=not is_series, label="inferred")
         ax.plot(across.values, ends[2], style, color=BLUE, linewidth=1.2)
     if np.isnan(observed).all() or _share_a_scale(ends, observed):
-        _data_points(ax, across, observed, data)
+        _data_points(ax, across, observed, data * (len(series.data) > 1))
     else:
         beside = ax.twinx()
         _data_points(beside, across, observed, data)
@@ -194,7 +194,7 @@ def scenarios(
     ax = axes(ax)
     past = None
     if name in series.data:
-        _data_points(ax, series.across, series.data[name], name)
+        _data_points(ax, series.across, series.data[name], "")
     elif first:
         past = quantiles(series.paths[name][:, :first].T)
         ax.fill_between(times[:first], past[0], past[4], color=GREY, alpha=0.25, linewidth=0)

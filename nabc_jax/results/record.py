@@ -65,6 +65,10 @@ class ResultRecord:
     )
     latent_as_fitted: Arrays = field(default_factory=dict)  # `latent`, with the rows of `Problem.as_given`
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A result that an earlier release pickled has no latent values."""
+        vars(self).update({"latent_as_fitted": {}} | state)
+
     @cached_property
     def latent(self) -> Arrays:
         """Draws of each latent entry given the data, by (draws, rows). Draw i belongs with draw i of `samples`.

@@ -12,7 +12,7 @@ from ..problem.simulators.likelihood import Likelihood
 from ..runs.context import RunContext
 from ..runs.method import Draws, Method
 from ..simulation import streams
-from .latent.learning import training_for, with_smoother
+from .latent.learning import for_any_data
 from .loop import LearningMethod, step_rng
 from .packaging import likelihood_of
 from .sources.simulator import SimulatorSource
@@ -49,9 +49,7 @@ class Learn(LearningMethod):
         )
         if run.problem.latent and (tables := source.latent_tables(state, run.problem)):
             with one_blas_thread():
-                rng = step_rng(run, streams.DRAWING)
-                training = training_for(likelihood, run.problem, tables, None, np.zeros(0, int), rng)
-                likelihood = with_smoother(likelihood, training, rng)
+                likelihood = for_any_data(likelihood, run.problem, tables, step_rng(run, streams.DRAWING))
         self.likelihood = replace(likelihood, simulations=state.simulations)
 
     def finish(self, run: RunContext, state: LoopState, complete: bool) -> Draws:

@@ -168,3 +168,17 @@ def test_an_outbreak_keeps_its_books_on_workers_and_from_a_checkpoint(tmp_path):
     with pytest.warns(nabc.NabcWarning):
         failed = nabc.diagnose(nabc.indirect(0, too_many, draws=100)).failed
     assert any(check.name == "latent" and "no latent path was found" in check.message for check in failed)
+
+
+def test_latent_values_that_are_not_finite_do_not_cost_the_posterior():
+    def simulate(rng, theta):
+        waits = rng.exponential(theta["scale"], 5)
+        return {"y": waits, "first long one": np.argmax(waits > 3) if waits.max() > 3 else np.nan}
+
+    problem = nabc.Problem(
+        {"scale": stats.uniform(1, 2)}, nabc.HostSimulator(simulate), np.ones(5), latent="first long one"
+    )
+    with pytest.warns(nabc.NabcWarning) as told:
+        result = nabc.indirect(0, problem, simulations=600, draws=200)
+    assert any("use one such as -1" in str(x.message) for x in told)
+    assert not result.latent and result.calibrated and len(result.samples["scale"]) == 200

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ...data.containers import rows_of
+from ...data.containers import row_count, rows_of
 from ...data.observed import as_arrays
 from ...errors import InputError
 from ...problem import Problem
@@ -48,6 +48,8 @@ def why_no_restart(problem: Problem, result: Result) -> str | None:
             "For that, the simulator must return its state as latent entries, and take an argument named start: the "
             f"latent values of the row before its first, or None for a run from the beginning. For example:{_EXAMPLE}"
         )
+    if row_count(as_arrays(table_of(problem).observed)) is None:
+        return "That needs data whose every entry has a value for each row. Give a single one as a column with gaps."
     if lacking := [name for name in problem.latent if name not in result.latent_as_fitted]:
         return f"That needs draws of {lacking[0]!r}, and the result has none: fit this problem with nabc.indirect."
     if not _is_of_these_data(problem, result):
@@ -86,10 +88,7 @@ def takes_rows(problem: Problem) -> bool:
 def rows_from(simulation: Simulation, theta: Theta, rows: NewRows, start: Theta | None) -> Simulated:
     """These rows, from one call of the simulator for each draw and series. Any further ones are dropped."""
     table = table_of(simulation.problem)
-    like = rows_of(
-        as_arrays(table.observed) if isinstance(table.observed, list) else table.observed,
-        np.arange(rows.count) % sum(map(len, table.series)),
-    )
+    like = rows_of(table.observed, np.arange(rows.count) % sum(map(len, table.series)))
     made = simulation.data_sets(theta, rows, like, start)
     data, latent = jax.tree.map(lambda x: x[:, : rows.count] if x.ndim > 1 else x, (made.data, made.latent))
     if (shortest := min(x.shape[1] if x.ndim > 1 else 1 for x in jax.tree.leaves(data))) < rows.count:

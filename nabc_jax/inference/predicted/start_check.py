@@ -25,6 +25,7 @@ _FALSE_ALARMS = 1e-4  # the chance of one, at most
 _HORIZONS = 1, 2, 4, 16  # rows after the restart, over which differences are summed
 _LAGS = 3  # rows before it, on which they may depend if some of the state was lost
 _ROUNDING = 1e-3  # of a column's sd, within which two values are the same
+_RELATIVE_ROUNDING = 1e-5  # likewise of their size, for a column that hardly varies
 
 _WARNING = (
     "A run that the simulator restarts from its own latent values does not go on as it would have: {name!r} differs. "
@@ -55,7 +56,7 @@ def differing_column(before: Tables, went_on: Tables, restarted: Tables) -> int 
 
     runs = len(before)
     scale = np.nan_to_num(went_on).std(axis=0)
-    restarted = np.where(np.abs(restarted - went_on) <= _ROUNDING * scale, went_on, restarted)
+    restarted = np.where(np.isclose(restarted, went_on, _RELATIVE_ROUNDING, _ROUNDING * scale), went_on, restarted)
     both = np.concatenate([went_on, restarted])
     last = np.concatenate([before[:, -1:]] * 2)
     levels = _centred_ranks(both)

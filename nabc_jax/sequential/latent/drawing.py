@@ -18,6 +18,7 @@ from ...problem.priors.prior import Theta
 from ...problem.problem import Problem, table_of
 from ...problem.simulators.likelihood import Likelihood
 from ...problem.simulators.table import Table
+from ...results.verdict import Verdict
 from ...runs.method import Draws
 from .learning import Training, training_for, with_smoother
 from .tables import observed_sets
@@ -102,18 +103,9 @@ def _record(table: DataTable, layout: LatentLayout, observed: Seen, is_series: b
     }
 
 
-def with_latent(
+def _with_paths(
     draws: Draws, problem: Problem, tables: list[Table] | None, advice: str, rng: np.random.Generator
 ) -> Draws:
-    """The draws with their latent values, and the check of those.
-
-    Args:
-        draws: Those of a finished fit.
-        problem: What was fitted.
-        tables: Its simulations; or None if its likelihood already has a smoother.
-        advice: On how to get more simulations.
-        rng: The source of randomness.
-    """
     assert draws.emulator is not None
     table = table_of(problem)
     likelihood = draws.emulator.likelihood
@@ -143,3 +135,22 @@ def with_latent(
         info=draws.info | {"latent": record},
         checks=(*draws.checks, latent_verdict(layout, errors, drawn, advice)),
     )
+
+
+def with_latent(
+    draws: Draws, problem: Problem, tables: list[Table] | None, advice: str, rng: np.random.Generator
+) -> Draws:
+    """The draws with their latent values, and the check of those.
+
+    Args:
+        draws: Those of a finished fit.
+        problem: What was fitted.
+        tables: Its simulations; or None if its likelihood already has a smoother.
+        advice: On how to get more simulations.
+        rng: The source of randomness.
+    """
+    try:
+        return _with_paths(draws, problem, tables, advice, rng)
+    except InputError as error:  # the parameters' draws are sound, and must not be lost
+        verdict = Verdict("latent", False, f"No latent values were drawn. {error}", "Mend that, and fit again.")
+        return replace(draws, checks=(*draws.checks, verdict))

@@ -1,5 +1,6 @@
 """Learn a problem's smoother from tables of its simulations, and measure it on some that it has not seen."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...checks.latent import held_out_accuracy
-from ...errors import InputError
+from ...errors import InputError, NabcWarning
 from ...estimators.latent.fit import fit_smoother
 from ...estimators.latent.layout import LatentLayout
 from ...estimators.latent.paths import LatentSimulations, Seen
@@ -147,3 +148,13 @@ def with_smoother(likelihood: Likelihood, training: Training, rng: np.random.Gen
     smoother = fit_smoother(simulations, held_out, is_series, effort, rng)
     accuracy = held_out_accuracy(smoother, simulations.take(held_out), rng)
     return replace(likelihood, smoother=smoother, latent_layout=replace(layout, **accuracy._asdict()))
+
+
+def for_any_data(likelihood: Likelihood, problem: Problem, tables: list[Table], rng: np.random.Generator) -> Likelihood:
+    """The likelihood with a smoother for the whole prior; or as it is, with a warning, if none can be learnt."""
+    try:
+        training = training_for(likelihood, problem, tables, None, np.zeros(0, int), rng)
+    except InputError as error:
+        warnings.warn(f"The likelihood has no law of the latent entries. {error}", NabcWarning, stacklevel=2)
+        return likelihood
+    return with_smoother(likelihood, training, rng)

@@ -14,6 +14,8 @@ from ...problem.latent import data_by_name, without_latent
 from ...problem.problem import Problem, entries_of_problem, table_of
 from ...problem.simulators.table import Table, origin_of, paired_table, recoded
 
+_LARGEST = 1e100  # a value beyond this counts as infinite, since squares of such values are summed
+
 
 def _kind(table: Table, name: str) -> str:
     """Where a table's simulations differ in shape they are all floats, and their shapes say what they were."""
@@ -96,12 +98,12 @@ def simulations_of(
     lengths = np.max(~np.isnan(values[..., is_of_rows]).all(axis=2) * np.arange(1, rows + 1), axis=1)
     covariates = _covariates(table, which, layout.coding, observed, lengths, rows)
     inside = (np.arange(rows) < lengths[:, None])[..., None]
-    values = np.where(inside, values, np.nan)
+    values = np.where(inside, np.where(np.abs(values) > _LARGEST, np.inf, values), np.nan)
     data, latent = np.split(values, [observed.data.shape[2]], axis=2)
     singles = as_columns(layout.singles, arrays, len(which), 1)[:, 0]
     has_failed = np.any(inside & (np.isinf(data) | (np.isnan(data) & ~observed.gaps.any(axis=(0, 1)))), axis=(1, 2))
     has_failed |= np.isnan(data).all(axis=(1, 2))
-    is_finite = np.all(np.isfinite(latent) | ~inside, axis=(1, 2)) & np.isfinite(singles).all(axis=1)
+    is_finite = np.all(np.isfinite(latent) | ~inside, axis=(1, 2)) & np.all(np.abs(singles) <= _LARGEST, axis=1)
     parameters = flatten_parameters(shapes, take(table.theta, which))
     simulations = LatentSimulations(parameters, Seen(data, covariates, lengths), Paths(values, singles))
     return simulations.take(~has_failed), is_finite[~has_failed]
