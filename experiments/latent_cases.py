@@ -177,7 +177,9 @@ def wards() -> LatentCase:
 
     levels = np.random.default_rng(4).normal(1.0, 0.8, len(sizes))
     truths = [{"level": level, "memory": 0.7, "noise": 0.6} for level in levels]
-    series = [np.array(simulate(jax.random.key(k), truths[k], size)["y"], float) for k, size in enumerate(sizes)]
+    series = [
+        np.array(simulate(jax.random.key(k), truths[k], size)["y"], float) for k, size in enumerate(sizes.tolist())
+    ]
 
     def given(_: np.random.Generator, theta: Arrays) -> Given:
         parts = []

@@ -5,6 +5,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def _in_a_new_process(study: Study, name: str, key: int, exact: Arrays | None) -
         return pool.submit(_fitted, study, name, key, exact).result()
 
 
-def rows_of_case(study: Study, name: str) -> tuple[dict[str, object], list[dict[str, object]]]:
+def rows_of_case(study: Study, name: str) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """A case's row of `paths`, and its rows of `scenarios`."""
     scenarios = CASES[name]().scenarios
     exact = study.part(f"{name}, exact", partial(reference, study, name))

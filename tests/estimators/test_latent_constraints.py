@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from nabc_jax.estimators.latent.column import Scale
 from nabc_jax.estimators.latent.constraints import find_constraints
+from nabc_jax.estimators.latent.counts import find_counts
 from nabc_jax.estimators.latent.functions import function_values
 from nabc_jax.estimators.latent.paths import LatentSimulations, Paths, Seen
 from nabc_jax.estimators.rows.columns import fit_score_map
@@ -85,3 +86,20 @@ def test_a_function_of_the_parameters_is_interpolated_and_a_noisy_column_is_not(
     found = function_values(simulations, seen.take([0]), posterior).rows
     np.testing.assert_allclose(found[..., 1], curve(posterior), rtol=1e-3)
     assert np.isnan(found[..., [0, 2]]).all()
+
+
+def test_a_value_that_is_seen_only_where_it_is_positive():
+    values = np.random.default_rng(0).normal(size=COUNT)
+    seen = np.maximum(values, 0)
+    of_value = interval([seen == 0, seen], values)
+    assert of_value(0, 1.5).tolist() == [1.5, 1.5] and of_value(1, 0).tolist() == [-np.inf, 0]
+    of_value = interval([values <= 0, values > 0], values)
+    assert of_value(0, 1).tolist() == [0, np.inf] and of_value(1, 0).tolist() == [-np.inf, 0]
+
+
+def test_a_count_that_is_made_from_a_parameter_is_found_and_no_other():
+    rng = np.random.default_rng(0)
+    parameters = rng.uniform(0.05, 0.5, (1500, 2))
+    first_rows = np.column_stack([rng.poisson(300 * parameters[:, 0]), np.floor(763 * parameters[:, 1])])
+    first_rows[:, 1] -= rng.poisson(1.5, 1500)
+    np.testing.assert_array_equal(find_counts(parameters, first_rows)(parameters), np.floor(763 * parameters[:, 1:]))

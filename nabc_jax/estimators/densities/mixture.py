@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .layers import log_sum_and_softmax
 
@@ -115,7 +115,15 @@ class Mixture(NamedTuple):
         """One draw from each mixture."""
         component_key, noise_key = jax.random.split(key)
         component = jax.random.categorical(component_key, self.logits, axis=0)[None]
-        wanted = jax.random.logistic(noise_key, component.shape)
+        return self._value(component, jax.random.logistic(noise_key, component.shape))
+
+    def from_uniforms(self, uniforms: Float[Array, "2 values"]) -> Values:
+        """One draw from each mixture, given two uniform numbers. With no generator in it, this compiles far sooner."""
+        below = jnp.cumsum(jax.nn.softmax(self.logits, axis=0), axis=0)[:-1]
+        return self._value(jnp.sum(below < uniforms[:1], axis=0, keepdims=True), jax.scipy.special.logit(uniforms[1:]))
+
+    def _value(self, component: Int[Array, "1 values"], wanted: Float[Array, "1 values"]) -> Values:
+        """The value at which the logit of each chosen component's distribution function is the `wanted` one."""
         standardized = wanted / _SLOPE
         for _ in range(_NEWTON_STEPS):
             logit, slope, _ = _logit(standardized)

@@ -182,6 +182,10 @@ class RowNetwork(RowDensity):
             mixtures.append(Mixture(*(jnp.tile(x, (1, copies)) for x in (logits, centres, log_scales))))
         return mixtures
 
+    def first_mixture(self, whitened: Whitened, context: ContextFeatures) -> Mixture:
+        """The law of the first column, in tables of one row."""
+        return self._mixtures(Cells(*[np.zeros((1, 1, 1), np.float32)] * 4), whitened, context, 1)[0]
+
     def row_log_probs(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows"]:
         total = 0.0
         for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):

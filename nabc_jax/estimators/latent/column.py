@@ -12,11 +12,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
 from ...numerics.rows import in_chunks, take
 from ..densities.layers import Weights
-from ..densities.rows import INPUT_BOUND, Cells, RowNetwork
+from ..densities.rows import INPUT_BOUND, RowNetwork
 from ..parameters import Parameters
 from ..rows.columns import ScoreMap
 from ..training.evaluation import compiled
@@ -26,6 +26,7 @@ from .inputs import Features
 CHUNK = 512
 """The values that a network takes at once."""
 
+_LEAST_UNIFORM = 2.0**-24  # whose logit is finite
 _WHOLE_SLACK = 1e-3  # of a whole number's bound, whose weights may be fractions
 
 
@@ -92,7 +93,6 @@ class ColumnLaw(eqx.Module):
     is_whole: bool  # whether its values are whole numbers
     meets_bounds: bool = True  # whether any simulated value lay on a bound
     scale: Scale | None = None
-    has_cells: bool = True  # whether some values stand for an interval of scores, and not for a point
     fixed: Weights | None = None  # the linear prediction, about which the networks' mixtures lie
     members: list[Weights] = eqx.field(default_factory=list)
 
@@ -128,15 +128,13 @@ class ColumnLaw(eqx.Module):
         return (np.round(values) if self.is_whole else values), is_lost
 
     def _scores(self, inputs: tuple[np.ndarray, np.ndarray], members: np.ndarray, rng: np.random.Generator) -> Values:
-        def drawn(weights: Weights, part: tuple[np.ndarray, np.ndarray]) -> Array:
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            return compiled(_sample, 1)(self.has_cells, weights, self.fixed, key, *part)
-
+        uniforms = np.clip(rng.random((len(members), 2), np.float32), _LEAST_UNIFORM, None)
         scores = np.empty(len(members))
         with jax.enable_x64(False):
             for member in np.unique(members):
                 own = np.flatnonzero(members == member)
-                scores[own] = in_chunks(partial(drawn, self.members[member]), take(inputs, own), CHUNK)
+                program = partial(compiled(_sample), self.members[member], self.fixed)
+                scores[own] = in_chunks(program, take((*inputs, uniforms), own), CHUNK)
         return scores
 
     def _within(self, values: Values, lower: Values, upper: Values) -> Values:
@@ -145,13 +143,9 @@ class ColumnLaw(eqx.Module):
         return clipped if self.meets_bounds else np.clip(2 * clipped - values, lower, upper)
 
 
-def _sample(
-    has_cells: bool, weights: Weights, fixed: Weights, key: UInt32[Array, "2"], whitened: Array, context: Array
-) -> Array:
-    nothing = np.zeros((1, 1, 1), np.float32)
-    cells = Cells(nothing, nothing, nothing, nothing)
-    network = RowNetwork([weights], [fixed], (has_cells,))
-    return network.sample_column(jax.random.wrap_key_data(key), cells, whitened, context, 0)[:, 0]
+def _sample(weights: Weights, fixed: Weights, arguments: tuple[Array, Array, Array]) -> Array:
+    whitened, context, uniforms = arguments
+    return RowNetwork([weights], [fixed], (False,)).first_mixture(whitened, context).from_uniforms(uniforms.T)
 
 
 def network_inputs(
@@ -159,4 +153,4 @@ def network_inputs(
 ) -> tuple[Parameters, Float[np.ndarray, "examples 1 features"]]:
     """The inputs as a network takes them, with the scores of the least and the greatest distance from the anchor."""
     ends = np.clip(np.nan_to_num(scale.score_map(np.stack([lower, upper], axis=1))), -INPUT_BOUND, INPUT_BOUND)
-    return np.float32(inputs.whitened), np.hstack([*inputs.features, 0.5 * ends], dtype=np.float32)[:, None]
+    return inputs.whitened.astype(np.float32), np.hstack([*inputs.features, 0.5 * ends], dtype=np.float32)[:, None]

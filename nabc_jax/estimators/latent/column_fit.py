@@ -52,7 +52,7 @@ class _Free(NamedTuple):
     def examples(self, scale: Scale) -> Examples:
         anchors = scale.anchors(self.terms)
         inputs = network_inputs(scale, self.inputs, self.interval.lower - anchors, self.interval.upper - anchors)
-        return Examples(Cells(*(np.float32(x)[:, None, None] for x in self.cells(scale))), *inputs)
+        return Examples(Cells(*(x.astype(np.float32)[:, None, None] for x in self.cells(scale))), *inputs)
 
 
 def _scales_about(anchor: tuple[np.ndarray, float], sample: _Free, is_discrete: bool) -> list[Scale]:
@@ -101,12 +101,13 @@ class Untrained(NamedTuple):
     law: ColumnLaw
     training: Examples | None = None
     validation: Examples | None = None
+    has_cells: bool = True  # whether some values stand for an interval of scores, and not for a point
 
     def member(self, steps: int, rng: np.random.Generator) -> Weights:
         """The weights of one trained network."""
         assert self.law.fixed is not None and self.training is not None and self.validation is not None
         weights = initial_weights(rng, [len(self.law.fixed["regression"])], memory=False)
-        network = RowNetwork(weights, [self.law.fixed], (self.law.has_cells,))
+        network = RowNetwork(weights, [self.law.fixed], (self.has_cells,))
         settings = TrainingSettings(_OPTIMIZER, steps, _BATCH, CHUNK, least_gain=0.0)
         return train(network, self.training, self.validation, settings, rng).weights[0]
 
@@ -124,7 +125,7 @@ def _anchors(
     units = np.eye(terms.shape[1])
     anchors = [(0 * units[0], 0.0), *([] if previous is None else [(units[previous], 0.0)])]
     anchors += [anchor for anchor in constraints.anchors if anchor[0].any()]
-    is_always_known = ~np.isnan(terms).any(axis=0)
+    is_always_known = np.asarray(~np.isnan(terms).any(axis=0))
     anchors += filter(None, [linear_fit(np.where(is_always_known, sample.terms, np.nan), sample.values)])
     return [anchor for anchor in anchors if is_always_known[anchor[0] != 0].all()]
 
@@ -152,8 +153,8 @@ def untrained_law(
     is_coarse = bool(np.median(training.cells.widths) > _COARSE)
     fixed = linear_prediction(take(training, slice(_LINEAR_SAMPLE)), 0, is_coarse, True, _LINEAR_SAMPLE)
     if has_cells:
-        least = _LEAST_CELL * np.exp(fixed["log_scale"])
+        least = _LEAST_CELL * float(np.exp(fixed["log_scale"]))
         training, validation = (_with_cells_for_points(x, least) for x in (training, validation))
     meets_bounds = bool(every.at_bounds[:, free].any())
-    law = replace(law, meets_bounds=meets_bounds, scale=scale, has_cells=has_cells, fixed=fixed)
-    return Untrained(law, training, validation)
+    law = replace(law, meets_bounds=meets_bounds, scale=scale, fixed=fixed)
+    return Untrained(law, training, validation, has_cells)

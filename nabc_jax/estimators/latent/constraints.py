@@ -232,7 +232,7 @@ def _with_bounds(
         best, *others = left[counts][np.argsort(-(evidence + adds.mean(axis=0))[counts], kind="stable")]
         left = np.array(others, int)
         if not np.any(examples.excess(weights[best, None]) < constants[best]):
-            bounds = bounds.with_bound(weights[best], constants[best])
+            bounds = bounds.with_bound(weights[best], constants.item(best))
             floor = bounds.tightest(sample.terms)
     return bounds
 
@@ -249,19 +249,28 @@ def _lower_bounds(examples: _Examples, sample: _Examples, parameters: int, in_ro
     return bounds
 
 
+def _with_rule(constraints: Constraints, zeros: _Examples, term: int) -> Constraints:
+    """The constraints with what holds in all these examples, in which a term is 0: a bound that is met, or a sign."""
+    lower, upper = constraints.lower, constraints.negated_upper
+    for weights, constant in constraints.anchors:
+        if np.all(zeros.excess(weights[None]) == constant):
+            lower = lower.with_bound(weights, constant, term)
+            return Constraints(lower, upper.with_bound(-weights, -constant, term), constraints.precision)
+    nothing = np.zeros(zeros.terms.shape[1])
+    if np.all(zeros.values >= 0) and np.any(lower.tightest(zeros.terms) < 0):
+        lower = lower.with_bound(nothing, 0.0, term)
+    if np.all(zeros.values <= 0) and np.any(upper.tightest(zeros.terms) < 0):
+        upper = upper.with_bound(nothing, 0.0, term)
+    return Constraints(lower, upper, constraints.precision)
+
+
 def _with_rules_for_zeros(constraints: Constraints, examples: _Examples, in_rows: np.ndarray) -> Constraints:
-    """The constraints with each bound that is always met where some term is 0, as when no one is infectious."""
+    """The constraints with what follows from each term's being 0, as when no one is infectious."""
     for term in in_rows[::-1]:
         zeros = examples.take(np.flatnonzero(examples.terms[:, term] == 0))
         zeros = zeros.take(np.flatnonzero(np.less(*constraints.interval(zeros.terms))))
-        if len(zeros.values) < _LEAST_ZEROS:
-            continue
-        for weights, constant in constraints.anchors:
-            if np.all(zeros.excess(weights[None]) == constant):
-                lower = constraints.lower.with_bound(weights, constant, term)
-                upper = constraints.negated_upper.with_bound(-weights, -constant, term)
-                constraints = Constraints(lower, upper, constraints.precision)
-                break
+        if len(zeros.values) >= _LEAST_ZEROS:
+            constraints = _with_rule(constraints, zeros, term)
     return constraints
 
 

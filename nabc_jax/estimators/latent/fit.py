@@ -21,7 +21,7 @@ from .smoother import MEMBERS, Context, Smoother
 
 _STEPS = 2000  # of one network's training, at most
 _STEPS_OF_ALL = 3000  # of one member's networks together, which keeps the cost below half that of a fit
-_EXAMPLES_FOR_A_STEP = 10  # fewer examples than this for each step would only be learnt by heart
+_EXAMPLES_FOR_A_STEP = 50  # fewer examples than this for each step would only be learnt by heart
 _FEWEST_STEPS = 300
 
 
@@ -68,7 +68,9 @@ def _untrained_column(
     in_rows = np.arange(terms - smoother.row_terms, terms)
     constraints = find_constraints(examples.terms, examples.values, examples.inputs.whitened.shape[1], in_rows, rng)
     previous = terms - 2 * width + column if smoother.is_series else None
-    return untrained_law(constraints, *examples, previous, rng)
+    return untrained_law(
+        constraints, examples.inputs, examples.terms, examples.values, examples.validating, previous, rng
+    )
 
 
 def _untrained_single(

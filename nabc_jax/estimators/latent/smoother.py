@@ -64,10 +64,11 @@ class Smoother(eqx.Module):
 
     def can_fill(self, seen: Seen) -> Bool[np.ndarray, " data_columns"]:
         """Marks the columns of the data in which there are gaps, and all of those can be drawn."""
-        gaps = seen.gaps
-        parts = ((self.first, gaps[:, :1]), (self.later, gaps[:, 1:])) if self.is_series else ((self.first, gaps),)
-        lacking = [[laws[k] is None and own[..., k].any() for k in range(self.data_columns)] for laws, own in parts]
-        return gaps.any(axis=(0, 1)) & ~np.any(lacking, axis=0)
+        in_first, in_later = np.split(seen.gaps, [1 if self.is_series else seen.data.shape[1]], axis=1)
+        can_fill = np.asarray(seen.gaps.any(axis=(0, 1)))
+        for laws, gaps in ((self.first, in_first), (self.later, in_later)):
+            can_fill &= ~gaps.any(axis=(0, 1)) | np.array([law is not None for law in laws[: self.data_columns]])
+        return can_fill
 
     def context(self, parameters: Parameters, seen: Seen, which: Int[np.ndarray, " sets"]) -> Context:
         """All that the laws are given of the parameters and of the data."""
@@ -80,13 +81,11 @@ class Smoother(eqx.Module):
     def terms_in_row(self, context: Context, history: History, number: int, row: Row) -> Terms:
         """What may bound a value, once part of its row is known. The last `row_terms` are of the rows.
 
-        Whether a count of the data is above 0 is a term of its own, since a case, now or later, needs someone ill.
+        Whether the data are above 0 is a term too, since a case, now or later, needs someone ill. So is its opposite,
+        for the rules that hold where a term is 0.
         """
-        terms = [
-            context.parameters,
-            context.seen.covariates[context.which, number],
-            np.heaviside(row[:, : self.data_columns], 0),
-        ]
+        is_above = np.heaviside(row[:, : self.data_columns], 0)
+        terms = [context.parameters, context.seen.covariates[context.which, number], 1 - is_above, is_above]
         if self.is_series:
             terms += [context.last_counted[context.which] > number, context.data(number + 1), history.last]
         return np.hstack([*terms, row])
@@ -95,7 +94,7 @@ class Smoother(eqx.Module):
     def row_terms(self) -> int:
         """How many of the terms come from the rows. The row's own values are last, after those of the row before."""
         width = len(self.scalings)
-        return 2 * width + 3 * self.data_columns if self.is_series else width + self.data_columns
+        return 2 * width + 4 * self.data_columns if self.is_series else width + 2 * self.data_columns
 
     def inputs_in_row(self, context: Context, history: History, number: int, row: Row, sets: np.ndarray) -> Inputs:
         """What a network is given for some of the paths, once part of a row is known."""

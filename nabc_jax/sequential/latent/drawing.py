@@ -64,7 +64,7 @@ def _paths(
     draws, which = np.divmod(np.arange(len(parameters)), sets)
     paths, is_broken = smoother.draw(parameters, observed, which, draws % MEMBERS, rng, settled)
     of_sets = [Paths(paths.rows[k::sets, :count], paths.singles[k::sets]) for k, count in enumerate(observed.lengths)]
-    return Drawn(of_sets, [parameters[k::sets] for k in range(sets)], is_broken.reshape(-1, sets).any(axis=1))
+    return Drawn(of_sets, [parameters[k::sets] for k in range(sets)], np.max(is_broken.reshape(-1, sets), axis=1))
 
 
 def _errors_of_parameters(draws: Draws) -> PathErrors:
