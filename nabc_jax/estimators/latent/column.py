@@ -27,7 +27,6 @@ CHUNK = 512
 """The values that a network takes at once."""
 
 _LEAST_UNIFORM = 2.0**-24  # whose logit is finite
-_WHOLE_SLACK = 1e-3  # of a whole number's bound, whose weights may be fractions
 
 
 class Inputs(NamedTuple):
@@ -98,8 +97,7 @@ class ColumnLaw(eqx.Module):
 
     def interval(self, terms: Terms) -> Interval:
         """Where each example's value may lie."""
-        slack = np.full(len(terms), _WHOLE_SLACK) if self.is_whole else self.constraints.slack(terms)
-        return Interval(*self.constraints.interval(terms), slack)
+        return Interval(*self.constraints.interval(terms), self.constraints.slack(terms))
 
     def draw(
         self,

@@ -17,7 +17,7 @@ from ..training.trainer import TrainingSettings, train
 from .column import CHUNK, ColumnLaw, Inputs, Interval, Scale, network_inputs
 from .constraints import Constraints, Terms, Values, linear_fit
 
-_VALIDATION = 8192  # examples that show when to stop training
+_VALIDATION = 4096  # examples that show when to stop training
 _SAMPLE = 6000  # examples on which anchors and scales are compared
 _LINEAR_SAMPLE = 20_000  # and on which the linear prediction is fitted
 _OPEN = 40.0  # in normal scores, the reach of the cell of a value that lies on a bound

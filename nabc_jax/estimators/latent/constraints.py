@@ -19,12 +19,14 @@ _ALWAYS = -1  # in the place of a term that must be 0 for a bound to apply
 _SAMPLE = 6000  # examples in which bounds are sought. Each that is found is then checked on all.
 _SCREEN = 150  # examples that rule out most of the long sums
 _ROUNDINGS = 100  # that may add up in a value
+_FLOAT64 = 1e-11  # the relative error that sums and a regression may leave in float64
 _SHORT_SUM = 2  # terms, of any kind and with any constant
 _LONG_SUM = 4  # terms, of whole numbers in the rows and with no constant: enough for a flow between two compartments
 _MOST_SUMS = 200_000  # of one length
 _LEAST_ATTAINED = 5  # examples that must lie on a bound with no constant, which no simpler bound explains
 _LEAST_AT_A_CONSTANT = 20  # likewise with a constant, since every sample has a least value
 _LEAST_ZEROS = 100  # examples, without one exception, from which "where this term is 0" becomes a rule
+_WHOLE_SLACK = 1e-3  # of a whole number's bound, whose weights may be fractions
 _MOST_BOUNDS = 16  # on each side
 _DEPENDENT = 1e-9  # the share of a term's variance, at most, that earlier terms leave if it is their linear function
 
@@ -60,7 +62,7 @@ class Constraints(eqx.Module):
 
     lower: Bounds
     negated_upper: Bounds  # the lower bounds of minus the value
-    precision: float  # relative to the terms, within which the simulator's arithmetic keeps them
+    precision: float  # relative to the terms, within which the simulator's arithmetic keeps them; 0 for whole numbers
 
     def interval(self, terms: Terms) -> tuple[Values, Values]:
         """The least and the greatest value of each example."""
@@ -68,6 +70,8 @@ class Constraints(eqx.Module):
 
     def slack(self, terms: Terms) -> Values:
         """By how much rounding may break a bound."""
+        if not self.precision:
+            return np.full(len(terms), _WHOLE_SLACK)
         weights = np.abs(np.vstack([self.lower.weights, self.negated_upper.weights])).max(axis=0, initial=0)
         return self.precision * (np.abs(np.nan_to_num(terms)) @ weights)
 
@@ -112,10 +116,11 @@ class _Examples(NamedTuple):
 
 
 def _precision_of(values: Values) -> float:
-    if np.all(values % 1 == 0):
+    """It is 0 for whole numbers, unless they are so large that float32 made them so."""
+    is_float32 = np.abs(values).max() < np.finfo(np.float32).max and np.array_equal(values.astype(np.float32), values)
+    if np.all(values % 1 == 0) and not (is_float32 and np.abs(values).max() > 2**24):
         return 0.0
-    is_float32 = np.array_equal(values.astype(np.float32), values)
-    return _ROUNDINGS * float(np.finfo(np.float32).eps) if is_float32 else 1e-11
+    return _ROUNDINGS * float(np.finfo(np.float32).eps) if is_float32 else _FLOAT64
 
 
 def _independent(standardized: Terms) -> list[int]:
@@ -157,7 +162,7 @@ def _identity(examples: _Examples, sample: _Examples) -> tuple[Float[np.ndarray,
         weights, constant = found
         sizes = np.abs(examples.values) + _sums(np.abs(examples.terms), np.abs(weights[None]))[:, 0] + abs(constant)
         errors = np.abs(examples.values - _sums(examples.terms, weights[None])[:, 0] - constant)
-        if not np.any(errors > max(examples.precision, 1e-11) * sizes):
+        if not np.any(errors > max(examples.precision, _FLOAT64) * sizes):
             return weights, constant
     return None
 
@@ -296,4 +301,4 @@ def find_constraints(
     if (identity := _identity(examples, sample)) is not None:
         lower = lower.with_bound(*identity)
         upper = upper.with_bound(-identity[0], -identity[1])
-    return _with_rules_for_zeros(Constraints(lower, upper, max(examples.precision, 1e-11)), examples, in_rows)
+    return _with_rules_for_zeros(Constraints(lower, upper, examples.precision), examples, in_rows)

@@ -20,9 +20,9 @@ from .paths import LatentSimulations, Paths
 from .smoother import MEMBERS, Context, Smoother
 
 _STEPS = 2000  # of one network's training, at most
-_STEPS_OF_ALL = 3000  # of one member's networks together, which keeps the cost below half that of a fit
+_STEPS_OF_ALL = 2400  # of one member's networks together, which keeps the cost near half that of a fit
 _EXAMPLES_FOR_A_STEP = 50  # fewer examples than this for each step would only be learnt by heart
-_FEWEST_STEPS = 300
+_FEWEST_STEPS = 250
 
 
 class _Examples(NamedTuple):
