@@ -1,6 +1,5 @@
 """`nabc latent`: a fit's latent values, as one long table."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +8,7 @@ from typer import Argument, Option
 from ..arguments import whole_number
 from ..errors import InputError
 from .options import whole
-from .output import require_output, tell
+from .output import require_output, write_table
 from .runtime import start_jax
 
 if TYPE_CHECKING:
@@ -60,15 +59,10 @@ def latent(
     if out is not None:
         require_output(out, run)
     start_jax()
-    from ..tables.writing import save_columns, write_columns
     from .learnt import saved_run
 
     result = saved_run(run)
     if not result.latent:
         raise InputError(f"{run} has no latent values. Name the unobserved columns with `nabc fit --latent A,B`.")
     columns = _long_table(result, draws)
-    if out is None:
-        write_columns(columns, sys.stdout)
-    else:
-        save_columns(columns, out)
-        tell(f"Wrote {len(columns['draw']):,} rows to {out}.")
+    write_table(columns, out)

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ from ..results.text import printable
 from ..storage.atomic import require_writable
 
 if TYPE_CHECKING:
+    import numpy as np
     from jaxtyping import PyTree
 
 
@@ -70,3 +71,14 @@ def require_outputs(out: Path | None, checkpoint: Path | None, *inputs: Path | s
         require_output(path, *inputs)
     if len({os.path.realpath(path.expanduser()) for path in outputs}) < len(outputs):
         raise InputError("--out and --checkpoint must be different files.")
+
+
+def write_table(columns: Mapping[str, "np.ndarray"], out: Path | None) -> None:
+    """Write columns as CSV: to a file, and say so, or else to standard output."""
+    from ..tables.writing import save_columns, write_columns
+
+    if out is None:
+        write_columns(columns, sys.stdout)
+        return
+    save_columns(columns, out)
+    tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")

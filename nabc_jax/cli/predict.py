@@ -1,6 +1,5 @@
 """`nabc predict`: data sets from a fit's posterior, forecasts and scenarios, as one long table."""
 
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +10,7 @@ from ..arguments import whole_number
 from ..errors import InputError
 from . import options as shared
 from .job import Job, in_enough_precision, remembered
-from .output import require_output, stdout_to_stderr, tell
+from .output import require_output, stdout_to_stderr, write_table
 from .runtime import precision, start_jax
 
 if TYPE_CHECKING:
@@ -53,7 +52,6 @@ def predict(
     start_jax(workers)
     from .. import api
     from ..tables.table import read_table
-    from ..tables.writing import save_columns, write_columns
     from .assignments import choose_changes
     from .learnt import saved_run
     from .predicted import long_table, rows_to_predict
@@ -77,8 +75,4 @@ def predict(
 
     with stdout_to_stderr():
         columns = in_enough_precision(predicted, False)
-    if out is None:
-        write_columns(columns, sys.stdout)
-    else:
-        save_columns(columns, out)
-        tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")
+    write_table(columns, out)

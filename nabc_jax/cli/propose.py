@@ -1,6 +1,5 @@
 """`nabc propose`: the parameter rows to simulate next, with any program."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +8,7 @@ from typer import Argument, Option
 from ..arguments import whole_number
 from ..errors import InputError
 from .options import Seed, whole
-from .output import require_output, tell
+from .output import require_output, tell, write_table
 from .runtime import start_jax
 
 if TYPE_CHECKING:
@@ -102,11 +101,6 @@ def propose(
         require_output(out, *filter(None, [run]))
     start_jax()
     from ..results.record import labelled_columns
-    from ..tables.writing import save_columns, write_columns
 
     columns = labelled_columns(_from_prior(prior or [], count, seed) if run is None else _from_run(run, count, seed))
-    if out is None:
-        write_columns(columns, sys.stdout)
-    else:
-        save_columns(columns, out)
-        tell(f"Wrote {count:,} rows to {out}.")
+    write_table(columns, out)

@@ -1,6 +1,5 @@
 """`nabc simulate`: write pseudo data that `nabc fit` reads."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from typer import Option
 from ..arguments import whole_number
 from ..errors import InputError
 from .options import Covariates, ModelName, Seed, Tables, input_files, whole
-from .output import require_output, stdout_to_stderr, tell
+from .output import require_output, stdout_to_stderr, tell, write_table
 from .runtime import precision, start_jax
 
 if TYPE_CHECKING:
@@ -117,13 +116,8 @@ def simulate(
     if out is not None:
         require_output(out, *filter(None, [design]), *input_files(model, tables))
     start_jax()
-    from ..tables.writing import save_columns, write_columns
     from .model_file import opened_model
 
     with stdout_to_stderr(), precision(x64=True), opened_model(model, tables or ()) as found:
         columns = _draw(found, settings or [], size, seed, _design(design, covariates))
-    if out is None:
-        write_columns(columns, sys.stdout)
-        return
-    save_columns(columns, out)
-    tell(f"Wrote {len(next(iter(columns.values()))):,} rows to {out}.")
+    write_table(columns, out)
