@@ -107,7 +107,7 @@ def test_every_format_of_a_study_gives_the_same_table(suffix, seed, tmp_path):
     else:
         frame.assign(wait=days[rows]).to_csv(path, sep="\t" if suffix == "tsv" else ",", index=seed == 1)
     job = Job("model.py", read_table(path), covariates="day,arm,wet,wait", group="site")
-    model = type("Model", (), {"simulate": None, "read": None, "allows_missing": True})
+    model = type("Model", (), {"simulate": None, "read": None, "allows_missing": True, "latent": ()})
     seen = observed_in(job, model)
     table = DataTable.of(seen.data, seen.covariates, seen.groups, by_rows=True).in_time_order(seen.times)
     np.testing.assert_array_equal(table.observed, columns["level"])
