@@ -134,6 +134,11 @@ def fitted_replicates(
         )
     seed = streams.seed_of(key)
     target = target_for(problem, wants_rows=True)
+    if target.groups is not None and target.groups.differ_by_design:
+        raise InputError(
+            "With groups, simulation_based_calibration fits one group at a time, and so needs one prior for them all. "
+            "Give it the problem with a dict of laws that take no covariates."
+        )
     if isinstance(problem.simulate, Likelihood):
         cases = _from_the_law(seed, problem.simulate, target, count)
     else:

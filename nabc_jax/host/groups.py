@@ -15,8 +15,8 @@ class OwnParameters(dict[str, Any]):
     def __missing__(self, name: str) -> NoReturn:
         if name in self.population:
             raise LookupError(
-                f"{name!r} is a parameter of the population, since a PerGroup law reads it. The simulator makes one "
-                f"group, and gets only {', '.join(map(repr, self))}."
+                f"{name!r} is a parameter of the population, since a PerGroup law rests on it. The simulator makes "
+                f"one group, and gets only {', '.join(map(repr, self))}."
             )
         raise KeyError(name)
 

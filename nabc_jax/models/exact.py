@@ -15,17 +15,18 @@ from numpyro.infer import MCMC, NUTS
 from ..arguments import Key, whole_number
 from ..data.observed import as_arrays, require_finite
 from ..errors import InputError, NabcWarning
+from ..problem.numpyro_prior import entries_of_model, is_model
 from ..problem.priors.prior import Entry, Prior, Theta
 from ..results.result import Result
 from ..simulation import streams
-from ..user_types import UserData
+from ..user_types import UserData, UserFunction
 
 _CANDIDATES = 4096
 
 
 def exact_posterior(
     key: Key,
-    prior: Mapping[str, Entry],
+    prior: Mapping[str, Entry] | UserFunction,
     log_likelihood: Callable[[Theta, PyTree], PyTree],
     observed: UserData,
     *,
@@ -50,7 +51,7 @@ def exact_posterior(
     seed = streams.seed_of(key)
     with jax.enable_x64(True):
         # JAX remembers the type that it gave a NumPy array, so one that a float32 fit has used must be copied.
-        joint = Prior(deepcopy(prior))
+        joint = Prior(entries_of_model(prior) if is_model(prior) else deepcopy(prior))
         if joint.discrete or not joint.moving:
             raise InputError("NUTS needs continuous parameters, of which at least one is not fixed.")
         words = jax.numpy.asarray(streams.stream(seed))

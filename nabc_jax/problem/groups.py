@@ -13,13 +13,17 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
-from ..data.groups import group_rows, label_text
+from ..data.covariates import Coding
+from ..data.groups import group_rows
 from ..errors import InputError
 from ..host.groups import GROUP
-from ..user_types import UserColumn
+from ..user_types import UserColumn, UserData
 from .priors.bare import bare_support
+from .priors.group_laws import DesignDependent, GroupDesign, entry_by_group
 from .priors.prior import Entry, Prior, Theta
 from .simulators.table import Table
+
+_TRIAL_DRAWS = 8  # from the prior, that show whether a law changes with the other parameters
 
 
 class PerGroup:
@@ -31,10 +35,11 @@ class PerGroup:
 
     Args:
         law: Any prior entry. A function of earlier parameters pools the groups; a plain distribution leaves them
-            separate.
+            separate. A function with an argument named `covariates` also gets those that are constant within its
+            group, as in `lambda theta, covariates: dist.Normal(theta["slope"] * covariates["weight"], 1)`.
     """
 
-    def __init__(self, law: Entry) -> None:
+    def __init__(self, law: Entry | Callable[..., dist.Distribution] | DesignDependent) -> None:
         if isinstance(law, PerGroup):
             raise InputError("A PerGroup cannot hold another: there is one level of groups.")
         self.law = law
@@ -75,8 +80,53 @@ def _parents(prior: Prior) -> dict[str, set[str]]:
     return parents
 
 
+def _sources(prior: Prior, parents: dict[str, set[str]]) -> dict[str, set[str]]:
+    """For each point mass, the parameters that vary and that it is worked out from, directly or through others."""
+    sources: dict[str, set[str]] = {}
+    for name in prior.entries:
+        if name not in prior.varying:
+            sources[name] = set().union(*(sources.get(parent, {parent}) for parent in parents[name]))
+    return sources
+
+
+def _is_noise(prior: Prior, name: str, parents: dict[str, set[str]]) -> bool:
+    """Whether a parameter has one law whatever the others are. It may still read them, as numpyro's `reparam` does."""
+    if not parents[name]:
+        return True
+
+    def log_densities(keys: Array) -> Array:
+        draws = jax.vmap(lambda key: prior.sample(partial(jax.random.fold_in, key)))(keys)
+        return jax.vmap(lambda theta: jnp.sum(prior.law(name, theta).log_prob(draws[name][0])))(draws)
+
+    return bool(np.ptp(jax.jit(log_densities)(jax.random.split(jax.random.key(0), _TRIAL_DRAWS))) == 0)
+
+
+def _prior_of_one(entries: Mapping[str, Entry | PerGroup], design: GroupDesign) -> Prior:
+    """The prior of one simulation. Its group is drawn just before the first law that needs it, or else last."""
+    any_group = dist.DiscreteUniform(0, len(design.labels) - 1)
+    laws: dict[str, Entry] = {}
+    for name, entry in entries.items():
+        if not isinstance(entry, PerGroup):
+            laws[name] = entry
+        elif (by_group := entry_by_group(name, entry.law, design)) is not None:
+            laws |= {GROUP: any_group, name: by_group}
+        else:
+            laws[name] = cast(Entry, entry.law)
+    return Prior(laws | {GROUP: any_group})
+
+
 class Groups:
     """The groups of a problem's rows, and the prior of one of them.
+
+    A group's value may be a point mass that is worked out from the population or from covariates, as `mean + sd * z`
+    is in a non-centred model. The likelihood then takes that value, and not the `z`.
+
+    Args:
+        entries: The user's prior.
+        labels: The group of each row.
+        count: The number of rows.
+        covariates: Those of each row, or None.
+        fitted: The coding of the problem's own covariates, if these rows are others.
 
     Attributes:
         labels: The groups' names, in order of first appearance.
@@ -84,39 +134,56 @@ class Groups:
         prior: The prior of one simulation: every parameter, with one group's values, and a group's number at random.
         own: The names of the group-level parameters, which have a value for each group.
         shared: The names of the other parameters.
-        population: The shared parameters that the laws of group-level ones read.
+        population: The parameters that the simulator does not get: the shared ones that the laws of group-level ones
+            read, shared point masses that are worked out from those, and any such `z`.
+        seen: The parameters that the likelihood takes.
+        behind_seen: The parameters on which those rest: themselves, and any that they are worked out from.
+        differ_by_design: Whether a law depends on which group it is for.
         padded: Whether a simulation may have more rows than its group, which are then dropped.
     """
 
-    def __init__(self, entries: Mapping[str, Entry | PerGroup], labels: UserColumn, count: int) -> None:
+    def __init__(
+        self,
+        entries: Mapping[str, Entry | PerGroup],
+        labels: UserColumn,
+        count: int,
+        covariates: UserData = None,
+        fitted: Coding | None = None,
+    ) -> None:
         rows = group_rows(labels, count)
-        self.labels = [label_text(label) for label in rows]
+        design = GroupDesign.of(rows, covariates, fitted)
+        self.labels = design.labels
         self.rows = list(rows.values())
         self.padded = False
         self.own = [name for name, entry in entries.items() if isinstance(entry, PerGroup)]
         self.shared = [name for name in entries if name not in self.own]
-        laws = {name: entry.law if isinstance(entry, PerGroup) else entry for name, entry in entries.items()}
-        self.prior = Prior(laws | {GROUP: dist.DiscreteUniform(0, len(self.rows) - 1)})
+        self.prior = _prior_of_one(entries, design)
+        self.differ_by_design = list(self.prior.entries)[-1] != GROUP
         parents = _parents(self.prior)
         for name in self.shared:
             if wrong := parents[name] & set(self.own):
                 raise InputError(
                     f"The prior of {name!r} reads {wrong.pop()!r}, which differs by group: make it a PerGroup too."
                 )
-        self.population = [name for name in self.shared if any(name in parents[child] for child in self.own)]
         if discrete := [name for name in self.prior.discrete if name != GROUP]:
             raise InputError(f"With groups, every parameter must be continuous, and {discrete[0]!r} is a whole number.")
-
-    @property
-    def seen(self) -> list[str]:
-        """The parameters that vary, and that the simulator gets."""
-        return [name for name in self.prior.varying if name != GROUP and name not in self.population]
+        sources = _sources(self.prior, parents)
+        hidden = {GROUP} | {name for name in self.shared if any(name in parents[child] for child in self.own)}
+        behind_point_masses = set().union(*(sources[name] for name in self.own if sources.get(name, set()) & hidden))
+        hidden |= {name for name in self.own if name in behind_point_masses and _is_noise(self.prior, name, parents)}
+        from_hidden = [name for name in sources if sources[name] & hidden]
+        hidden |= {name for name in from_hidden if name in self.shared}
+        self.population = [name for name in entries if name in hidden]
+        self.seen = [name for name in entries if name not in hidden and name in (*self.prior.varying, *from_hidden)]
+        self.behind_seen = set(self.seen).union(*(sources.get(name, ()) for name in self.seen))
 
     def whole_prior(self) -> Prior:
         """The prior of all the groups together, as a result has it."""
 
         def for_all_groups(name: str, theta: Theta) -> dist.Distribution:
             group_level = {other: theta[other] for other in self.own if other in theta}
+            if self.differ_by_design:
+                group_level[GROUP] = jnp.arange(len(self.rows))
             return _Stacked(lambda values: self.prior.law(name, theta | values), group_level, len(self.rows))
 
         entries = {name: entry for name, entry in self.prior.entries.items() if name != GROUP}
@@ -124,6 +191,8 @@ class Groups:
 
     def completed(self, table: Table) -> Table:
         """The table, with placeholders for the parameters that the simulator does not get, which it need not hold."""
+        if lacking := [name for name in self.seen if name not in self.prior.varying and name not in table.theta]:
+            raise InputError(f"The table lacks the parameter {lacking[0]!r}, which its simulator must have been given.")
         shapes = {name: self.prior.example[name].shape for name in (*self.population, GROUP)}
         table = copy(table)
         table.theta = {name: np.zeros((len(table), *shape)) for name, shape in shapes.items()} | table.theta

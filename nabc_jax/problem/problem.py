@@ -10,6 +10,7 @@ import jax
 
 from ..arguments import one_of, whole_number
 from ..data.covariates import Coding
+from ..data.groups import group_rows, one_factor
 from ..data.latent import LatentEntries
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
@@ -25,6 +26,8 @@ from ..summaries.statistics import Statistics
 from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from .groups import Groups, PerGroup
 from .latent import has_latent, latent_entries, latent_names, require_rows, restartable, split_simulator, without_latent
+from .numpyro_prior import entries_of_model, entries_with_groups, is_model
+from .priors.group_laws import GroupDesign
 from .priors.prior import Entry, Prior
 from .reading import read_table, trial_output
 from .simulators.arguments import rewrapped, with_covariates
@@ -67,12 +70,27 @@ def _named(summaries: Mapping[str, Summary] | Summary) -> dict[str, Summary]:
     return dict(summaries)
 
 
+def _as_given(observed: UserData, covariates: UserData, groups: UserColumn) -> DataTable:
+    """The user's table with its parts aligned, before the simulator has shown how to read it."""
+    return DataTable.of(observed.data if isinstance(observed, Dated) else observed, covariates, groups, False)
+
+
+def _entries_of(model: UserFunction, table: DataTable, column: str | None) -> Mapping[str, Entry | PerGroup]:
+    """A numpyro model as a dict of entries. `column` names the table's groups."""
+    if table.groups is None:
+        return entries_of_model(model, table.covariates)
+    rows = group_rows(table.groups, sum(map(len, table.series)))
+    return entries_with_groups(model, GroupDesign.of(rows, table.covariates), column)
+
+
 class Problem:
     """What to fit. It checks its arguments and calibrates any tests at once. Treat it as read-only.
 
     Args:
         prior: A dict from each parameter's name to a numpyro distribution, a frozen one of `scipy.stats`, or a function
-            from a dict of the earlier parameters to either. `Result.as_prior` gives such a dict.
+            from a dict of the earlier parameters to either. `Result.as_prior` gives such a dict. Or a numpyro model,
+            whose sample sites are the parameters. The simulator gets its deterministic sites too, and a plate that is
+            named as the column of `groups` makes its sites per group.
         simulate: `simulate(key, theta)` in JAX, or a `HostSimulator`, which returns one data set like the observed.
             With a third argument, `size`, it returns as many values as it is asked for. Or a `Table` of stored ones,
             or a `Likelihood` that `learn` gave.
@@ -100,7 +118,7 @@ class Problem:
 
     def __init__(
         self,
-        prior: Mapping[str, Entry | PerGroup],
+        prior: Mapping[str, Entry | PerGroup] | UserFunction,
         simulate: UserFunction | Table | Likelihood,
         observed: UserData,
         summaries: Mapping[str, Summary] | Summary | None = None,
@@ -114,7 +132,10 @@ class Problem:
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
         self._declared = summaries is not None
         self.summaries = {} if summaries is None else _named(summaries)
+        groups, column = one_factor(groups)
         self.prior: UserLaw = dict(prior) if isinstance(prior, Mapping) else prior
+        if is_model(prior):
+            self.prior = _entries_of(self.prior, _as_given(observed, covariates, groups), column)
         self.simulate = simulate
         self._size = None if size is None else whole_number("size", size)
         entries = self.prior.items() if isinstance(self.prior, dict) else ()
@@ -124,7 +145,7 @@ class Problem:
             )
         self.latent = latent_names(latent)
         if self.latent:
-            given = DataTable.of(observed.data if isinstance(observed, Dated) else observed, covariates, groups, False)
+            given = _as_given(observed, covariates, groups)
             trial = trial_output(self.prior, restartable(simulate), given) if callable(simulate) else None
             self._entries = latent_entries(self.latent, simulate, given.observed, trial)
             simulate = self._split(OutcomeCoding())
@@ -190,10 +211,9 @@ class Problem:
             given = coded_simulator(self)
             groups = None
             if self.groups is not None:
-                groups = Groups(self.prior, self.groups, data_length(self.observed))
-                coding = Coding.of(self.covariates)
-                coding.matrix(self.covariates, data_length(self.observed))
+                groups = Groups(self.prior, self.groups, data_length(self.observed), self.covariates)
                 if callable(given):
+                    coding = Coding.of(self.covariates)
                     given, groups.padded = group_simulator(given, groups, self.covariates, coding, kind == "statistics")
                 given = groups.completed(given) if isinstance(given, Table) else given
             elif callable(given):

@@ -76,7 +76,7 @@ class _Trials:
             prior = Prior(self.prior)
             simulate = with_covariates(self.simulate, table.covariates)
         else:
-            groups = Groups(self.prior, table.groups, count)
+            groups = Groups(self.prior, table.groups, count, table.covariates)
             prior = groups.prior
             simulate = group_simulator(self.simulate, groups, table.covariates, Coding.of(table.covariates)).simulate
         simulator = simulator_of(simulate, wants_size=False)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from ...checks.sources import Design, design_faults
+from ...data.covariates import Coding
 from ...data.data_sets import DataSets
 from ...data.table import Rows
 from ...errors import InputError
@@ -139,7 +140,9 @@ def from_the_law(simulation: Simulation, theta: Theta, rows: NewRows) -> tuple[P
         return _statistics(problem, simulation.result.emulator, theta, simulation.rng), []
     if law.rows.model.context.by_length:
         raise InputError("The number of rows varies, so predictions need the simulator.")
-    groups = None if rows.groups is None else Groups(problem.prior, rows.groups, rows.count)
+    groups = None
+    if rows.groups is not None:
+        groups = Groups(problem.prior, rows.groups, rows.count, rows.covariates, Coding.of(problem.covariates))
     is_like_the_observed = law.layout.width or (groups is None and rows.covariates is None)
     count = int(law.observed.lengths[0]) if is_like_the_observed else rows.count
     places = [np.arange(count)] if groups is None else groups.rows

@@ -37,25 +37,32 @@ _CHUNK = 64  # simulations in JAX at once
 
 
 def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Generator) -> list[Theta]:
-    """For each group, the parameters of its simulations. One that was not fitted takes its own from the population."""
+    """For each group, the parameters of its simulations. One that was not fitted takes its own from the population.
+
+    A fitted group keeps its values, but any that the prior works out from covariates follow the present ones.
+    """
     labels = result.info["groups"]["labels"]
     fitted = {label_key(label): place for place, label in enumerate(labels)}
     prior = groups.prior
     count = length(theta)
     found = []
+    kept = [name for name in groups.own if name in prior.varying or not groups.differ_by_design]
 
-    def new(key: PRNGKeyArray, given: Theta) -> Theta:
+    @jax.jit
+    @jax.vmap
+    def completed(key: PRNGKeyArray, given: Theta) -> Theta:
         for name, own in zip(groups.own, jax.random.split(key, max(len(groups.own), 1)), strict=False):
-            given = given | {name: prior.law(name, dict.fromkeys(prior.entries) | given).sample(own)}
+            if name not in given:
+                given = given | {name: prior.law(name, dict.fromkeys(prior.entries) | given).sample(own)}
         return given
 
     for place, label in enumerate(groups.labels):
-        own = {name: theta[name] for name in groups.shared}
+        own = {name: theta[name] for name in groups.shared} | {GROUP: np.full(count, place)}
         if label_key(label) in fitted:
-            own |= {name: theta[name][:, fitted[label_key(label)]] for name in groups.own}
-        else:
-            own = jax.device_get(jax.vmap(new)(jax.random.split(jax.random.key(rng.integers(2**31)), count), own))
-        found.append(prior.in_order(own | {GROUP: np.full(count, place)}))
+            own |= {name: theta[name][:, fitted[label_key(label)]] for name in kept}
+        if len(own) < len(prior.entries):
+            own = jax.device_get(completed(jax.random.split(jax.random.key(rng.integers(2**31)), count), own))
+        found.append(prior.in_order(own))
     return found
 
 
@@ -183,8 +190,8 @@ class Simulation:
         self, theta: Theta, rows: NewRows, like: UserData, start: Theta
     ) -> tuple[list[list[PyTree]], list[np.ndarray]]:
         """For each group, its output at each draw, and its rows."""
-        groups = Groups(self.problem.prior, rows.groups, rows.count)
         fitted = Coding.of(self.problem.covariates)
+        groups = Groups(self.problem.prior, rows.groups, rows.count, rows.covariates, fitted)
         simulate, is_padded = group_simulator(coded_simulator(self.problem), groups, rows.covariates, fitted)
         of_groups = by_group(groups, self.result, theta, self.rng)
         parameters = join([changed(own, self.do, groups.prior, groups.population) for own in of_groups])

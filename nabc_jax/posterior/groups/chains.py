@@ -222,7 +222,8 @@ class GroupChains(Chains):
         chains, groups, size = state.group_level.shape
         in_likelihood = self.hierarchy.in_likelihood
         shared_sds = self.hierarchy.unconstrain(prior_draws, self.rng)[0].std(axis=0)
-        prior_sds = np.concatenate([np.median(state.prior.sd, axis=0), shared_sds[in_likelihood]])
+        variances = np.diagonal(np.linalg.inv(state.prior.precision), axis1=2, axis2=3)
+        prior_sds = np.concatenate([np.median(variances, axis=(0, 1)) ** 0.5, shared_sds[in_likelihood]])
         precision = inverse_temperature * self._moves.quadratics.curvature + np.diag(prior_sds**-2.0)
         factors = np.linalg.inv(np.linalg.cholesky(precision * (1 + JITTER * np.eye(len(prior_sds)))).mT)
 
@@ -236,10 +237,9 @@ class GroupChains(Chains):
                 shared = state.shared[chain]
                 shared[:, in_likelihood] += steps[:, size:]
                 group_level = state.group_level[chain, group] + steps[:, :size]
-                prior = self.hierarchy.at(shared, group_level[:, None])
+                prior = self.hierarchy.at(shared, group_level[:, None], group[:, None])
                 inside = np.isfinite(prior.log_shared + prior.log_group_level[:, 0])
-                theta = {name: values[inside, 0] for name, values in prior.theta.items()}
-                parts.append(self.hierarchy.assign(theta, group[inside]))
+                parts.append({name: values[inside, 0] for name, values in prior.theta.items()})
             if sum(map(length, parts)) >= count:
                 break
         return jax.tree.map(lambda values: np.resize(values, (count, *values.shape[1:])), join(parts))

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 Theta = dict[str, np.ndarray]
 Shared = Float[np.ndarray, "chains shared"]
 GroupLevel = Float[np.ndarray, "chains groups group_level"]
+Which = Int[np.ndarray, "chains groups"]
 
 
 class PriorPoint(NamedTuple):
@@ -22,15 +23,15 @@ class PriorPoint(NamedTuple):
         theta: The parameters of each group, the shared ones included, with the leading axes (chains, groups).
         log_shared: The log density of the shared coordinates.
         log_group_level: That of each group's coordinates, given the shared ones.
-        mean: Of a normal law close to that of a group's coordinates, given the shared ones.
-        sd: Of the same law.
+        mean: Of a normal law close to that of a group's coordinates, given the shared ones. One may serve all groups.
+        precision: Of the same law.
     """
 
     theta: Theta
     log_shared: Float[np.ndarray, " chains"]
     log_group_level: Float[np.ndarray, "chains groups"]
-    mean: Float[np.ndarray, "chains group_level"]
-    sd: Float[np.ndarray, "chains group_level"]
+    mean: Float[np.ndarray, "chains #groups group_level"]
+    precision: Float[np.ndarray, "chains #groups group_level group_level"]
 
 
 class Hierarchy(ABC):
@@ -45,15 +46,11 @@ class Hierarchy(ABC):
     population: Int[np.ndarray, " population"] = np.zeros(0, int)
 
     @abstractmethod
-    def at(self, shared: Shared, group_level: GroupLevel) -> PriorPoint:
-        """Evaluate the prior."""
+    def at(self, shared: Shared, group_level: GroupLevel, which: Which | None = None) -> PriorPoint:
+        """Evaluate the prior. `which` says whose coordinates these are: by default, those of all groups in turn."""
 
     @abstractmethod
     def unconstrain(
         self, theta: Theta, rng: np.random.Generator
     ) -> tuple[Float[np.ndarray, "draws shared"], Float[np.ndarray, "draws group_level"]]:
         """The shared and the group-level coordinates of some draws, each of which holds one group's parameters."""
-
-    def assign(self, theta: Theta, group: Int[np.ndarray, " draws"]) -> Theta:
-        """Mark each draw as belonging to a group, if the parameters record that."""
-        return theta

@@ -25,7 +25,6 @@ _LOG_STEP_RANGE = 2.5  # a random walk's steps are shortened at random by up to 
 _POPULATION_STEP = 0.7  # below 1, since the population's conditional law is narrower than its marginal one
 _TARGET_ACCEPTANCE = 0.3  # of the joint random walk, between the best rates for one dimension and for many
 _STEP_LIMITS = (0.02, 1.5)  # of its step size, which few chains tune noisily
-_SD_LIMITS = (1e-15, 1e15)  # of a group's prior, within which its precision is finite
 _SHARED_RIDGE = 0.02  # relative, on the variances of the shared coordinates, which come from few states
 _LEAST_VARIANCE = 1e-20  # for a shared coordinate in which all those states agree
 _LARGEST_RESIDUAL = 30.0  # in sds, so that one lost chain does not set a covariance
@@ -164,15 +163,13 @@ class GroupMoves:
     def _conditional(self, shared: Shared, prior: PriorPoint) -> _Conditional:
         """Multiply the tempered quadratics, at these shared coordinates, by the prior's normal approximation."""
         centre, gradient, curvature = self.quadratics
-        size = prior.mean.shape[1]  # the quadratics' coordinates are the group-level ones, and then the shared ones
+        size = prior.mean.shape[2]  # the quadratics' coordinates are the group-level ones, and then the shared ones
         beta = self.density.inverse_temperature
-        prior_precision = np.clip(np.nan_to_num(prior.sd, nan=1.0), *_SD_LIMITS)[:, None] ** -2.0
         shared_offsets = shared[:, None, self.density.hierarchy.in_likelihood] - centre[:, size:]
 
         score = beta * (gradient[:, :size] - np.einsum("gij,cgj->cgi", curvature[:, :size, size:], shared_offsets))
-        score += prior_precision * (np.nan_to_num(prior.mean)[:, None] - centre[:, :size])
-        precision = beta * curvature[:, :size, :size] * (1 + JITTER * np.eye(size))
-        precision = precision + prior_precision[..., None] * np.eye(size)
+        score += (prior.precision @ (prior.mean - centre[:, :size])[..., None])[..., 0]
+        precision = (beta * curvature[:, :size, :size] + prior.precision) * (1 + JITTER * np.eye(size))
         mean = centre[:, :size] + np.linalg.solve(precision, score[..., None])[..., 0]
         return _Conditional(mean, np.linalg.cholesky(precision))
 

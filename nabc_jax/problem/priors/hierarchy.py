@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...host.groups import GROUP
-from ...posterior.groups.hierarchy import GroupLevel, Hierarchy, PriorPoint, Shared
+from ...posterior.groups.hierarchy import GroupLevel, Hierarchy, PriorPoint, Shared, Which
 from .coordinates import Coordinates, support_transform
+from .parabolas import normal_through, probe_offsets
 from .prior import Prior, Theta
 
 if TYPE_CHECKING:
@@ -21,7 +22,6 @@ _MOMENT_DRAWS = 64  # that show roughly where a group's prior lies
 _PLACEHOLDER = "(nothing)"  # a fixed parameter for when none is shared, since a prior must have an entry
 _LARGEST = 1e15  # of a coordinate, so that its square is finite in float32
 _LEAST_SD = 1e-12  # for a coordinate in which all the draws agree
-_CURVATURE_RATIO = 4.0  # to that which the draws' sd implies. Beyond it either way, a law is too far from normal.
 
 
 class Separate(Hierarchy):
@@ -31,17 +31,17 @@ class Separate(Hierarchy):
         self.coordinates = coordinates
         positions = coordinates.to_free(draws, rng)
         self._mean = positions.mean(axis=0)
-        self._sd = positions.std(axis=0) + _LEAST_SD
+        self._precision = np.diag((positions.std(axis=0) + _LEAST_SD) ** -2.0)
 
-    def at(self, shared: Shared, group_level: GroupLevel) -> PriorPoint:
+    def at(self, shared: Shared, group_level: GroupLevel, which: Which | None = None) -> PriorPoint:
         chains, groups, size = group_level.shape
         theta, log_density = self.coordinates.from_free(group_level.reshape(chains * groups, size))
         return PriorPoint(
             theta={name: values.reshape(chains, groups, *values.shape[1:]) for name, values in theta.items()},
             log_shared=np.zeros(chains),
             log_group_level=log_density.reshape(chains, groups),
-            mean=np.tile(self._mean, (chains, 1)),
-            sd=np.tile(self._sd, (chains, 1)),
+            mean=np.tile(self._mean, (chains, 1, 1)),
+            precision=np.tile(self._precision, (chains, 1, 1, 1)),
         )
 
     def unconstrain(
@@ -60,17 +60,21 @@ class Pooled(Hierarchy):
         shared_entries = {name: self.prior.entries[name] for name in groups.shared}
         self._shared = Coordinates(Prior(shared_entries or {_PLACEHOLDER: dist.Delta(0.0)}))
         names = [name for name, size in self._shared.sizes.items() for _ in range(size)]
-        self.in_likelihood = np.flatnonzero([name not in groups.population for name in names])
-        self.population = np.flatnonzero([name in groups.population for name in names])
+        self.in_likelihood = np.flatnonzero([name in groups.behind_seen for name in names])
+        self.population = np.flatnonzero([name not in groups.behind_seen for name in names])
+        self._differ_by_design = groups.differ_by_design
         self._shapes = {name: part.shape for name, part in jax.eval_shape(self._parts, self.prior.example).items()}
         self._at_chains = jax.jit(jax.vmap(self._at_chain))
         self._unconstrain_groups = jax.jit(jax.vmap(self._unconstrain_group))
 
-    def at(self, shared: Shared, group_level: GroupLevel) -> PriorPoint:
+    def at(self, shared: Shared, group_level: GroupLevel, which: Which | None = None) -> PriorPoint:
         chains, groups, _ = group_level.shape
-        theta, *others = jax.device_get(self._at_chains(shared, group_level))
-        theta = self.assign(theta, np.broadcast_to(np.arange(groups), (chains, groups)))
-        return PriorPoint(self.prior.in_order(theta), *(np.asarray(values, float) for values in others))
+        which = np.broadcast_to(np.arange(groups) if which is None else which, (chains, groups))
+        which = which.astype(self.prior.example[GROUP].dtype)
+        theta, *others = jax.device_get(self._at_chains(shared, group_level, which))
+        log_shared, log_group_level, centre, sd, at_probes = (np.asarray(values, float) for values in others)
+        mean, precision = normal_through(centre[:, None], sd[:, None], at_probes)
+        return PriorPoint(self.prior.in_order(theta), log_shared, log_group_level, mean, precision)
 
     def unconstrain(
         self, theta: Theta, rng: np.random.Generator
@@ -80,9 +84,6 @@ class Pooled(Hierarchy):
         if not self._shared.dimension:
             return np.zeros((len(group_level), 0)), group_level
         return self._shared.to_free({name: theta[name] for name in self._shared.prior.entries}, rng), group_level
-
-    def assign(self, theta: Theta, group: Int[np.ndarray, "*draws"]) -> Theta:
-        return theta | {GROUP: group.astype(self.prior.example[GROUP].dtype)}
 
     # The methods below are traced.
 
@@ -105,9 +106,11 @@ class Pooled(Hierarchy):
             theta[name] = jnp.asarray(self._law(name, theta).sample(jax.random.fold_in(key, place)))
         return self._unconstrain_group(theta)
 
-    def _at_group(self, shared: Theta, position: Float[Array, " group_level"]) -> tuple[Theta, Float[Array, ""]]:
+    def _at_group(
+        self, shared: Theta, position: Float[Array, " group_level"], group: Int[Array, ""]
+    ) -> tuple[Theta, Float[Array, ""]]:
         """One group's parameters at its coordinates, and the log density of those: -inf outside the support."""
-        theta = dict(shared)
+        theta = shared | {GROUP: group}
         log_density = jnp.zeros(())
         start = 0
         for name in self._group_level_names:
@@ -126,28 +129,30 @@ class Pooled(Hierarchy):
         return theta, jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
 
     def _at_chain(
-        self, shared_position: Float[Array, " shared"], group_level: Float[Array, "groups group_level"]
-    ) -> tuple[Theta, Array, Array, Array, Array]:
-        """The fields of a `PriorPoint`, for one chain.
+        self,
+        shared_position: Float[Array, " shared"],
+        group_level: Float[Array, "groups group_level"],
+        which: Int[Array, " groups"],
+    ) -> tuple[Theta, Array, Array, Array, Array, Array]:
+        """For one chain, the first three fields of a `PriorPoint`, and then the arguments of `normal_through`.
 
-        The normal approximation starts from the moments of some draws, with fixed keys so that it is a function of the
-        shared coordinates. A parabola through three values of the log density makes them exact if the law is normal.
+        The probes lie about the mean of some draws, whose keys are fixed so that it is a function of the shared
+        coordinates. One group's probes serve all, unless their laws differ.
         """
         groups, size = group_level.shape
         shared, log_shared = self._shared.theta_of(shared_position)
         shared.pop(_PLACEHOLDER, None)
         keys = jax.random.split(jax.random.key(0), _MOMENT_DRAWS)
-        draws = jax.vmap(self._draw_group, (None, 0))(shared, keys)
+        draws = jax.vmap(self._draw_group, (None, 0))(shared | {GROUP: which[0]}, keys)
         draws = jnp.clip(jnp.nan_to_num(draws), -_LARGEST, _LARGEST)
-        mean = draws.mean(axis=0)
+        centre = draws.mean(axis=0)
         sd = draws.std(axis=0) + _LEAST_SD
 
-        # The groups and the parabolas' points go through one call, so that the prior is compiled only once.
-        probes = mean + jnp.concatenate([jnp.diag(sd), -jnp.diag(sd), jnp.zeros((1, size))])
-        theta, log_densities = jax.vmap(self._at_group, (None, 0))(shared, jnp.concatenate([group_level, probes]))
-        log_group_level, above, below, middle = jnp.split(log_densities, groups + size * np.arange(3))
-        curvature = 2 * middle - above - below
-        is_normal = (curvature > 1 / _CURVATURE_RATIO) & (curvature < _CURVATURE_RATIO)
-        mean += jnp.where(is_normal, sd * (above - below) / (2 * curvature), 0.0)
-        sd = jnp.where(is_normal, sd / jnp.sqrt(curvature), sd)
-        return {name: values[:groups] for name, values in theta.items()}, log_shared, log_group_level, mean, sd
+        # The groups and the probes go through one call, so that the prior is compiled only once.
+        probes = centre[None] + sd[None] * probe_offsets(size)
+        probed = which if self._differ_by_design else which[:1]
+        positions = jnp.concatenate([group_level, jnp.tile(probes, (len(probed), 1))])
+        owners = jnp.concatenate([which, jnp.repeat(probed, len(probes))])
+        theta, log_densities = jax.vmap(self._at_group, (None, 0, 0))(shared, positions, owners)
+        theta = {name: values[:groups] for name, values in theta.items()}
+        return theta, log_shared, log_densities[:groups], centre, sd, log_densities[groups:].reshape(len(probed), -1)

@@ -36,7 +36,7 @@ class JointLaw:
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         if not isinstance(entries, Mapping) or not entries:
-            raise InputError("prior must be a dict from parameter names to numpyro distributions.")
+            raise InputError("prior must be a dict from parameter names to numpyro distributions, or a numpyro model.")
         self.entries = {name: _checked(name, _translated(name, entry)) for name, entry in entries.items()}
         self._given = dict(entries)
         self.discrete: list[str] = []

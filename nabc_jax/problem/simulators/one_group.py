@@ -183,9 +183,10 @@ def group_simulator(
     """
     signature = _Signature.of(simulate, covariates is not None)
     with_covariates(simulate, covariates)  # which refuses a simulator that needs covariates, if there are none
-    if covariates is not None and not signature.takes_covariates:
+    if covariates is not None and not signature.takes_covariates and not groups.differ_by_design:
         raise InputError(
-            "The groups have covariates, so the simulator must take them: simulate(rng, theta, covariates)."
+            "The groups have covariates, so the simulator must take them: simulate(rng, theta, covariates). Or a "
+            "PerGroup law may: lambda theta, covariates: ..."
         )
     if exact_sizes and len(set(map(len, groups.rows))) > 1 and not signature.sets_rows:
         raise InputError("The groups differ in size, so the simulator must take one: simulate(rng, theta, size).")

@@ -1,0 +1,168 @@
+"""Run a user's numpyro model, and read its sites. What a prior cannot have is refused by the name of its site."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, PyTree
+from numpyro import handlers
+
+from ...errors import InputError, describe
+from ...user_types import UserData, UserFunction
+from .prior import Theta
+
+Message = dict[str, PyTree]
+"""What numpyro records of one statement of a model."""
+
+
+class Site(NamedTuple):
+    """A sample site or a deterministic one, in one run of a model."""
+
+    law: dist.Distribution | None  # None if it is deterministic
+    value: Array
+
+
+class Outline(NamedTuple):
+    """What is the same of a site in every run."""
+
+    is_sampled: bool
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    axis: int | None  # of its value, along the plate of the groups
+
+
+def _why_refused(message: Message) -> str | None:
+    """What keeps a statement from being part of a prior, if anything does."""
+    kind = message["type"]
+    if kind == "plate":
+        size, subsample_size = message["args"]
+        return None if subsample_size in (None, size) else "is a plate that takes a subsample. Drop subsample_size"
+    if kind not in ("sample", "deterministic"):
+        return f"is a numpyro.{kind}. Give it a prior with numpyro.sample, or make it a constant"
+    if "_control_flow_done" in message:
+        return "lies inside numpyro's scan or cond. Draw its noise outside, and work it out by jax.lax.scan"
+    if kind == "deterministic":
+        return None
+    if message["is_observed"]:
+        return "is observed, or is a factor. The prior holds only parameters: the simulator makes the data"
+    if message["scale"] is not None or isinstance(message["fn"], dist.MaskedDistribution):
+        return "is scaled or masked, so it has no law to draw from"
+    if isinstance(message["fn"], dist.ImproperUniform):
+        return "is improper. Give a wide proper law, such as dist.Normal(0, 1e6)"
+    return None
+
+
+class _Refusing(handlers.Messenger):
+    """Refuses a statement before numpyro tries to carry it out."""
+
+    def process_message(self, msg: Message) -> None:
+        if "name" in msg and msg["type"] != "control_flow" and (reason := _why_refused(msg)):
+            raise InputError(f"The site {msg['name']!r} of the prior's model {reason}.")
+
+
+def _site_of(message: Message) -> Site:
+    value = jnp.asarray(message["value"])
+    if message["type"] == "deterministic":
+        return Site(None, value)
+    return Site(message["fn"].expand_by(message["kwargs"].get("sample_shape", ())), value)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A numpyro model, with all that it needs to run.
+
+    Attributes:
+        function: The user's.
+        covariates: What to pass under that name, or None.
+        plate: The name of the groups' plate, or None.
+        count: The size to give that plate, in the place of its own.
+        explain: From a key that the model did not find, to the reason.
+    """
+
+    function: UserFunction
+    covariates: UserData = None
+    plate: str | None = None
+    count: int | None = None
+    explain: Callable[[object], str] | None = None
+
+    def _messages(self, values: Theta) -> dict[str, Message]:
+        """The statements of one run, in which any sample site that is not among the `values` is drawn."""
+
+        def given(message: Message) -> Array | None:
+            if message["type"] == "plate":
+                return jnp.arange(self.count) if self.count and message["name"] == self.plate else None
+            return values.get(message["name"]) if message["type"] == "sample" else None
+
+        arguments = {} if self.covariates is None else {"covariates": deepcopy(self.covariates)}
+        function = self.function if self.count else _Refusing(self.function)  # a resized plate scales its sites
+        function = handlers.substitute(handlers.seed(function, 0), substitute_fn=given)
+        try:
+            return handlers.trace(function).get_trace(**arguments)
+        except InputError:
+            raise
+        except Exception as error:
+            is_of_a_covariate = isinstance(error, KeyError) and error.args and arguments
+            hint = f" {self.explain(error.args[0])}" if self.explain and is_of_a_covariate else ""
+            raise InputError(f"The prior's model cannot be run: {describe(error)}{hint}") from error
+
+    def sites(self, values: Theta) -> dict[str, Site]:
+        """The sites, given the values of some sample sites. The others are drawn with a fixed key."""
+        messages = self._messages(values).items()
+        return {name: _site_of(message) for name, message in messages if message["type"] != "plate"}
+
+    def _outline_of(self, message: Message) -> Outline:
+        law, value = _site_of(message)
+        dims = [frame.dim for frame in message["cond_indep_stack"] if frame.name == self.plate]
+        axis = None
+        if dims and law is not None:
+            axis = len(law.batch_shape) + dims[0]
+        elif dims:  # numpyro does not give a deterministic site the shape of its plates
+            sizes = [frame.size for frame in message["cond_indep_stack"]]
+            is_by_plates = value.ndim == len(sizes)
+            axis = value.ndim + dims[0] if is_by_plates else 0
+            size = next(frame.size for frame in message["cond_indep_stack"] if frame.name == self.plate)
+            axis = axis if value.shape[axis : axis + 1] == (size,) else None
+        return Outline(law is not None, value.shape, value.dtype, axis)
+
+    @cached_property
+    def _outline_and_plates(self) -> tuple[dict[str, Outline], dict[str, int]]:
+        outline: dict[str, Outline] = {}
+        plates: dict[str, int] = {}
+
+        def note() -> None:
+            for name, message in self._messages({}).items():
+                if message["type"] == "plate":
+                    plates[name] = message["args"][0]
+                else:
+                    outline[name] = self._outline_of(message)
+
+        jax.eval_shape(note)
+        if not any(site.is_sampled for site in outline.values()):
+            raise InputError("prior must be a dict of distributions, or a numpyro model that calls numpyro.sample.")
+        return outline, plates
+
+    @property
+    def outline(self) -> dict[str, Outline]:
+        """The sites, in the model's order."""
+        return self._outline_and_plates[0]
+
+    @property
+    def plates(self) -> dict[str, int]:
+        """The size of each plate."""
+        return self._outline_and_plates[1]
+
+    @cached_property
+    def placeholders(self) -> Theta:
+        """One draw of the sample sites, to stand for those that do not matter to the site in hand."""
+
+        def draw() -> Theta:
+            return {name: site.value for name, site in self.sites({}).items() if site.law is not None}
+
+        with jax.ensure_compile_time_eval():  # the first call may come under tracing
+            return jax.device_get(jax.jit(draw)())
