@@ -1,4 +1,4 @@
-"""Hierarchies with covariates of a group, whose priors are numpyro models. NUTS on the same models gives the answers."""
+"""Hierarchies with covariates of a group, whose priors are numpyro models. NUTS gives their answers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -57,7 +57,12 @@ class Hierarchy(NamedTuple):
         # From afar, a chain of theophylline may stick in a slight mode, where absorption and elimination swap.
         sampler = NUTS(joint, target_accept_prob=0.9, init_strategy=init_to_median(num_samples=200))
         chains = MCMC(
-            sampler, num_warmup=1000, num_samples=draws // 4, num_chains=4, chain_method="vectorized", progress_bar=False
+            sampler,
+            num_warmup=1000,
+            num_samples=draws // 4,
+            num_chains=4,
+            chain_method="vectorized",
+            progress_bar=False,
         )
         chains.run(key)
         by_chain = jax.device_get(chains.get_samples(group_by_chain=True))

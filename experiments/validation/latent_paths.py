@@ -81,7 +81,7 @@ def rows_of_case(study: Study, name: str) -> tuple[dict[str, Any], list[dict[str
     """A case's row of `paths`, and its rows of `scenarios`."""
     scenarios = CASES[name]().scenarios
     exact = study.part(f"{name}, exact", partial(reference, study, name))
-    keys = range(study.pick(1, 1, 2))
+    keys = range(study.pick(1, 1, 4))
     fits = [study.part(f"{name} {key}", partial(_in_a_new_process, study, name, key, exact)) for key in keys]
     plain = study.part(f"{name}, data alone", partial(_in_a_new_process, study, name, 0, None))
     pooled = {part: np.sqrt(np.mean([fit[part] ** 2 for fit in fits])) for part in fits[0]}

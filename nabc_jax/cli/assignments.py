@@ -14,6 +14,7 @@ from ..models.model import Model, Range
 from ..numerics.precision import default_float
 from ..problem.groups import PerGroup
 from ..problem.priors.prior import Theta
+from ..problem.priors.scipy_laws import is_scipy
 from ..user_types import UserData, UserLaw
 
 
@@ -137,6 +138,8 @@ def of_one_group(prior: UserLaw) -> dict[str, UserLaw]:
 def _describe(law: UserLaw) -> str:
     if isinstance(law, PerGroup):
         return f"pergroup({_describe(law.law)})" if isinstance(law.law, dist.Distribution) else "pergroup(...)"
+    if is_scipy(law):
+        return f"scipy.stats.{getattr(getattr(law, 'dist', None), 'name', type(law).__name__)}(...)"
     if isinstance(law, dist.Delta):
         return str(np.asarray(law.v).tolist())
     for key, family in _FAMILIES.items():

@@ -41,6 +41,11 @@ def _long_table(result: "Result", draws: int) -> dict[str, "np.ndarray"]:
     theta = {name: in_each_row(x, name in groups.get("own", ())) for name, x in result.samples.items()}
     latent, theta = ({name: x.reshape(-1, *x.shape[2:]) for name, x in part.items()} for part in (latent, theta))
     parts = [{"draw": np.repeat(picks + 1, len(owners)), "row": np.tile(np.arange(1, len(owners) + 1), len(picks))}]
+    if record["are_dated"]:
+        times = np.array(record["labels"])
+        parts.append(
+            {"time": np.tile(times if record["positions"] is None else times[record["positions"]], len(picks))}
+        )
     parts += [{"group": np.tile(np.array(groups["labels"])[owners], len(picks))}] if groups else []
     parts += [as_columns({name: x.reshape(len(x), -1) if x.ndim > 2 else x}) for name, x in latent.items()]
     columns = {}

@@ -51,6 +51,7 @@ def predict(
         require_output(out, *filter(None, [file, run, new, likelihood]), *shared.input_files(model, tables))
     start_jax(workers)
     from .. import api
+    from ..problem.problem import table_of
     from ..tables.table import read_table
     from .assignments import choose_changes
     from .learnt import saved_run
@@ -68,7 +69,7 @@ def predict(
             problem, _, place = job.problem(found, stack)
             if checksum not in (None, job.checksum()):
                 raise InputError(f"{run} is a fit of other data than {file}. Give rows to predict with --new.")
-            rows = rows_to_predict(job, new, ahead, rewind)
+            rows = rows_to_predict(job, table_of(problem), new, ahead, rewind)
             scenario = {"do": choose_changes(do or [], found), "rewind": rewind, "latent": latent}
             data = api.predict(seed, problem, result, draws=draws, ahead=ahead, **scenario, **rows.arguments, **place)
             return long_table(data, job, rows)

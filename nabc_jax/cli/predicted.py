@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..data.calendars import times_as_text
+from ..data.table import DataTable
 from ..errors import InputError
+from ..inference.predicted.labels import rewound_times
 from ..models.model import as_columns, count_rows
 from ..tables.long import covariates_like, labels_in
 from ..tables.table import read_table
@@ -35,7 +38,20 @@ def _new_rows(job: Job, path: Path) -> tuple[dict[str, np.ndarray], np.ndarray |
             job.tell(f"Warning: {note}")
 
 
-def rows_to_predict(job: Job, new: Path | None, ahead: int, rewind: int = 0) -> Wanted:
+def _rewound_numbers(table: DataTable, ahead: int, rewind: int) -> np.ndarray:
+    """Each row's number among those of its series in the file, which later rows continue. An absent period has none."""
+    in_file = np.full(sum(map(len, table.series)), -1)
+    given = np.arange(len(in_file)) if table.positions is None else table.positions
+    in_file[given] = np.arange(len(given))
+    numbers = []
+    for rows in table.series:
+        present = np.sort(in_file[rows][in_file[rows] >= 0])
+        past = [int(np.searchsorted(present, place)) + 1 if place >= 0 else None for place in in_file[rows[-rewind:]]]
+        numbers += [*past, *range(len(present) + 1, len(present) + ahead + 1)][:ahead]
+    return np.array(numbers, object)
+
+
+def rows_to_predict(job: Job, table: DataTable, new: Path | None, ahead: int, rewind: int = 0) -> Wanted:
     """Those of the file `new`, or the next ones, or else the observed."""
     seen, arguments, numbers = job.observed, {}, None
     covariates, groups = (seen.covariates, seen.groups) if new is None else _new_rows(job, new)
@@ -56,10 +72,15 @@ def rows_to_predict(job: Job, new: Path | None, ahead: int, rewind: int = 0) -> 
             past = np.concatenate([order[fitted[order] == label][-rewind:][:ahead] for label in labels])
             covariates = {name: x[past] for name, x in covariates.items()}
         groups = None if groups is None else np.repeat(labels, ahead)
-        numbers = np.concatenate([np.sum(fitted == label) - rewind + np.arange(1, ahead + 1) for label in labels])
+        numbers = np.concatenate([np.sum(fitted == label) + np.arange(1, ahead + 1) for label in labels])
     if new is not None:
         arguments = {"covariates": covariates or None, "groups": None if ahead else groups}
-    return Wanted(arguments, ({} if groups is None else {str(job.group): groups}) | covariates, numbers)
+    columns = ({} if groups is None else {str(job.group): groups}) | covariates
+    if rewind:
+        numbers = _rewound_numbers(table, ahead, rewind)
+        if (times := rewound_times(table, ahead, rewind)) is not None:
+            columns = {"time" + "'" * ("time" in (*columns, *seen.names)): np.array(times_as_text(times))} | columns
+    return Wanted(arguments, columns, numbers)
 
 
 def long_table(data: Any, job: Job, rows: Wanted) -> dict[str, np.ndarray]:

@@ -135,3 +135,13 @@ def labels_like(index: UserColumn, times: Times) -> UserColumn:
     if index.dtype.kind == "O" and type(first).__name__ == "date":
         return pandas.Index(times.astype("datetime64[D]").tolist(), object, name=index.name)
     return labels.astype(index.dtype)
+
+
+def times_as_text(times: Times) -> list[str]:
+    """Dates in ISO form, without the hour if all are at midnight; and durations as numbers of days."""
+    if times.dtype.kind != "M":
+        return [f"{days:.12g}" for days in times / np.timedelta64(1, "D")]
+    is_daily = np.all(times == times.astype("datetime64[D]"))
+    return np.datetime_as_string(
+        times, "D" if is_daily else "us" if np.any(times != times.astype("M8[s]")) else "s"
+    ).tolist()

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from .predicted.changes import Changes
     from .predicted.simulated import Simulated, Simulation
 
+_NO_SIZE = (
+    "{name!r} is left out. It has one value for each call of the simulator, which makes other rows than these, since "
+    "it takes no size."
+)
+
 
 class _Request(NamedTuple):
     """What `predict` is asked for."""
@@ -109,6 +114,8 @@ def predict(
     rows, (data, _, entries) = _predicted(key, problem, result, request, executor, workers)
     table = table_of(problem)
     like = table.observed
+    if latent and (lacking := [name for name in entries_of_problem(problem).hidden if name not in entries]):
+        warnings.warn(_NO_SIZE.format(name=lacking[0]), NabcWarning, stacklevel=2)
     entries = _by_row(problem, result, rows, entries) if latent else {}
     if rows.positions is not None and all(x.shape[1:2] == (rows.count,) for x in jax.tree.leaves(data)):
         data = jax.tree.map(lambda x: x[:, rows.positions], data)

@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..results.result import Result
 from ..results.text import printable
 from ..user_types import UserData
-from .future import column_of
 from .marks import INK, band, points, quantiles, scale_across
 from .observed import Across, time_axis
+from .predicted import column_of, of_group
 from .style import BLUE, GREY, PALETTE, axes, choose, label_axes, legend_above
 
 _SAME_SCALE = 4.0  # one axis serves the data and a path if it need be at most so many times as long as either's
@@ -40,7 +40,7 @@ class Series(NamedTuple):
     paths: dict[str, Float[np.ndarray, "draws rows"]]
     singles: dict[str, Float[np.ndarray, " draws"]]
     place: int  # among the groups
-    groups: int
+    groups: list[str]  # their labels, if there are any
 
 
 def series_of(result: Result, group: Hashable | None) -> Series:
@@ -61,7 +61,7 @@ def series_of(result: Result, group: Hashable | None) -> Series:
     singles = {name: x[:, place] if groups else x for name, x in latent.items() if name in record["singles"]}
     paths = {name: x[:, rows] for name, x in latent.items() if name not in singles}
     data = {name: x[rows] for name, x in data.items()}
-    return Series(times, data, _columns(paths, 2), _columns(singles, 1), place, len(labels))
+    return Series(times, data, _columns(paths, 2), _columns(singles, 1), place, labels if groups else [])
 
 
 def _share_a_scale(first: np.ndarray, second: np.ndarray) -> bool:
@@ -105,7 +105,7 @@ def latent(
     Args:
         result: A fit of a problem with latent entries.
         name: One of those. It may be left out if there is only one.
-        data: The column of the data to draw, by default the first. It gets an axis of its own if its scale differs.
+        data: The column of the data to draw; by default the first by name. One on another scale gets its own axis.
         group: The label of the group to draw, if there are groups.
         ax: Where to draw. By default, on a new figure.
     """
@@ -144,20 +144,21 @@ def latent(
     return ax
 
 
-def _predicted(predicted: UserData, name: str, series: Series) -> Float[np.ndarray, "draws rows"]:
-    """One column of what `predict` gave, for one group."""
+def _predicted(predicted: UserData, name: str, series: Series) -> tuple[Float[np.ndarray, "draws rows"], Across | None]:
+    """One column of what `predict` gave, for one group; and its rows' times, if they are labelled as the data's are."""
     entries = entries_in(predicted)
     stem, _, index = name.rstrip("]").partition("[")
     if name not in entries and name not in series.data and stem not in entries:
         raise InputError(f"A scenario has no draws of {name!r}: give latent=True to nabc.predict.")
     if name not in entries and stem in entries:
         made = np.asarray(entries[stem], float)[..., *map(int, index.split(","))]
+        labels = column_of(predicted, list(series.data), 0)[1]
     else:
         columns = [name] if name in entries else list(series.data)
-        made = column_of(predicted, columns, columns.index(name))[0]
-    if made.shape[1] % series.groups:
-        raise InputError(f"A scenario has {made.shape[1]} rows, and must have as many for each of the groups.")
-    return np.split(made, series.groups, axis=1)[series.place]
+        made, labels = column_of(predicted, columns, columns.index(name))
+    made, own_labels = of_group(series.groups, series.place, made, labels)
+    times = time_axis(own_labels) if own_labels else None
+    return made, times if times is not None and times.label == series.across.label else None
 
 
 def scenarios(
@@ -175,7 +176,7 @@ def scenarios(
         result: A fit of a problem with latent entries.
         predicted: What `nabc.predict` gave for each scenario, by its label.
         name: A column of the data, by default the first; or a latent entry, if they were predicted with `latent=True`.
-        rewind: The one that they were predicted with.
+        rewind: The one that they were predicted with. Rows that are labelled with their times need none.
         group: The label of the group to draw, if there are groups.
         ax: Where to draw. By default, on a new figure.
     """
@@ -190,7 +191,10 @@ def scenarios(
         )
     made = {str(label): _predicted(own, name, series) for label, own in predicted.items()}
     step = np.median(np.diff(times)) if len(times) > 1 else 1
-    times = np.r_[times, times[-1] + step * np.arange(1, max(x.shape[1] for x in made.values()) + 1)]
+    onwards = np.r_[times, times[-1] + step * np.arange(1, max(x.shape[1] for x, _ in made.values()) + 1)][first:]
+    places = {label: onwards[: x.shape[1]] if own is None else own.values for label, (x, own) in made.items()}
+    start = min(own[0] for own in places.values())
+    first = int(np.searchsorted(times, start))
     ax = axes(ax)
     past = None
     if name in series.data:
@@ -199,12 +203,13 @@ def scenarios(
         past = quantiles(series.paths[name][:, :first].T)
         ax.fill_between(times[:first], past[0], past[4], color=GREY, alpha=0.25, linewidth=0)
         ax.plot(times[:first], past[2], color=GREY, linewidth=1.2, label="inferred")
-    for (label, draws), colour in zip(made.items(), PALETTE, strict=False):
-        ends = quantiles(draws.T) if past is None else np.hstack([past[:, -1:], quantiles(draws.T)])
-        own = times[first + draws.shape[1] - ends.shape[1] : first + draws.shape[1]]
+    for (label, (draws, _)), colour in zip(made.items(), PALETTE, strict=False):
+        own, ends = places[label], quantiles(draws.T)
+        if past is not None and own[0] == start:
+            own, ends = np.r_[times[first - 1], own], np.hstack([past[:, -1:], ends])
         ax.fill_between(own, ends[0], ends[4], color=colour, alpha=0.2, linewidth=0)
         ax.plot(own, ends[2], "-" if len(own) > 1 else "o", color=colour, linewidth=1.6, label=_plain(label))
-    ax.axvline(times[first] - step / (2 if past is None else 1), ymax=0.8, color=GREY, linewidth=0.6, linestyle=":")
+    ax.axvline(start - step / (2 if past is None else 1), ymax=0.8, color=GREY, linewidth=0.6, linestyle=":")
     scale_across(ax, series.across)
     label_axes(ax, series.across.label, name)
     legend_above(ax, from_zero=False)

@@ -47,6 +47,18 @@ def test_a_model_file_gives_paths_scenarios_and_a_report(nabc):
     assert nabc("report run.nc --out run.html").status == 0 and "<h2>Latent values</h2>" in Path("run.html").read_text()
 
 
+def test_rewound_rows_have_the_numbers_and_the_dates_of_the_file(nabc):
+    Path("model.py").write_text(MODEL)
+    days = pd.date_range("2024-05-01", periods=10).strftime("%Y-%m-%d")
+    pd.DataFrame({"day": days, "counted": np.arange(1, 11) * 3 // 2}).drop(index=7).to_csv("seen.csv", index=False)
+    assert nabc("fit model.py seen.csv --simulations 1000 --draws 400 --out run.nc").status in (0, 1)
+    paths = table(nabc("latent run.nc --draws 1"))
+    made = table(nabc("predict model.py seen.csv run.nc --rewind 4 --ahead 5 --draws 1"))
+    assert made["time"].tolist() == [*days[6:], "2024-05-11"]
+    np.testing.assert_array_equal(made["row"], [7, np.nan, 8, 9, 10])
+    assert paths.set_index("row")["time"][[7, 8, 9]].tolist() == made["time"][[0, 2, 3]].tolist()
+
+
 def test_a_simulator_in_another_language_writes_more_columns(nabc):
     rng = np.random.default_rng(0)
     rate = np.repeat(rng.uniform(1, 9, 1200), 10)

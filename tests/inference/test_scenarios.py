@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 from made_up import result_of
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
 from scipy import stats
 
 import nabc_jax as nabc
@@ -83,6 +85,63 @@ def test_rewound_rows_keep_their_covariates_unless_others_are_given():
         nabc.predict(0, problem, result, rewind=1, ahead=3)
 
 
+def paying(rng, theta, covariates, start=None):
+    balance = (start["balance"] if start else 0) + np.cumsum(np.asarray(covariates["paid"]))
+    return {"seen": rng.normal(balance), "balance": balance}
+
+
+def test_covariates_of_other_dates_than_the_rewound_rows_are_pointed_out():
+    days = pd.date_range("2024-03-01", periods=8)
+    paid = pd.DataFrame({"paid": 1.0}, days)
+    problem, result = fitted(paying, pd.Series(np.arange(1.0, 7.0), days[:6]), covariates=paid[:6])
+    with warnings.catch_warnings(action="error"):
+        assert nabc.predict(0, problem, result, rewind=1, ahead=2, covariates=paid[5:7]).columns.equals(days[5:7])
+    with pytest.warns(nabc.NabcWarning, match="first row that is simulated is that of 2024-03-03"):
+        assert nabc.predict(0, problem, result, rewind=4, ahead=2, covariates=paid[6:]).columns.equals(days[2:4])
+
+
+@pytest.mark.parametrize("ahead", [2, 15])
+def test_a_single_value_of_other_rows_than_those_predicted_is_left_out(ahead):
+    def simulate(rng, theta, start):
+        made = saving(rng, theta, 6, start)
+        return made | {"most": made["balance"].max()}
+
+    problem, result = fitted(simulate, latent=("balance", "most"))
+    result.latent_as_fitted["most"] = result.latent_as_fitted["balance"][:, -1]
+    result.info["latent"]["singles"] = ["most"]
+    with pytest.warns(nabc.NabcWarning, match="'most' is left out"):
+        assert list(nabc.predict(0, problem, result, ahead=ahead, latent=True)) == ["seen", "balance"]
+    whole = nabc.predict(0, problem, result, ahead=6, latent=True)
+    np.testing.assert_allclose(whole["most"], whole["balance"].max(axis=1))
+
+
+def two_wards():
+    """Rows in the order of their dates, so that the wards alternate."""
+    wards = ["west", "east"] * 3
+    index = pd.MultiIndex.from_arrays([wards, pd.date_range("2024-03-01", periods=3).repeat(2)], names=["ward", "day"])
+    table = pd.DataFrame({"seen": np.arange(1.0, 7.0), "paid": [1.0, -1.0] * 3, "ward": wards}, index)
+    problem, result = fitted(paying, table[["seen"]], covariates=table[["paid"]], groups=table["ward"])
+    result.info["groups"] = {"labels": ["west", "east"], "own": [], "rows": [np.arange(0, 6, 2), np.arange(1, 6, 2)]}
+    result.info["latent"]["labels"] = index.get_level_values("day").strftime("%Y-%m-%d").tolist()
+    result.latent_as_fitted["balance"] = np.zeros((DRAWS, 6))
+    return table, problem, result
+
+
+def test_a_plot_of_scenarios_finds_a_groups_rows_and_their_dates_by_their_labels():
+    table, problem, result = two_wards()
+    made = nabc.predict(0, problem, result, draws=20, rewind=2, covariates=table[["paid"]][:1:-1], latent=True)
+    ax = nabc.plots.scenarios(result, {"plan": made}, "balance", group="east", ax=Figure().subplots())
+    (line,) = (line for line in ax.lines if line.get_label() == "plan")
+    np.testing.assert_allclose(line.get_ydata(), [0, -1, -2])
+    np.testing.assert_allclose(line.get_xdata(), date2num(pd.date_range("2024-03-01", periods=3)))
+
+
+def test_a_misspelt_group_among_the_covariates_is_refused():
+    _, problem, result = two_wards()
+    with pytest.raises(nabc.InputError, match="'East' was not fitted"):
+        nabc.predict(0, problem, result, ahead=1, covariates=pd.DataFrame({"ward": ["East", "west"], "paid": [1.0, 0]}))
+
+
 @pytest.mark.parametrize("kind", ["frame", "dataset", "dict"])
 def test_latent_entries_join_the_container_of_the_data(kind):
     frame = pd.DataFrame({"seen": np.arange(1.0, 7.0)}, pd.date_range("2024", periods=6, name="day"))
@@ -137,6 +196,7 @@ def test_sound_restarts_raise_no_alarm():
         ({"do": {"gain": [1, 2]}}, "one number"),
         ({"do": {"gain": "none"}}, "one number"),
         ({"do": {"gain": lambda theta: theta["rate"]}}, "KeyError"),
+        ({"do": {"gain": np.nan}}, "NaN"),
         ({"rewind": 7}, "the data have 6 row"),
         ({"rewind": -1}, "rewind"),
         ({"latent": ["balance"]}, "True or False"),

@@ -36,11 +36,13 @@ def _new_values(name: str, change: object, theta: Theta) -> np.ndarray:
         values = at_each_draw(f"do[{name!r}]", change, {own: x for own, x in theta.items() if own != GROUP})
     else:
         values = np.asarray(change)[None]
-    if values.dtype.kind not in "biuf" or values.shape[1:] not in ((), old.shape[1:]) or np.isnan(values).any():
+    if values.dtype.kind not in "biuf" or values.shape[1:] not in ((), old.shape[1:]):
         what = f"numbers of the shape {old.shape[1:]}" if old.ndim > 1 else "one number"
         raise InputError(
             f"do must give {name!r} {what}. For a value that differs by draw or by group, give a function."
         )
+    if np.isnan(values).any():
+        raise InputError(f"do gives {name!r} the value NaN.")
     values = np.broadcast_to(values.reshape(*values.shape, *[1] * (old.ndim - values.ndim)), old.shape)
     if old.dtype.kind != "f" and np.any(values % 1):
         raise InputError(f"{name!r} is a whole number, and do gives it {values[values % 1 != 0][0]:g}.")

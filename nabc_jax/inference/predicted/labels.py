@@ -17,6 +17,16 @@ def next_times(table: DataTable, ahead: int) -> Times | None:
     return np.concatenate([table.calendar.times_of(periods, table.times[rows[-1:]]) for rows in table.series])
 
 
+def rewound_times(table: DataTable, ahead: int, rewind: int) -> Times | None:
+    """The times of so many rows of each series in turn, of which the first is `rewind` before the end; or None."""
+    later = next_times(table, max(ahead - rewind, 0))
+    if table.times is None or (later is None and ahead > rewind):
+        return None
+    parts = np.split(table.times[:0] if later is None else later, len(table.series))
+    pairs = zip(table.series, parts, strict=True)
+    return np.concatenate([np.concatenate([table.times[rows[-rewind:]], own])[:ahead] for rows, own in pairs])
+
+
 def _continued(index: UserColumn, ahead: int) -> UserColumn:
     """The next labels of one level of an index, if it is constant or has even steps; else None."""
     import pandas

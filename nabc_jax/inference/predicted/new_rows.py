@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...data.alignment import aligned
-from ...data.calendars import Times
+from ...data.calendars import Times, times_as_text
 from ...data.containers import is_row_count, row_index, rows_of, take_rows
 from ...data.covariates import Coding, columns_in, count_rows, typed_covariate
 from ...data.groups import label_key, labels_in
@@ -14,12 +14,16 @@ from ...data.observed import data_length
 from ...data.table import DataTable, Rows, times_of_rows
 from ...errors import InputError
 from ...user_types import UserColumn, UserData
-from .labels import next_labels, next_times
+from .labels import next_labels, next_times, rewound_times
 
 _WHICH_GROUP = "The covariates do not show which group each row is of: give groups= too, with one for each row."
 _SKIPS = (
     "The dates of the covariates are not the next ones of the series, but the forecast takes each row for one step "
     "after the last. Give a row for every period."
+)
+_MISDATED = (
+    "With rewind={rewind}, the first row that is simulated is that of {first}, and the covariates have other dates. "
+    "They were taken for the rows from there on, since ahead counts from that row."
 )
 
 
@@ -104,19 +108,26 @@ def other_rows(table: DataTable, covariates: UserData, groups: UserColumn) -> Ne
     return NewRows(count, new.covariates, new.groups, False, new.positions, index, notes)
 
 
-def _group_of_each(covariates: UserData, groups: UserColumn, keys: list[str]) -> np.ndarray | None:
-    """For each row of the covariates, its group's place among the keys: from `groups`, an index or a column."""
+def _group_of_each(table: DataTable, covariates: UserData, groups: UserColumn) -> np.ndarray | None:
+    """For each row of the covariates, its group's place among the fitted: from `groups`, an index or a column."""
+    keys = list(map(label_key, table.group_labels))
     index = row_index(covariates)
     levels = [] if index is None or is_row_count(index) else [index.get_level_values(k) for k in range(index.nlevels)]
-    words = [column for column in columns_in(covariates).values() if column.ndim == 1 and column.dtype.kind in "UO"]
-    for labels in [*levels, *words] if groups is None else [groups]:
+    words = {name: x for name, x in columns_in(covariates).items() if x.ndim == 1 and x.dtype.kind in "UO"}
+    for labels in [*levels, *words.values()] if groups is None else [groups]:
         own = [label_key(label) for label in labels_in(labels)]
         if set(own) == set(keys):
             return np.array([keys.index(key) for key in own])
-    if groups is not None:
-        raise InputError(
-            "With ahead, groups must name each fitted group and no other, since a forecast continues those."
-        )
+    unused = [x for name, x in words.items() if name not in columns_in(table.covariates)]
+    for labels in [*(x for x in levels if x.dtype.kind not in "iuf"), *unused] if groups is None else [groups]:
+        found = {label_key(label) for label in labels_in(labels)}
+        if groups is not None or found & set(keys):
+            odd = sorted(found - set(keys))
+            fault = f"{odd[0]!r} was not fitted" if odd else f"{min(set(keys) - found)!r} is missing"
+            raise InputError(
+                f"With ahead, the labels must name each fitted group and no other, since a forecast continues those: "
+                f"{fault}."
+            )
     return None
 
 
@@ -125,13 +136,11 @@ def _in_forecast_order(
 ) -> tuple[Rows, Times | None]:
     """The places of the covariates' rows, group by group and in the order of time; and their times, in that order."""
     count = ahead * len(table.series)
+    owners = None if table.groups is None else _group_of_each(table, covariates, groups)
     if count_rows(covariates) != count:
         raise InputError(
             f"There are {count_rows(covariates):,} rows of covariates for {count:,} rows of data: give one for each."
         )
-    owners = (
-        None if table.groups is None else _group_of_each(covariates, groups, list(map(label_key, table.group_labels)))
-    )
     times = None if table.times is None else times_of_rows(covariates)
     if owners is None:
         owners = np.repeat(np.arange(len(table.series)), ahead)
@@ -170,7 +179,11 @@ def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserCo
     skips = times is not None and expected is not None and not np.array_equal(times, expected)
     if is_future and skips and not rewind and not table.has_time_covariate:
         notes += (_SKIPS,)
+    simulated = rewound_times(table, ahead, rewind) if rewind and times is not None else None
+    is_misdated = simulated is not None and times is not None and not np.array_equal(times, simulated)
+    if simulated is not None and is_misdated:
+        notes += (_MISDATED.format(rewind=rewind, first=times_as_text(simulated)[0]),)
     positions = np.argsort(order)
-    if is_row_count(index) or not is_future:
+    if is_row_count(index) or not is_future or is_misdated:
         index = None if rows.index is None else rows.index[positions]
     return replace(rows, covariates=take_rows(covariates, order), positions=positions, index=index, notes=notes)

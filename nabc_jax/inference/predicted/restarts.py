@@ -53,7 +53,10 @@ def why_no_restart(problem: Problem, result: Result) -> str | None:
     if lacking := [name for name in problem.latent if name not in result.latent_as_fitted]:
         return f"That needs draws of {lacking[0]!r}, and the result has none: fit this problem with nabc.indirect."
     if not _is_of_these_data(problem, result):
-        return "The result's latent values are those of other data: fit these again."
+        return (
+            "The result's latent values are those of other data: fit these again. If the data are the same, see that "
+            "the simulator runs with start=None, which shows how to read them."
+        )
     return None
 
 
@@ -113,11 +116,15 @@ def _in_stretches(simulation: Simulation, theta: Theta, rows: NewRows, start: Th
         by_series = np.concatenate([x.reshape(len(x), count, longest, *x.shape[2:]) for x in parts], axis=2)
         return by_series[:, :, :ahead].reshape(len(by_series), rows.count, *by_series.shape[3:])
 
-    last = stretches[-1].latent
-    latent = {
-        name: x if name in singles else joined(*(own.latent[name] for own in stretches)) for name, x in last.items()
-    }
+    names = [name for name in stretches[-1].latent if name not in singles]
+    latent = {name: joined(*(own.latent[name] for own in stretches)) for name in names}
     return Simulated(jax.tree.map(joined, *(own.data for own in stretches)), stretches[-1].notes, latent)
+
+
+def _without_singles(made: Simulated, result: Result) -> Simulated:
+    """A single value, such as a peak, is that of a whole call of the simulator, and so not of some of its rows."""
+    singles = result.info.get("latent", {}).get("singles", ())
+    return made._replace(latent={name: x for name, x in made.latent.items() if name not in singles})
 
 
 def carried_on(
@@ -138,8 +145,10 @@ def carried_on(
         start = {name: values[picks] for name, values in state.items()}
     theta = simulation.parameters_at(picks)
     longest = min(map(len, series))
-    if rows.count // len(series) <= longest or takes_rows(problem):
+    if rows.count // len(series) == longest or takes_rows(problem):
         return rows_from(simulation, theta, rows, start)
+    if rows.count // len(series) < longest:
+        return _without_singles(rows_from(simulation, theta, rows, start), result)
     if (obstacle := why_no_restart(problem, result)) is not None:
         raise InputError(f"The simulator takes no size, so it must be restarted to make so many rows. {obstacle}")
     return _in_stretches(simulation, theta, rows, start, longest)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from ...numerics.rows import join, length, take
 from ..chains import Chains
 from ..density import Points
+from ..diagnostics import Diagnostics, ess_and_r_hat
 from .density import Flatten, GroupDensity, GroupState, MemberLogLikelihoods
 from .hierarchy import GroupLevel, Hierarchy, Shared, Theta
 from .moves import JITTER, GroupMoves, Moved
@@ -29,6 +30,8 @@ _RECENT_SWEEPS = 8  # to whose states the residuals' proposals are fitted
 _RESTART_PHASE = 0.75  # the share of the warm-up in which lagging chains restart. The rest lets the copies part.
 _LAG = 6.0  # in log density, beyond the usual spread, at which a chain counts as lagging
 _LAG_SDS = 5.0  # that usual spread, for a whole chain, in sds of the log density
+_SLOW_SWEEPS = 12  # for an effective draw of a shared coordinate, past which its proposal is worth fitting again
+_MOST_RETUNINGS = 3  # each of which discards some dozens of sweeps
 _MONITORED = 100  # group-level coordinates, at most, on which mixing is judged: a diagnosis costs time for each
 _WIDENING_BATCH = 1024  # draws in one evaluation of the prior, which is compiled for each shape
 _WIDENING_SCALES = 0.8 ** np.arange(30)  # of the steps, tried in turn while too many draws fall outside the prior
@@ -93,6 +96,7 @@ class GroupChains(Chains):
         self._moves = GroupMoves(self.density, self.state, self.rng)
         self._archive = deque[_Evaluated](maxlen=max(_ARCHIVE_POINTS // len(shared), _LEAST_ARCHIVE_BATCHES))
         self._shared_history = [shared]
+        self._retunings = 0
         self._recent_states = deque[GroupState](maxlen=_RECENT_SWEEPS)
         return self
 
@@ -140,6 +144,23 @@ class GroupChains(Chains):
     def sweep(self) -> None:
         self._sweep(_INDEPENDENT_SHARE)
         self.evaluations += self.evaluations_per_sweep
+        if self._retunings < _MOST_RETUNINGS:
+            self._shared_history.append(self.state.shared)
+
+    def restart(self, diagnostics: Diagnostics) -> bool:
+        """Fit the shared coordinates' proposal again, to the run so far, if they mix slowly.
+
+        The warm-up is too short to show the spread of many shared coordinates, and each better proposal shows it faster.
+        """
+        history = np.stack(self._shared_history[-diagnostics.sweeps :])
+        if self._retunings >= _MOST_RETUNINGS or not self._has_shared:
+            return False
+        if ess_and_r_hat(history)[0].min() * _SLOW_SWEEPS > diagnostics.chains * diagnostics.sweeps:
+            self._retunings = _MOST_RETUNINGS
+            return False
+        self._retunings += 1
+        self._moves.tune_shared(np.concatenate(self._shared_history[len(self._shared_history) // 3 :]))
+        return True
 
     def _sweep(self, independent_share: float) -> None:
         with np.errstate(invalid="ignore", over="ignore"):  # proposals outside the support, which are rejected

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ...checks.latent import Drawn, PathErrors, latent_verdict, path_errors
+from ...data.calendars import times_as_text
 from ...data.layout import row_labels
 from ...data.table import DataTable
 from ...errors import InputError
@@ -97,7 +98,8 @@ def _record(table: DataTable, layout: LatentLayout, observed: Seen, is_series: b
         "singles": [entry.name for entry in layout.singles],
         "data": by_name(layout.data, data),
         "positions": table.positions,
-        "labels": row_labels(table.observed, len(data)),
+        "labels": row_labels(table.observed, len(data)) if table.times is None else times_as_text(table.times),
+        "are_dated": table.times is not None,
         "is_series": is_series,
         "coverage": layout.coverage,
     }

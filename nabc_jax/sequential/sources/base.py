@@ -45,7 +45,7 @@ class Source(ABC):
     """
 
     more_simulations: str
-    settings: dict[str, int]
+    settings: dict[str, int | str]
     is_stored: bool = False
     pretrained: Likelihood | None = None
     remarks: tuple[str, ...] = ()

@@ -1,6 +1,5 @@
 """A simulator as the source: its budget is laid out in rounds, and a last few simulations for the check."""
 
-import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -71,7 +70,7 @@ class SimulatorSource(Source):
         if reused is not None:
             self.settings |= {"reused": self.reused_count, "reuse_checksum": reused.checksum}
         if outputs is not None and outputs.latent:
-            self.settings |= {"latent entries": zlib.crc32(repr(sorted(outputs.latent)).encode())}
+            self.settings |= {"latent entries": repr(sorted(outputs.latent))}
         self._search = Search(target) if target.groups is None else GroupSearch(target)
         self.remarks = reused.remarks if reused else ()
         self._most_kept = most_kept(target)
