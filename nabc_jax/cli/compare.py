@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from ..errors import InputError
 from .job import Job
-from .options import Column, Covariates, Json, Kind, Seed, whole
+from .options import Column, Covariates, Group, Json, Kind, Seed, whole
 from .output import print_json, require_output, stdout_to_stderr, tell
 from .runtime import start_jax
 
@@ -25,15 +25,13 @@ def compare(
     out: Annotated[Path | None, Option(help="Save the likeliest model's result, for `nabc report`.")] = None,
     json: Json = False,
     covariates: Covariates = None,
-    group: Annotated[str | None, Option(hidden=True)] = None,
+    group: Group = None,
 ) -> None:
     """Fit several models to one data file, and print the probability of each."""
     from ..tables.table import read_table
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("Name two or more different models, and then the data file.")
-    if group is not None:
-        raise InputError("A fit with --group gives no evidence, so such models cannot be compared.")
     if out is not None:
         require_output(out, file, *models)
     table = read_table(file)
@@ -43,7 +41,7 @@ def compare(
     with stdout_to_stderr(), ExitStack() as stack:
         problems = {}
         for name in models:
-            job = Job(name, table, column, workers=workers, learn=learn, covariates=covariates)
+            job = Job(name, table, column, workers=workers, learn=learn, covariates=covariates, group=group)
             problems[name] = job.problem(stack.enter_context(job.opened()), stack)[0]
         found = api.compare(seed, problems, simulations=simulations, workers=workers)
     try:

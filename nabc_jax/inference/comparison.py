@@ -3,19 +3,21 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from ..arguments import Executor, Key, whole_number
 from ..errors import InputError, NabcWarning
+from ..host import HostSimulator
 from ..problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..problem.targets.joint import JointTarget
 from ..problem.targets.rows import RowTarget
 from ..results.result import Result
-from ..results.text import Text, aligned, printable
+from ..results.text import Text, aligned, printable, share_or_dash
 from ..simulation import require_place, streams
 
 _ROUNDING = 1e-4
@@ -30,6 +32,7 @@ class Comparison:
         probabilities: The chance of each model given the data, if all were equally likely before.
         errors: The standard errors of those.
         accuracy: The share of data sets, simulated from that model as it was fitted, for which it is the one chosen.
+            It is NaN if any model has groups or a `Likelihood`, or came as a result.
         results: Each model's `Result`, with its `log_evidence`.
         warnings: What needs a look.
     """
@@ -51,7 +54,7 @@ class Comparison:
                     f"{self.probabilities[name]:.3f}",
                     f"{self.errors[name]:.3f}",
                     f"{evidence:.2f}",
-                    f"{self.accuracy[name]:.0%}",
+                    share_or_dash(self.accuracy[name]),
                 ]
             )
         return Text("\n".join([aligned(rows), *(f"Warning: {printable(text)}" for text in self.warnings)]))
@@ -99,12 +102,62 @@ def _target(problem: Problem) -> JointTarget:
     from .choices import learns_rows, statistics_target, target_for
 
     target = target_for(problem)
-    if problem.groups is not None or isinstance(problem.simulate, Likelihood):
-        raise InputError(
-            "compare needs simulators or tables, and no groups. Compare other fits by ArviZ's loo, or by "
-            "their log_evidence."
-        )
     return target if learns_rows(target) else statistics_target(problem)
+
+
+class _Fits(NamedTuple):
+    """The models' results, and what else is known of each, in their order."""
+
+    results: list[Result]
+    changes: Float[np.ndarray, " models"]  # that put the log evidences into the same units
+    accuracy: Float[np.ndarray, " models"]
+    warnings: list[str]
+
+
+class _Effort(NamedTuple):
+    """The arguments of `compare` that `indirect` has too."""
+
+    simulations: int
+    draws: int
+    executor: Executor | None
+    workers: int | None
+    progress: bool | None
+
+
+def _fitted_together(seed: list[int], problems: Mapping[str, Problem], effort: _Effort) -> _Fits:
+    """Fits that share their statistics, and that are tried on each other's simulations."""
+    from .model_choice import how_often_chosen, to_common_units
+    from .model_fits import ModelFitter
+
+    targets = {name: _target(problem) for name, problem in problems.items()}
+    _require_same_data(problems, targets)
+    fitter = ModelFitter(seed, problems, targets, effort.draws, effort.executor, effort.workers, effort.progress)
+    models, results = fitter.comparable_fits(effort.simulations)
+    changes, told = to_common_units(models)
+    return _Fits(results, changes, how_often_chosen(models, changes, streams.generator(seed, streams.INDIRECT)), told)
+
+
+def _fitted_apart(seed: list[int], models: Mapping[str, Problem | Result], effort: _Effort) -> _Fits:
+    """The results as they are, and each problem as `indirect` fits it."""
+    from .fitted_apart import require_comparable
+    from .indirect import indirect
+
+    results = {}
+    for place, (name, model) in enumerate(models.items()):
+        if isinstance(model, Result):
+            results[name] = model
+            continue
+        own = effort if isinstance(model.simulate, HostSimulator) else effort._replace(executor=None, workers=None)
+        with warnings.catch_warnings(action="ignore", category=NabcWarning):  # `compare` gives them, with the name
+            results[name] = indirect(streams.stream(seed, streams.INDIRECT, place), model, **own._asdict())
+        if results[name].stop_reason == "interrupted":
+            raise KeyboardInterrupt
+    earlier = [result.info.get("comparison", {}).get("change", 0.0) for result in results.values()]
+    return _Fits(list(results.values()), -np.array(earlier), np.full(len(models), np.nan), require_comparable(results))
+
+
+def _can_be_fitted_together(model: Problem | Result) -> bool:
+    return isinstance(model, Problem) and model.groups is None and not isinstance(model.simulate, Likelihood)
 
 
 def _fits_the_data(result: Result) -> bool:
@@ -113,7 +166,7 @@ def _fits_the_data(result: Result) -> bool:
 
 def compare(
     key: Key,
-    problems: Mapping[str, Problem],
+    problems: Mapping[str, Problem | Result],
     *,
     simulations: int = 10_000,
     draws: int = 4000,
@@ -128,7 +181,7 @@ def compare(
 
     Args:
         key: A JAX key, or a whole number.
-        problems: Two or more, by name.
+        problems: Two or more, by name. A `Result` of `indirect` may stand for one, and is not fitted again.
         simulations: The budget of each model.
         draws: The posterior draws of each model.
         executor: An executor or a Dask client that runs the models' host simulators.
@@ -137,26 +190,27 @@ def compare(
     """
     from scipy.special import softmax
 
-    from .model_choice import how_often_chosen, to_common_units
-    from .model_fits import ModelFitter
-
     if not isinstance(problems, Mapping) or len(problems) < 2 or not all(isinstance(name, str) for name in problems):
         raise InputError('compare needs a dict of two or more named problems, such as {"simple": a, "rich": b}.')
-    targets = {name: _target(problem) for name, problem in problems.items()}
-    _require_same_data(problems, targets)
+    if odd := [name for name, model in problems.items() if not isinstance(model, Problem | Result)]:
+        raise InputError(f"The model {odd[0]!r} must be a nabc.Problem or a Result, not {problems[odd[0]]!r}.")
     seed = streams.seed_of(key)
     workers = require_place(executor, workers)
-    fitter = ModelFitter(seed, problems, targets, whole_number("draws", draws), executor, workers, progress)
-    models, results = fitter.comparable_fits(whole_number("simulations", simulations))
+    effort = _Effort(
+        whole_number("simulations", simulations), whole_number("draws", draws), executor, workers, progress
+    )
+    if all(map(_can_be_fitted_together, problems.values())):
+        results, changes, accuracy, told = _fitted_together(seed, cast(Mapping[str, Problem], problems), effort)
+    else:
+        results, changes, accuracy, told = _fitted_apart(seed, problems, effort)
 
-    changes, told = to_common_units(models)
     log_evidence = np.array([result.log_evidence for result in results]) + changes
     errors = np.array([result.log_evidence_error for result in results])
     rng = streams.generator(seed, streams.INDIRECT)
     found = {
         "probabilities": softmax(log_evidence),
         "errors": softmax(log_evidence + errors * rng.standard_normal((_ERROR_DRAWS, len(errors))), axis=1).std(axis=0),
-        "accuracy": how_often_chosen(models, changes, rng),
+        "accuracy": accuracy,
     }
     named = {part: dict(zip(problems, x.tolist(), strict=True)) for part, x in found.items()}
     told += [f"Model {name!r}: {text}" for name, x in zip(problems, results, strict=True) for text in x.warnings]
@@ -166,6 +220,7 @@ def compare(
         warnings.warn(text, NabcWarning, stacklevel=2)
     by_name = {}
     for name, result, evidence in zip(problems, results, log_evidence.tolist(), strict=True):
-        record = named | {"warnings": told, "model": name}
+        change = evidence - (result.log_evidence or 0.0) + result.info.get("comparison", {}).get("change", 0.0)
+        record = named | {"warnings": told, "model": name, "change": change}
         by_name[name] = replace(result, log_evidence=evidence, info=result.info | {"comparison": record})
     return Comparison(named["probabilities"], named["errors"], named["accuracy"], by_name, tuple(told))

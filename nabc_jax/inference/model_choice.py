@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from ..data.data_sets import DataSets
 from ..estimators.combined import Parts
 from ..estimators.rows.columns import lattice_step
+from ..estimators.rows.likelihood import RowLikelihood
 from ..estimators.statistics.likelihood import StatisticsLikelihood
 from ..estimators.statistics.reducer import Reducer
 from ..estimators.statistics.reduction import shared_reducer
@@ -90,15 +91,14 @@ def shared_steps(models: list[Model]) -> Float[np.ndarray, "models statistics"] 
     return np.where(is_lumpy, steps.max(axis=0), steps) if is_lumpy.any() else None
 
 
-def _mixed_columns(models: list[Model]) -> list[str]:
-    """The columns of the rows that one model gives a mass, and another a density."""
-    target = models[0].stages.learner.target
-    assert isinstance(target, RowTarget)
-    columns = [[x for x in model.parts.rows.model.columns if not x.marker] for model in models if model.parts.rows]
+def mixed_columns(
+    laws: list[RowLikelihood], rows: Float[np.ndarray, "sets rows columns"], names: list[str]
+) -> list[str]:
+    """The columns of some rows that one law gives a mass, and another a density."""
+    columns = [[x for x in law.model.columns if not x.marker] for law in laws]
     is_discrete = np.array([[column.step > 0 for column in own] for own in columns])
-    rows = target.sets.rows
     has_mass = np.array([[np.isin(rows[..., x.source], x.point_masses).any() for x in own] for own in columns])
-    return [target.layout.columns[k] for k in np.flatnonzero(_differ(is_discrete) | _differ(has_mass))]
+    return [names[k] for k in np.flatnonzero(_differ(is_discrete) | _differ(has_mass))]
 
 
 def _to_mass(model: Model) -> float:
@@ -117,19 +117,27 @@ def to_common_units(models: list[Model]) -> tuple[ByModel, list[str]]:
     """
     changes = np.zeros(len(models))
     if models[0].parts.rows is not None:
-        mixed = _mixed_columns(models)
+        target = models[0].stages.learner.target
+        assert isinstance(target, RowTarget)
+        laws = [model.parts.rows for model in models if model.parts.rows]
+        mixed = mixed_columns(laws, target.sets.rows, list(target.layout.columns))
     else:
         has_mass = np.array([~model.statistics.used | (model.statistics.steps > 0) for model in models])
         labels = models[0].statistics.labels(models[0].stages.learner.target.labels)
         mixed = [labels[k] for k in np.flatnonzero(_differ(has_mass))]
         to_mass = np.array([_to_mass(model) for model in models])
         changes = to_mass if np.ptp(to_mass) else changes
+    return changes, warnings_of_units(mixed)
+
+
+def warnings_of_units(mixed: list[str]) -> list[str]:
+    """The warning for any values that one model gives a mass, and another a density."""
     warning = (
         f"One model gives {listed(map(repr, mixed))} a chance of being exactly as observed, and another only a "
         "density, so the probabilities depend on the unit of measurement. Round it in the same way in every model, or "
         "leave it out."
     )
-    return changes, [warning] if mixed else []
+    return [warning] if mixed else []
 
 
 def _held_out_data(model: Model) -> DataSets:

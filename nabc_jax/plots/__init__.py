@@ -10,6 +10,7 @@ from .narrowing import search
 from .observations import data
 from .page import report
 from .paths import latent, scenarios
+from .percentiles import visual_predictive_check
 from .posterior import marginal, pair, trace
 from .progress import rounds
 from .recovery import coverage, recovery
@@ -38,4 +39,5 @@ __all__ = [
     "scenarios",
     "search",
     "trace",
+    "visual_predictive_check",
 ]

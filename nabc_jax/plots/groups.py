@@ -8,7 +8,7 @@ from ..results.result import Result
 from ..results.text import printable
 from .marks import INK, band, quantiles, strays
 from .observed import Observed, has_rows
-from .style import BLUE, axes, choose, label_axes, legend_above
+from .style import BLUE, axes, choose, label_axes, legend_above, spans_decades
 
 _MOST_NAMED = 24
 
@@ -51,6 +51,8 @@ def forest(result: Result, name: str | None = None, *, ax: Axes | None = None) -
             f"has rows {'that ' * (seen.stray_label == 'misfit')}{seen.stray_label}",
         )
     ends = ends[:, order]
+    if spans_decades(own[name].ravel()):
+        (ax.set_yscale if len(labels) > _MOST_NAMED else ax.set_xscale)("log")
     if len(labels) > _MOST_NAMED:
         band(ax, places + 1, ends, label="posterior")
         ax.plot(places + 1, ends[2], color=INK, linewidth=1, label="median")

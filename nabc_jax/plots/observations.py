@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from ..results.record import is_discrete
 from ..results.result import Result
 from ..results.text import printable
+from .bins import bins_along
 from .marks import INK, band, points, quantiles, scale_across, strays
 from .observed import ROW, Across, Observed
 from .simulated import simulated
@@ -17,7 +18,9 @@ from .style import BLUE, axes, label_axes, legend_above
 MOST_POOLED = 40
 """The groups in a plot of them all."""
 _FEW = 30  # distinct values of a covariate, each of which gets a band of its own
-_SMOOTH = 8  # rows in a bin
+_SMOOTH = 8  # rows in a bin, at least
+_FEWEST_BINS = 6  # for which the bins may be smaller
+_MOST_BINS = 20
 
 
 def data(
@@ -82,7 +85,7 @@ def _binned(across: Across, each: bool, size: int = _SMOOTH) -> tuple[np.ndarray
     distinct, which = np.unique(x, return_inverse=True)
     if each or across.levels or len(distinct) <= _FEW * _SMOOTH // size:
         return distinct, np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-    bins = np.array_split(np.argsort(x, kind="stable"), int(np.clip(len(x) // size, 4, 20)))
+    bins = bins_along(x, min(size, max(len(x) // _FEWEST_BINS, 1)), _MOST_BINS)
     return np.array([np.median(x[rows]) for rows in bins]), bins
 
 

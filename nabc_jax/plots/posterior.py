@@ -12,7 +12,7 @@ from ..numerics.density import weighted_quantile
 from ..results.record import Arrays, is_discrete
 from ..results.result import Result
 from ..user_types import UserData
-from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above
+from .style import BLUE, GREY, PALETTE, VERMILION, axes, choose, label_axes, legend_above, spans_decades
 
 
 def marginal(
@@ -24,6 +24,8 @@ def marginal(
 ) -> Axes:
     """Draw one parameter's posterior, over its prior where the result knows that.
 
+    One that spans decades is drawn on a log scale, with its density for each decade.
+
     Args:
         result: A fit.
         name: A label of `Result.statistics()`. It may be left out if there is only one.
@@ -32,28 +34,37 @@ def marginal(
     """
     (name, values), weights = _draws(result, result.particles, "name", name), result.weights
     ax, edges = axes(ax), _edges(values, weights, _bins(result))
-    grid = np.linspace(edges[0], edges[-1], 400)
-    if discrete := is_discrete(values) and edges[0] % 1 == 0.5:
+    in_logs = spans_decades(values, weights)
+    grid = (np.geomspace if in_logs else np.linspace)(edges[0], edges[-1], 400)
+    stretch = grid * np.log(10) if in_logs else 1.0  # from a density to one along the axis
+
+    def widths(edges: np.ndarray) -> np.ndarray:
+        return np.diff(np.log10(edges) if in_logs else edges)
+
+    if in_logs:
+        ax.set_xscale("log")
+    if discrete := is_discrete(values) and edges[0] % 1 == 0.5 and not in_logs:
         grid = edges[1:] - 0.5
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     mass = np.histogram(values, edges, weights=weights / weights.sum())[0]
     label = "ABC" if any(test.calibration is None for test in result.tests.values()) else "ABC*"
     label = "NUTS" if not result.tests else label if result.emulator is None else "posterior"
     label += "" if result.calibrated else ", NOT CALIBRATED"
-    ax.stairs(mass / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5, label=label)
+    ax.stairs(mass / widths(edges), edges, fill=True, color=BLUE, alpha=0.5, label=label)
     if isinstance(exact, Result):
         theirs = _draws(exact, exact.particles, "name", name)[1]
-        ends = _edges(theirs, exact.weights, _bins(exact))
-        heights = np.histogram(theirs, ends, weights=exact.weights)[0] / np.diff(ends)
+        ends = edges if in_logs else _edges(theirs, exact.weights, _bins(exact))
+        heights = np.histogram(theirs, ends, weights=exact.weights)[0] / widths(ends)
         ax.stairs(heights, ends, color=VERMILION, linewidth=1.5, label="exact")
     elif exact is not None:
-        ax.plot(grid, exact(grid), "o" if discrete else "--", color=VERMILION, label="exact")
+        ax.plot(grid, stretch * exact(grid), "o" if discrete else "--", color=VERMILION, label="exact")
     if (density := _prior_density(result, name, grid, discrete)) is not None:
+        density = stretch * density
         # A prior that is infinite at a bound must not flatten the posterior.
         top = ax.get_ylim()[1]
         ax.set_ylim(0, max(top, float(np.median(density)), min(float(density.max()), 1.5 * top)))
         ax.plot(grid, np.where(density <= ax.get_ylim()[1], density, np.nan), ":", color=GREY, lw=2, label="prior")
-    label_axes(ax, name, "posterior probability" if discrete else "posterior density")
+    label_axes(ax, name, "posterior probability" if discrete else "posterior density" + " per decade" * in_logs)
     legend_above(ax)
     return ax
 
@@ -99,6 +110,8 @@ def _draws(result: Result, arrays: Arrays, argument: str, label: str | None) -> 
 
 def _edges(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
     low, high = weighted_quantile(values, weights, [0.0005, 0.9995])
+    if spans_decades(values, weights):
+        return np.geomspace(low, high, bins + 1)
     if is_discrete(values) and high - low <= 200:
         return np.arange(low - 0.5, high + 1)
     pad = 0 if high > low else 0.01 * (abs(low) or 1)
@@ -119,8 +132,11 @@ def pair(result: Result, x: str, y: str, *, ax: Axes | None = None) -> Axes:
     edges = [_edges(values, result.weights, bins) for values in (across, up)]
     mass = np.histogram2d(across, up, edges, weights=result.weights)[0]
     ax.pcolormesh(*edges, np.ma.masked_equal(mass.T, 0), cmap="Blues", vmin=0, rasterized=True)
-    for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
-        axis.set_major_locator(MaxNLocator(6, integer=is_discrete(values), steps=[1, 2, 5, 10]))
+    for axis, set_scale, values in ((ax.xaxis, ax.set_xscale, across), (ax.yaxis, ax.set_yscale, up)):
+        if spans_decades(values, result.weights):
+            set_scale("log")
+        else:
+            axis.set_major_locator(MaxNLocator(6, integer=is_discrete(values), steps=[1, 2, 5, 10]))
     label_axes(ax, x, y)
     return ax
 
@@ -138,5 +154,7 @@ def trace(result: Result, name: str | None = None, *, ax: Axes | None = None) ->
     steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 2000))
     for chain, colour in zip(chains, cycle(PALETTE)):
         ax.plot(steps, chain[steps], color=colour, linewidth=0.7, alpha=0.7)
+    if spans_decades(values):
+        ax.set_yscale("log")
     label_axes(ax, "draw", name)
     return ax

@@ -70,6 +70,12 @@ def _law_at(site: Site, axis: int | None, place: Int[ArrayLike, ""]) -> dist.Dis
     shape = site.law.batch_shape
     if isinstance(site.law, dist.ExpandedDistribution) and len(site.law.base_dist.batch_shape) < len(shape) - axis:
         return site.law.base_dist.expand(shape[:axis] + shape[axis + 1 :])  # every group has the same
+    if type(site.law) is dist.MultivariateNormal:  # whose density XLA would work out for all groups, to give one's
+        loc = jnp.broadcast_to(site.law.loc, site.law.shape())
+        factor = jnp.broadcast_to(site.law.scale_tril, (*loc.shape, loc.shape[-1]))
+        return dist.MultivariateNormal(
+            loc.take(place, axis, mode="clip"), scale_tril=factor.take(place, axis, mode="clip")
+        )
     return _OneOfPlate(site.law, axis, place)
 
 
@@ -108,7 +114,7 @@ def _law_given(model: Model, structure: _Structure, name: str, theta: Theta, pla
     """The law of a site, or of one group's part of it, given the earlier parameters of that group."""
     parents, axes = structure
     values = {other: _for_all(theta[other], axes[other], model.outline[other].shape) for other in parents[name]}
-    return _law_at(model.sites(model.placeholders | values)[name], axes[name], place)
+    return _law_at(model.sites(model.placeholders | values, name)[name], axes[name], place)
 
 
 def _agree(first: dist.Distribution, second: dist.Distribution, value: Array) -> Bool[Array, ""]:
@@ -118,7 +124,7 @@ def _agree(first: dist.Distribution, second: dist.Distribution, value: Array) ->
 
 
 def _sites_that_differ(model: Model, structure: _Structure, other: Model, places: list[tuple[int, int]]) -> list[str]:
-    """The sites whose law for a group, in a draw of the whole model, is not what `_law_given` finds in the other.
+    """The sites whose law for a group, in a run of the whole model, is not what `_law_given` finds in the other.
 
     Each of the `places` is that of one group, in the first model and in the other.
     """
@@ -126,7 +132,7 @@ def _sites_that_differ(model: Model, structure: _Structure, other: Model, places
 
     @jax.jit
     def compare(place: Int[ArrayLike, ""], other_place: Int[ArrayLike, ""]) -> dict[str, Bool[Array, ""]]:
-        sites = model.sites({})
+        sites = model.sites(model.placeholders)
         own = {name: x.value if axes[name] is None else x.value.take(place, axes[name]) for name, x in sites.items()}
         return {
             name: _agree(_law_at(site, axis, place), _law_given(other, structure, name, own, other_place), own[name])

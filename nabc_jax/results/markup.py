@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxtyping import PyTree
 
 from .scope import scope
-from .text import account, model_rows, posterior_rows, printable, rows_of_tests, trust
+from .text import MOST_GROUPS, account, model_rows, posterior_rows, printable, rows_of_tests, shown_labels, trust
 
 if TYPE_CHECKING:
     from .record import ResultRecord
@@ -45,11 +45,11 @@ def estimates(result: "ResultRecord") -> str:
     if not len(result.weights):
         return ""
     rows, groups = posterior_rows(result), result.info.get("groups", {})
-    shared = 1 + sum(x[0].size for name, x in result.particles.items() if name not in groups.get("own", ()))
+    shared = 1 + len(shown_labels(result)[0])
     if len(rows) - shared <= _MOST_UNFOLDED:
         return table(rows)
     count = len(groups["labels"])
-    shown = (len(rows) - shared) // sum(result.particles[name][0, 0].size for name in groups["own"])
+    shown = min(count, MOST_GROUPS)
     title = f"The {f'first {shown} of the ' * (shown < count)}{count:,} groups"
     folded = f"<details><summary>{title}</summary>{table([rows[0], *rows[shared:]])}</details>"
     return table(rows[:shared]) * (shared > 1) + folded

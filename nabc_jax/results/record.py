@@ -127,16 +127,29 @@ class ResultRecord:
 
         They come from the weighted particles, and are NaN where there are too few. The components of a vector
         are labelled `name[i]`, and a group's value `name[label]`. An angle whose draws lie at both ends of its prior is
-        summed up about its circular mean, so its interval may pass one end.
+        summed up about its circular mean, so its interval may pass one end. The `map` is that of `Result.map`, unless
+        that lies outside the 95% interval, as the joint mode of a hierarchy may. It is then the parameter's own mode,
+        or the nearer end of the interval.
         """
         require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
         modes = self.labelled({name: np.asarray(mode)[None] for name, mode in self.map.items()})
-        columns = self.labelled(self.particles)
+        columns = self._unwrapped_columns()
         for key, (lower, upper) in self.info.get("angles", {}).items():
             if key in columns:
-                columns[key] = unwrapped(columns[key], self.weights, lower, upper)
                 modes[key] = nearest(modes[key], float(self.weights @ columns[key]), upper - lower)
         return {key: _statistics(values, self.weights, float(modes[key][0]), level) for key, values in columns.items()}
+
+    def medians(self) -> dict[str, float]:
+        """Each parameter's median, under the label that `statistics` gives it."""
+        columns = self._unwrapped_columns()
+        if not np.any(self.weights > 0):
+            return dict.fromkeys(columns, np.nan)
+        return {key: float(weighted_quantile(x.astype(float), self.weights, 0.5)) for key, x in columns.items()}
+
+    def _unwrapped_columns(self) -> Arrays:
+        columns = self.labelled(self.particles)
+        angles = {key: ends for key, ends in self.info.get("angles", {}).items() if key in columns}
+        return columns | {key: unwrapped(columns[key], self.weights, *ends) for key, ends in angles.items()}
 
     def labelled(self, arrays: Arrays) -> Arrays:
         """Each scalar component of arrays like `samples`, under the label that `statistics` gives it."""
@@ -199,5 +212,8 @@ def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: flo
         mean = weights @ values if np.ptp(values) else values[0]
         if freedom > 1e-9:
             sd = unit * np.sqrt(weights @ ((values - mean) / unit) ** 2 / freedom)
-        lower, upper = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2])
+        lower, upper, *usual = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2, 0.025, 0.975])
+        if mode < usual[0] or mode > usual[1]:
+            own = find_mode(values[:, None], weights, values.min()[None], values.max()[None])[0]
+            mode = float(np.clip(most_likely(values, weights) if is_discrete(values) else own, *usual))
     return {"mean": float(mean), "sd": float(sd), "map": mode, "lower": float(lower), "upper": float(upper)}

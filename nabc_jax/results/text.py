@@ -10,6 +10,9 @@ if TYPE_CHECKING:
 
     from .record import ResultRecord, SummaryRecord
 
+MOST_GROUPS = 20
+"""The groups in a table of estimates."""
+
 _STOPS = {
     "completed": "ended",
     "max_simulations": "stopped early, at max_simulations",
@@ -28,7 +31,7 @@ _CAUSES = {
     "rows": "the model can hardly give some of your rows",
     "sampling": "the chains have not mixed",
 }
-_MOST_GROUPS = 20  # in a table of estimates
+_ROUNDING = 1e-6  # relative, by which float32 may move a constant that is worked out
 _ROUGH = 0.25  # a stated error of a mean or an sd, as a share of that sd
 
 
@@ -74,32 +77,53 @@ def _percent(rate: float) -> str:
     return f"{100 * rate:.3g}%" if math.isfinite(rate) else "-"
 
 
+def share_or_dash(share: float) -> str:
+    """A whole percentage, if it is known."""
+    return f"{share:.0%}" if math.isfinite(share) else "-"
+
+
 def statistics_rows(statistics: Mapping[str, Mapping[str, float]], title: str = "parameter") -> list[list[str]]:
-    """A header, and a row for each entry of `Result.statistics()`."""
-    keys = ("mean", "sd", "map", "lower", "upper")
+    """A header, and a row for each entry of `Result.statistics()`. They may hold a `median` too."""
+    headings = {"mean": "mean", "sd": "sd", "map": "MAP", "lower": "2.5%", "median": "median", "upper": "97.5%"}
+    keys = [key for key in headings if all(key in row for row in statistics.values())]
     rows = [[label, *(_number(row[key], row["sd"]) for key in keys)] for label, row in statistics.items()]
-    return [[title, "mean", "sd", "MAP", "2.5%", "97.5%"], *rows]
+    return [[title, *(headings[key] for key in keys)], *rows]
+
+
+def shown_labels(result: "ResultRecord") -> tuple[list[str], list[str]]:
+    """The labels in a table of estimates: those that all groups share, and those of the first few groups."""
+    own = result.info.get("groups", {}).get("own", ())
+    shared = {name: x[:1] for name, x in result.particles.items() if name not in own}
+    of_groups = {name: x[:1, :MOST_GROUPS] for name, x in result.particles.items() if name in own}
+    constant = constant_labels(result)
+    first, second = ([label for label in result.labelled(x) if label not in constant] for x in (shared, of_groups))
+    return first, second
+
+
+def constant_labels(result: "ResultRecord") -> set[str]:
+    """The entries of arrays that can take only one value, such as the zeros of a Cholesky factor."""
+    worked_out = {
+        name: x for name, x in result.particles.items() if name in result.info.get("fixed", ()) and x.ndim > 1
+    }
+    columns = result.labelled({name: x for name, x in worked_out.items() if len(x) and (x != x[0]).any()})
+    still = {label for label, x in columns.items() if x.max() <= x.min() + _ROUNDING * abs(x.min())}
+    return still | set(result.info.get("constant", ()))
 
 
 def posterior_rows(result: "ResultRecord") -> list[list[str]]:
     """The table of estimates, with each parameter's R-hat if there were chains."""
     import numpy as np
 
-    rows = statistics_rows(statistics := result.statistics())
-    if groups := result.info.get("groups"):  # the population first, and of very many groups only the first
-        own = {name: x[:1, :_MOST_GROUPS] for name, x in result.particles.items() if name in groups["own"]}
-        labels = [
-            *result.labelled({k: x[:1] for k, x in result.particles.items() if k not in own}),
-            *result.labelled(own),
-        ]
-        rows = statistics_rows({label: statistics[label] for label in labels})
+    statistics = result.statistics()
+    medians = result.medians()
+    labels = [label for part in shown_labels(result) for label in part]
+    rows = statistics_rows({label: statistics[label] | {"median": medians[label]} for label in labels})
     if r_hat := result.info.get("r_hat"):
-        values = [
-            value
-            for name, draws in result.particles.items()
-            for value in np.broadcast_to(r_hat.get(name, np.nan), draws.shape[1:]).flat
-        ]
-        cells = ["R-hat", *("-" if np.isnan(value) else f"{value:.3f}" for value in values)]
+        shaped = {
+            name: np.broadcast_to(r_hat.get(name, np.nan), (1, *x.shape[1:])) for name, x in result.particles.items()
+        }
+        values = result.labelled(shaped)
+        cells = ["R-hat", *("-" if np.isnan(values[label][0]) else f"{values[label][0]:.3f}" for label in labels)]
         rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     return rows
 
@@ -127,7 +151,7 @@ def model_rows(comparison: Mapping[str, "PyTree"]) -> list[list[str]]:
     """A header and a row for each model of `info["comparison"]`, the likeliest first."""
     chances, errors, accuracy = (comparison[part] for part in ("probabilities", "errors", "accuracy"))
     names = sorted(chances, key=lambda name: -chances[name])
-    rows = [[name, f"{chances[name]:.3f}", f"{errors[name]:.3f}", f"{accuracy[name]:.0%}"] for name in names]
+    rows = [[name, f"{chances[name]:.3f}", f"{errors[name]:.3f}", share_or_dash(accuracy[name])] for name in names]
     return [["model", "probability", "standard error", "chosen for its own data"], *rows]
 
 
@@ -204,7 +228,7 @@ def account(result: "ResultRecord") -> list[str]:
         lines.append(f"Missing in the data, and so left out: {len(missing):,} of {total:,} values.")
     if groups := result.info.get("groups"):
         count = len(groups["labels"])
-        shown = f", of which the table shows the first {_MOST_GROUPS}; statistics() has all" * (count > _MOST_GROUPS)
+        shown = f", of which the table shows the first {MOST_GROUPS}; statistics() has all" * (count > MOST_GROUPS)
         lines.append(f"Each simulation was of one group. The data have {count:,}{shown}.")
     lines += [x["message"] for x in result.info.get("checks", ()) if x["name"] == "search" and x["passed"]]
     told = ("learned", "rows", "outliers") if result.outliers is not None else ("learned",)

@@ -73,7 +73,7 @@ def result_of(target: Target, seed: list[int], method: Method[S], state: State, 
     covering = join([proposals, particles])
     ends = {name: prior.bounds(name, covering) for name in prior.entries}
     info = {"size": target.size, "key": seed, "tolerance_scale": float(draws.tolerance_scale)} | method.settings
-    constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()})
+    constant = labelled_columns({name: marks[None] for name, marks in prior.constant.items()}, draws.info.get("groups"))
     checks = list(draws.checks)
     if isinstance(target, JointTarget) and draws.tolerance_scale == 1 and (draws.ess >= 50 or draws.emulator):
         checks.append(check_learning(target, particles, draws.weights, max(draws.ess, 200)))

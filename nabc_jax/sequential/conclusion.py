@@ -70,16 +70,14 @@ def _failures_are_far(training: Records, fit: Fit, held_out: Records, sampled: S
     return lie_far(places, places, sampled.theta, np.full(count, 1 / count))
 
 
-def _with_evidence(
-    stages: Stages, fit: Fit, sampled: Sampled, rng: np.random.Generator
-) -> tuple[Fit, tuple[float, float] | None]:
+def _with_evidence(stages: Stages, fit: Fit, sampled: Sampled) -> tuple[Fit, tuple[float, float]]:
     """The log evidence as the networks, which are true densities, have it; and the fit, shifted so as to agree."""
     log_evidence = sampled.log_evidence
     parts = fit.parts
     if log_evidence is None:
-        return fit, None
-    if parts.share or parts.correction is not None:
-        of_base = stages.posterior.log_evidence_under(parts.base, fit.observed, sampled, rng) or log_evidence
+        log_evidence = sampled.log_evidence_under(parts.base)
+    elif parts.share or parts.correction is not None:
+        of_base = sampled.log_evidence_under(parts.base)
         nothing = np.zeros(stages.learner.dimension)
         correction = parts.correction or Correction(1.0, nothing, nothing)
         correction = replace(correction, offset=float(correction.offset + of_base[0] - log_evidence[0]))
@@ -140,7 +138,7 @@ def conclude(
     sampled = posterior.sample(fit.parts.assemble(), fit.observed, starts, count, rng)
     with_statistics = cache(lambda: learner.with_statistics(held_out) if held_out and has_held_out else None)
     errors = _errors(stages, fit, sampled, with_statistics() if fit.parts.share else simulations, rng)
-    fit, log_evidence = _with_evidence(stages, fit, sampled, rng)
+    fit, log_evidence = _with_evidence(stages, fit, sampled)
 
     findings = run_checks(
         Fitted(

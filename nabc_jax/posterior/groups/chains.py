@@ -13,6 +13,7 @@ from ..chains import Chains
 from ..density import Points
 from ..diagnostics import Diagnostics, ess_and_r_hat
 from .density import Flatten, GroupDensity, GroupState, MemberLogLikelihoods
+from .evidence import log_evidence
 from .hierarchy import GroupLevel, Hierarchy, Shared, Theta
 from .moves import JITTER, GroupMoves, Moved
 from .quadratics import LOG_ZERO, fitted_quadratics
@@ -150,7 +151,7 @@ class GroupChains(Chains):
     def restart(self, diagnostics: Diagnostics) -> bool:
         """Fit the shared coordinates' proposal again, to the run so far, if they mix slowly.
 
-        The warm-up is too short to show the spread of many shared coordinates, and each better proposal shows it faster.
+        The warm-up is too short to show the spread of many shared coordinates, and a better proposal shows it faster.
         """
         history = np.stack(self._shared_history[-diagnostics.sweeps :])
         if self._retunings >= _MOST_RETUNINGS or not self._has_shared:
@@ -233,6 +234,13 @@ class GroupChains(Chains):
     def least_states(self, draws: int, target_ess: float) -> int:
         """A sweep is dear, so beyond twice the target effective sample size the draws repeat states."""
         return int(min(draws, 2 * target_ess))
+
+    def log_evidence(
+        self, member_log_likelihoods: MemberLogLikelihoods, positions: Float[np.ndarray, "draws dimension"]
+    ) -> tuple[float, float]:
+        """The log evidence under a likelihood close to the chains' own, and its error. `positions` are their draws."""
+        density = GroupDensity(self.hierarchy, self.density.flatten, member_log_likelihoods)
+        return log_evidence(density, self._moves, positions[:, self.essential], len(self.state.shared))
 
     def widened(self, count: int, inverse_temperature: float, prior_draws: Theta) -> Theta:
         """Draw parameters about the chains', spread as if one group alone had been seen at this inverse temperature.

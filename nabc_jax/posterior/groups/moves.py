@@ -8,6 +8,7 @@ so a funnel needs no rewriting. The moves are exact whatever the quadratics are.
 """
 
 from collections.abc import Sequence
+from math import lgamma
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,10 @@ class _Normal(NamedTuple):
     factor: Float[np.ndarray, "*laws dimension dimension"]
 
 
+def _log_determinants(factors: Float[np.ndarray, "*laws dimension dimension"]) -> Float[np.ndarray, "*laws"]:
+    return np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
 class _Conditional(NamedTuple):
     """The normal approximation of each group's posterior, given each chain's shared coordinates."""
 
@@ -54,7 +59,7 @@ class _Conditional(NamedTuple):
     @property
     def log_determinant(self) -> Float[np.ndarray, " chains"]:
         """Of the map from all the groups' coordinates to their residuals."""
-        return np.log(np.diagonal(self.precision_factor, axis1=2, axis2=3)).sum(axis=(1, 2))
+        return _log_determinants(self.precision_factor).sum(axis=1)
 
 
 class Moved(NamedTuple):
@@ -68,7 +73,18 @@ def _log_student_t(standardized: Float[np.ndarray, "*points dimension"]) -> Floa
     return -0.5 * (_FREEDOM + standardized.shape[-1]) * np.log1p(np.sum(standardized**2, axis=-1) / _FREEDOM)
 
 
-def _fit_shared(states: Float[np.ndarray, "states shared"]) -> _Normal:
+def student_t_draws(
+    rng: np.random.Generator, shape: tuple[int, ...]
+) -> tuple[Float[np.ndarray, "*points dimension"], Float[np.ndarray, "*points"]]:
+    """Standard Student t vectors along the last axis, and their normalised log density."""
+    *points, dimension = shape
+    draws = rng.standard_normal(shape) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (*points, 1)))
+    constant = lgamma((_FREEDOM + dimension) / 2) - lgamma(_FREEDOM / 2) - dimension / 2 * np.log(_FREEDOM * np.pi)
+    return draws, constant + _log_student_t(draws)
+
+
+def fit_shared(states: Float[np.ndarray, "states shared"]) -> _Normal:
+    """A normal law for the shared coordinates, a little wider than some of their values."""
     mean = states.mean(axis=0)
     covariance = (states - mean).T @ (states - mean) / len(states)
     ridge = np.diag(_SHARED_RIDGE * np.diag(covariance) + _LEAST_VARIANCE)
@@ -83,7 +99,7 @@ class GroupMoves:
         self.density = density
         self.rng = rng
         self.quadratics = Quadratics.flat(groups, size + len(density.hierarchy.in_likelihood))
-        self._shared_law = _fit_shared(start.shared)
+        self._shared_law = fit_shared(start.shared)
         self._residual_laws = _Normal(np.zeros((groups, size)), np.tile(np.eye(size), (groups, 1, 1)))
         self._joint_step = 1.0
         self._joint_acceptance = _TARGET_ACCEPTANCE
@@ -140,6 +156,14 @@ class GroupMoves:
         self._joint_acceptance = float(accepted[walked].mean()) if walked.any() else _TARGET_ACCEPTANCE
         return Moved(select(accepted, proposed, state), proposed)
 
+    def draw_groups(self, shared: Shared) -> tuple[GroupLevel, Float[np.ndarray, "chains groups"]]:
+        """Draw every group's coordinates from its independence proposal. Also returns the log density of each draw."""
+        mean, factor = self._residual_laws
+        standardized, log_density = student_t_draws(self.rng, (len(shared), *mean.shape))
+        conditional = self._conditional(shared, self.density.hierarchy.at(shared, np.zeros_like(standardized)))
+        log_density += _log_determinants(conditional.precision_factor) - _log_determinants(factor)
+        return conditional.coordinates(mean + np.einsum("gij,cgj->cgi", factor, standardized)), log_density
+
     def tune_step(self) -> None:
         """Adapt the joint random walk's step size to its last acceptance rate."""
         step = self._joint_step * np.exp(self._joint_acceptance - _TARGET_ACCEPTANCE)
@@ -147,7 +171,7 @@ class GroupMoves:
 
     def tune_shared(self, states: Float[np.ndarray, "states shared"]) -> None:
         """Fit the proposal of the shared coordinates to some of their past values."""
-        self._shared_law = _fit_shared(states)
+        self._shared_law = fit_shared(states)
 
     def tune_residuals(self, states: Sequence[GroupState]) -> None:
         """Fit each group's proposal to its past residuals, which are not standard if it is skewed or bounded."""

@@ -1,5 +1,6 @@
 """Run a user's numpyro model, and read its sites. What a prior cannot have is refused by the name of its site."""
 
+import zlib
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PyTree
 from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
 
 from ...errors import InputError, describe
 from ...user_types import UserData, UserFunction
@@ -66,11 +68,38 @@ class _Refusing(handlers.Messenger):
             raise InputError(f"The site {msg['name']!r} of the prior's model {reason}.")
 
 
+class _Reached(Exception):
+    """Ends a run early."""
+
+
+class _Until(handlers.Messenger):
+    """Ends a run after one site, since the later ones cannot matter to it."""
+
+    def __init__(self, function: UserFunction, last: str | None) -> None:
+        super().__init__(function)
+        self.last = last
+
+    def postprocess_message(self, msg: Message) -> None:
+        if self.last is not None and msg.get("name") == self.last and msg["type"] != "plate":
+            raise _Reached
+
+
+def _some_value(message: Message) -> Array | None:
+    """A value within a site's support whose entries all differ. It compiles far faster than a draw would."""
+    law = _law_of(message)
+    if law.support is None or law.support.is_discrete or constraints.is_dependent(law.support):
+        return None
+    transform = biject_to(law.support)
+    rng = np.random.default_rng(zlib.crc32(message["name"].encode()))
+    return jnp.asarray(transform(rng.uniform(0.1, 0.9, transform.inverse_shape(law.shape()))))
+
+
+def _law_of(message: Message) -> dist.Distribution:
+    return message["fn"].expand_by(message["kwargs"].get("sample_shape", ()))
+
+
 def _site_of(message: Message) -> Site:
-    value = jnp.asarray(message["value"])
-    if message["type"] == "deterministic":
-        return Site(None, value)
-    return Site(message["fn"].expand_by(message["kwargs"].get("sample_shape", ())), value)
+    return Site(_law_of(message) if message["type"] == "sample" else None, jnp.asarray(message["value"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,29 +120,35 @@ class Model:
     count: int | None = None
     explain: Callable[[object], str] | None = None
 
-    def _messages(self, values: Theta) -> dict[str, Message]:
-        """The statements of one run, in which any sample site that is not among the `values` is drawn."""
+    def _messages(self, values: Theta, last: str | None = None) -> dict[str, Message]:
+        """The statements of one run, up to the site `last`."""
 
         def given(message: Message) -> Array | None:
             if message["type"] == "plate":
                 return jnp.arange(self.count) if self.count and message["name"] == self.plate else None
-            return values.get(message["name"]) if message["type"] == "sample" else None
+            if message["type"] != "sample":
+                return None
+            return values[message["name"]] if message["name"] in values else _some_value(message)
 
         arguments = {} if self.covariates is None else {"covariates": deepcopy(self.covariates)}
         function = self.function if self.count else _Refusing(self.function)  # a resized plate scales its sites
         function = handlers.substitute(handlers.seed(function, 0), substitute_fn=given)
+        traced = handlers.trace(_Until(function, last))
         try:
-            return handlers.trace(function).get_trace(**arguments)
+            traced(**arguments)
+        except _Reached:
+            pass
         except InputError:
             raise
         except Exception as error:
             is_of_a_covariate = isinstance(error, KeyError) and error.args and arguments
             hint = f" {self.explain(error.args[0])}" if self.explain and is_of_a_covariate else ""
             raise InputError(f"The prior's model cannot be run: {describe(error)}{hint}") from error
+        return traced.trace
 
-    def sites(self, values: Theta) -> dict[str, Site]:
-        """The sites, given the values of some sample sites. The others are drawn with a fixed key."""
-        messages = self._messages(values).items()
+    def sites(self, values: Theta, last: str | None = None) -> dict[str, Site]:
+        """The sites up to the `last`, given the values of some sample sites. The others take some possible value."""
+        messages = self._messages(values, last).items()
         return {name: _site_of(message) for name, message in messages if message["type"] != "plate"}
 
     def _outline_of(self, message: Message) -> Outline:
@@ -159,10 +194,9 @@ class Model:
 
     @cached_property
     def placeholders(self) -> Theta:
-        """One draw of the sample sites, to stand for those that do not matter to the site in hand."""
+        """Values of the sample sites, to stand for those that do not matter to the site in hand."""
 
-        def draw() -> Theta:
+        def values() -> Theta:
             return {name: site.value for name, site in self.sites({}).items() if site.law is not None}
 
-        with jax.ensure_compile_time_eval():  # the first call may come under tracing
-            return jax.device_get(jax.jit(draw)())
+        return jax.device_get(jax.jit(values).lower().compile()())  # so that it gives numbers under tracing too

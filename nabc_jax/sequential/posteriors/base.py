@@ -53,7 +53,8 @@ class Sampled(NamedTuple):
     theta: Theta  # of every parameter, as a result holds them
     draws: PosteriorDraws  # some of the same, as the errors and the checks take them
     diagnostics: Diagnostics
-    log_evidence: tuple[float, float] | None  # and its standard error
+    log_evidence: tuple[float, float] | None  # and its standard error; None if the sampler does not give it as it goes
+    log_evidence_under: Callable[[LearntLikelihood], tuple[float, float]]  # another likelihood, close to the sampled
 
 
 class Posterior(ABC):
@@ -108,12 +109,6 @@ class Posterior(ABC):
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, draws: int, rng: np.random.Generator
     ) -> Sampled:
         """At least so many draws, from Markov chains that check themselves."""
-
-    def log_evidence_under(
-        self, other: LearntLikelihood, observed: DataSets, sampled: Sampled, rng: np.random.Generator
-    ) -> tuple[float, float] | None:
-        """The log evidence under a likelihood close to the one that was sampled, and its error; if there is one."""
-        return None
 
     def as_reported(self, rough_draws: Theta) -> Theta:
         """Rough draws in the form that a result holds."""

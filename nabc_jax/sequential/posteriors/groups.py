@@ -8,11 +8,12 @@ from jaxtyping import Int
 
 from ...checks.accuracy.errors import PosteriorDraws
 from ...data.data_sets import DataSets
-from ...estimators.interface import LearntLikelihood, MemberLogProbs
+from ...estimators.interface import LearntLikelihood
 from ...estimators.parameters import Parameters, Shapes
 from ...host.groups import GROUP
 from ...numerics.rows import length, take
 from ...posterior.groups.chains import GroupChains
+from ...posterior.groups.density import MemberLogLikelihoods
 from ...posterior.sampler import SamplerSettings, run_chains
 from ...problem.groups import Groups
 from ...problem.priors.hierarchy import Pooled
@@ -32,6 +33,12 @@ _REGION_DRAWS = 4096
 _MOST_SWEEPS = 2400  # of chains that cannot be trusted. Others stop at half as many.
 
 
+def _of_groups(likelihood: LearntLikelihood, observed: DataSets) -> MemberLogLikelihoods:
+    """The likelihood of the observed data, as a function of some parameters and of the group that each is for."""
+    encoded = likelihood.encode(observed)
+    return lambda parameters, group: likelihood.member_log_probs(parameters, encoded, group)
+
+
 class GroupPosterior(Posterior):
     """Markov chains plan the rounds too. Rough draws are where the chains stand, and go to the groups in turn."""
 
@@ -43,11 +50,7 @@ class GroupPosterior(Posterior):
         """Chains that have not started."""
         if "hierarchy" not in self.target.compiled:
             self.target.compiled["hierarchy"] = Pooled(self.groups)
-        encoded = likelihood.encode(observed)
-
-        def member_log_probs(parameters: Parameters, group: Int[np.ndarray, " points"]) -> MemberLogProbs:
-            return likelihood.member_log_probs(parameters, encoded, group)
-
+        member_log_probs = _of_groups(likelihood, observed)
         return GroupChains(self.target.compiled["hierarchy"], self.flatten, member_log_probs, len(observed.rows), rng)
 
     def _start(
@@ -130,7 +133,12 @@ class GroupPosterior(Posterior):
         names = {"labels": self.groups.labels, "own": self.groups.own, "rows": list(self.groups.rows)}
         parameters = self.flatten(some["theta"]).reshape(count, groups, -1)
         analysed = PosteriorDraws(varying, names, parameters, some["member_log_likelihoods"])
-        return Sampled(self._for_all_groups(found.extras["theta"]), analysed, found.diagnostics, None)
+
+        def log_evidence_under(other: LearntLikelihood) -> tuple[float, float]:
+            return chains.log_evidence(_of_groups(other, observed), found.positions)
+
+        theta = self._for_all_groups(found.extras["theta"])
+        return Sampled(theta, analysed, found.diagnostics, None, log_evidence_under)
 
     def as_reported(self, rough_draws: Theta) -> Theta:
         groups = len(self.groups.rows)

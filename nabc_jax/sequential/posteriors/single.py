@@ -169,11 +169,18 @@ class SinglePosterior(Posterior):
         analysed = PosteriorDraws(varying, None, parameters[:, None], some["member_log_probs"][:, None])
         assert found.log_evidence is not None and found.log_evidence_error is not None
         log_evidence = found.log_evidence, found.log_evidence_error
-        return Sampled(found.extras["theta"], analysed, found.diagnostics, log_evidence)
+        sampled = Sampled(
+            found.extras["theta"],
+            analysed,
+            found.diagnostics,
+            log_evidence,
+            lambda other: self._log_evidence_under(other, observed, sampled, rng),
+        )
+        return sampled
 
-    def log_evidence_under(
+    def _log_evidence_under(
         self, other: LearntLikelihood, observed: DataSets, sampled: Sampled, rng: np.random.Generator
-    ) -> tuple[float, float] | None:
+    ) -> tuple[float, float]:
         assert sampled.log_evidence is not None
         log_evidence, error = sampled.log_evidence
         of_sampled = sampled.draws.member_log_probs[:FEWEST_DRAWS, 0].mean(axis=1)
