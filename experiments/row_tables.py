@@ -100,6 +100,13 @@ def latent_paths(tables: Tables) -> Grid:
     )
 
 
+def hierarchies(tables: Tables) -> Grid:
+    """Fits of hierarchies against NUTS on the exact likelihood."""
+    population = {"means": ("Worst mean", ".2f"), "sds": ("Worst sd", ".0%"), "stated": ("Stated", ".2f")}
+    others = {"own": ("Groups' means", ".2f"), "evidence": ("Log evidence", ".2f"), "failed": ("Failed checks", "")}
+    return _grid(tables("hierarchies", "errors"), model=("Model", ""), **population, **others)
+
+
 def latent_scenarios(tables: Tables) -> Grid:
     """Forecasts and scenarios against those from the exact states."""
     errors = {"means": ("Means", ".2f"), "sds": ("Sds", ".0%")}

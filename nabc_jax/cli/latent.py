@@ -21,6 +21,7 @@ def _long_table(result: "Result", draws: int) -> dict[str, "np.ndarray"]:
     """A row for each draw and row of data, with that draw's parameters. A name that is taken gains a prime."""
     import numpy as np
 
+    from ..data.factors import for_each_group
     from ..models.model import as_columns
     from ..results.record import labelled_columns
 
@@ -38,7 +39,7 @@ def _long_table(result: "Result", draws: int) -> dict[str, "np.ndarray"]:
         name: in_each_row(x, bool(groups)) if name in record["singles"] else x[picks]
         for name, x in result.latent.items()
     }
-    theta = {name: in_each_row(x, name in groups.get("own", ())) for name, x in result.samples.items()}
+    theta = {name: in_each_row(x, True) for name, x in for_each_group(groups, result.samples).items()}
     latent, theta = ({name: x.reshape(-1, *x.shape[2:]) for name, x in part.items()} for part in (latent, theta))
     parts = [{"draw": np.repeat(picks + 1, len(owners)), "row": np.tile(np.arange(1, len(owners) + 1), len(picks))}]
     if record["are_dated"]:

@@ -48,18 +48,21 @@ def _about_the_groups(result: "Result", count: int, seed: int) -> "Theta":
     """Each row is for one group. The shared parameters spread as if that group alone had been seen."""
     import numpy as np
 
-    rng, own, groups = np.random.default_rng(seed), result.info["groups"]["own"], len(result.info["groups"]["labels"])
+    from ..data.factors import levels_in
+
+    rng, record = np.random.default_rng(seed), result.info["groups"]
+    groups = len(record["labels"])
     draw, group, rows = rng.integers(len(result.weights), size=count), rng.integers(groups, size=count), {}
     assert result.emulator is not None
     for name in result.emulator.shapes:
         x = result.particles[name]
         bounds = [np.broadcast_to(side, x.shape[1:]) for side in result.bounds[name]]
-        values, centre, (low, high) = (
-            (x[draw, group], x.mean(axis=0)[group], [side[group] for side in bounds])
-            if name in own
-            else (x[draw], x.mean(axis=0), bounds)
-        )
-        wide = centre + _WIDER * (1 if name in own else groups**0.5) * (values - centre)
+        if (levels := levels_in(record, name)) is None:
+            values, centre, (low, high) = x[draw], x.mean(axis=0), bounds
+        else:
+            own = levels.of_groups[group]
+            values, centre, (low, high) = x[draw, own], x.mean(axis=0)[own], [side[own] for side in bounds]
+        wide = centre + _WIDER * (groups / (1 if levels is None else len(levels.labels))) ** 0.5 * (values - centre)
         rows[name] = np.where((wide > low) & (wide < high), wide, values)
     return rows
 

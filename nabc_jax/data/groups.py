@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from ..errors import InputError
-from ..user_types import UserColumn, UserData
+from ..user_types import UserColumn
 from .columns import array_of
-from .containers import is_table
-from .named import entries_of
 
 _MISSING_LABELS = ("nan", "<NA>", "NaT", "")  # how NumPy and pandas print a missing value
 
@@ -22,21 +20,6 @@ def labels_in(labels: UserColumn) -> np.ndarray:
     if array.dtype.kind in "Mm" and np.datetime_data(array.dtype)[0] == "ns":  # which would become whole numbers
         return array.astype(f"{array.dtype.kind}8[us]").astype(object)
     return np.asarray(array if np.ma.is_masked(labels) else labels, object)
-
-
-def one_factor(groups: UserData) -> tuple[UserColumn, str | None]:
-    """A user's `groups` as one column, and its name if it has one. A frame or a dict must hold just that column."""
-    if not is_table(groups):
-        name = getattr(groups, "name", None)
-        return groups, None if name in (None, "") else str(name)
-    columns = entries_of(groups)
-    if len(columns) != 1:
-        raise InputError(
-            f"groups has the columns {', '.join(map(repr, columns))}, and only one factor can be fitted. Give the "
-            "finest as groups, and the others as covariates that a PerGroup law reads."
-        )
-    ((name, column),) = columns.items()
-    return column, str(name)
 
 
 def group_rows(labels: UserColumn, count: int) -> dict[Hashable, Int[np.ndarray, " rows"]]:

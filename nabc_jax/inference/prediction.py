@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arguments import Executor, Key, whole_number
 from ..data.containers import rows_of
+from ..data.factors import like_the_fitted
 from ..data.groups import group_rows
 from ..data.observed import data_length
 from ..errors import InputError, NabcWarning
@@ -90,7 +91,8 @@ def predict(
             have newer rows than the fit saw. With groups, each is continued, and their rows follow one another, unless
             `groups` or the labels of the covariates say which group each row of those is of.
         groups: A label for each row to predict, or one for all. A label that was not fitted is a new group, drawn from
-            the population. By default they are the problem's.
+            the population. With several factors, give a frame or a dict with a column, or one label, for each. By
+            default they are the problem's.
         do: A scenario: a dict from parameters to new values, or to functions of one draw `theta` that give those. They
             hold in the rows that are simulated, and leave the inferred past as it was.
         rewind: Start so many rows before the end of the data, from the state that was inferred there. `ahead` counts
@@ -187,6 +189,7 @@ def _predicted(
     if groups is not None and problem.groups is None:
         raise InputError("groups is for a problem with groups.")
     table = table_of(problem)
+    groups = None if groups is None else like_the_fitted(groups, table.group_labels)
     rng = streams.generator(streams.seed_of(key), streams.INDIRECT, streams.PREDICTING)
     simulation = Simulation(problem, result, rng, executor, workers, request.do or {})
     if ahead:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..arguments import Executor, Key, whole_number
+from ..data.factors import for_each_group
 from ..data.named import columns_of, kind_of
 from ..data.observed import as_arrays
 from ..errors import InputError
@@ -42,7 +43,7 @@ def _of_result(result: Result, target: JointTarget) -> Theta:
         raise InputError("The result in at is of other groups than this problem's.")
     draws = np.arange(length(theta))
     group = draws % len(groups.rows)
-    return {name: x[draws, group] if name in groups.own else x for name, x in theta.items()} | {GROUP: group}
+    return {name: x[draws, group] for name, x in for_each_group(result.info["groups"], theta).items()} | {GROUP: group}
 
 
 def _given_parameters(at: UserData, target: JointTarget) -> Theta:

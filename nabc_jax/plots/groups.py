@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..data.factors import levels_in
 from ..errors import InputError
 from ..results.result import Result
 from ..results.text import printable
@@ -37,7 +38,9 @@ def forest(result: Result, name: str | None = None, *, ax: Axes | None = None) -
     name = choose("name", name, own)
     if not len(own[name]):
         raise InputError("The result has no draws to plot.")
-    ends, labels, ax = quantiles(own[name].T), result.info["groups"]["labels"], axes(ax)
+    levels = levels_in(result.info["groups"], name if name in result.samples else name.rpartition("[:,")[0])
+    assert levels is not None
+    ends, labels, ax = quantiles(own[name].T), levels.labels, axes(ax)
     order, places, odd, words = (
         np.argsort(ends[2], kind="stable"),
         np.arange(len(labels)),
@@ -47,7 +50,7 @@ def forest(result: Result, name: str | None = None, *, ax: Axes | None = None) -
     if has_rows(result):
         seen = Observed(result)
         odd, words = (
-            np.isin(order, seen.owner[seen.stray]),
+            np.isin(order, levels.of_groups[seen.owner[seen.stray]]),
             f"has rows {'that ' * (seen.stray_label == 'misfit')}{seen.stray_label}",
         )
     ends = ends[:, order]
@@ -66,6 +69,6 @@ def forest(result: Result, name: str | None = None, *, ax: Axes | None = None) -
         names, size = [printable(str(labels[k]))[:20] for k in order], "small" if len(labels) <= 14 else "xx-small"
         ax.set_yticks(places, names, fontsize=size, parse_math=False, usetex=False)
         ax.set_ylim(-0.6, len(labels) - 0.4)
-        label_axes(ax, name, "group")
+        label_axes(ax, name, levels.factor)
     legend_above(ax, from_zero=False)
     return ax

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.covariates import Coding
+from ..data.factors import for_each_group
 from ..errors import InputError
 from ..results.result import Result
 from .style import choose
@@ -68,6 +69,11 @@ class Observed:
         self._order = order if len(order) == len(self.owner) and self.kind != "statistics" else slice(None)
         self.stray = np.asarray(self.record.get("stray", np.zeros(len(self.owner))), bool)[self._order]
         self.stray_label = "set aside" if self.emulator.rows and self.emulator.rows.robust else "misfit"
+
+    @cached_property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The draws of each parameter, by (draws, groups)."""
+        return for_each_group(self.result.info.get("groups"), self.result.samples)
 
     @cached_property
     def residuals(self) -> np.ndarray | None:

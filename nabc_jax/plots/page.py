@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..results.markup import details, escaped, estimates, models, verdict
 from ..results.record import labelled_columns
 from ..results.result import Result
+from ..results.text import shown_labels
 from ..results.verdict import headline
 from ..storage.atomic import atomic_path
 from ..user_types import UserData
@@ -38,7 +39,7 @@ Exact = Result | Mapping[str, Callable[[np.ndarray], UserData]] | None
 
 _KEY = (
     "sd is the standard deviation, and MAP the most likely value. A parameter lies between the columns 2.5% and 97.5% "
-    "with a probability of 95%."
+    "with a probability of 95%, and is as likely to be above its median as below."
 )
 _MOST = 12  # panels in a section
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -149,9 +150,8 @@ def _further_sections(result: Result) -> Iterator[Section]:
 
 def _varying(result: Result) -> list[str]:
     """Without the groups' own parameters, which have their forest plots."""
-    own = result.info.get("groups", {}).get("own", ())
-    shared = {name: x for name, x in result.particles.items() if name not in own}
-    return [label for label, x in labelled_columns(shared).items() if len(x) and np.any(x != x[0])]
+    columns = result.labelled(result.particles)
+    return [label for label in shown_labels(result)[0] if np.any(columns[label] != columns[label][:1])]
 
 
 def _section(title: str, note: str, panels: Sequence[Panel]) -> str:

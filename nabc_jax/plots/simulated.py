@@ -14,9 +14,8 @@ _CELLS = 4_000_000  # network evaluations in one call. A row that looks back cos
 def _drawn(data: Observed, group: int, count: int, covariates: np.ndarray, past: int = 0) -> np.ndarray:
     """One group's rows after its first `past`, at so many of the posterior's draws."""
     assert data.emulator.rows is not None
-    group_level = data.result.info.get("groups", {}).get("own", ())
     picks = np.linspace(0, len(data.result.weights) - 1, count).astype(int)
-    theta = {name: x[picks, group] if name in group_level else x[picks] for name, x in data.result.samples.items()}
+    theta = {name: x[picks, group] for name, x in data.parameters.items()}
     parameters = flatten_parameters(data.emulator.shapes, theta)
     masked = None if data.sets.masked is None else data.sets.masked[group, :past]
     rng = np.random.default_rng(group)

@@ -1,6 +1,6 @@
 """Many subjects, sites or patients: parameters with a value for each, and the prior of one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from functools import partial
 from typing import cast
@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from ..data.covariates import Coding
-from ..data.groups import group_rows
+from ..data.factors import Levels
+from ..data.groups import group_rows, label_text
 from ..errors import InputError
 from ..host.groups import GROUP
 from ..user_types import UserColumn, UserData
@@ -37,15 +38,40 @@ class PerGroup:
         law: Any prior entry. A function of earlier parameters pools the groups; a plain distribution leaves them
             separate. A function with an argument named `covariates` also gets those that are constant within its
             group, as in `lambda theta, covariates: dist.Normal(theta["slope"] * covariates["weight"], 1)`.
+        by: With several columns of `groups`, the one or those for whose labels the parameter differs: by default, all.
+            In `samples` it then has a value for each of those labels. A parameter that the law of a finer one reads,
+            as a person's may read their site's, belongs to the population too.
     """
 
-    def __init__(self, law: Entry | Callable[..., dist.Distribution] | DesignDependent) -> None:
+    by: tuple[str, ...] | None = None  # the default also serves entries that an earlier release pickled
+
+    def __init__(
+        self, law: Entry | Callable[..., dist.Distribution] | DesignDependent, by: str | Iterable[str] | None = None
+    ) -> None:
         if isinstance(law, PerGroup):
-            raise InputError("A PerGroup cannot hold another: there is one level of groups.")
+            raise InputError("A PerGroup cannot hold another. For several factors, give each entry its own by=.")
         self.law = law
+        if by is not None:
+            self.by = tuple(map(str, by)) if isinstance(by, Iterable) and not isinstance(by, str) else (str(by),)
 
     def __repr__(self) -> str:
-        return f"PerGroup({self.law!r})"
+        return f"PerGroup({self.law!r}{'' if self.by is None else f', by={self.by!r}'})"
+
+
+def require_factors(entries: Mapping[str, Entry | PerGroup], factors: list[str] | None) -> None:
+    """Refuse a `PerGroup` that names other columns than these, of a problem's groups. None stands for no groups."""
+    for name, entry in entries.items():
+        if not isinstance(entry, PerGroup):
+            continue
+        if factors is None:
+            raise InputError(
+                f"The prior of {name!r} is a PerGroup, so the problem needs groups=, a label for each row."
+            )
+        if entry.by is not None and not (entry.by and set(entry.by) <= set(factors)):
+            raise InputError(
+                f"The prior of {name!r} differs by {list(entry.by)}, and the columns of groups are {factors}. Give "
+                "groups as a frame or a dict, with a column for each factor."
+            )
 
 
 class _RecordingParameters(dict[str, Array]):
@@ -101,14 +127,14 @@ def _is_noise(prior: Prior, name: str, parents: dict[str, set[str]]) -> bool:
     return bool(np.ptp(jax.jit(log_densities)(jax.random.split(jax.random.key(0), _TRIAL_DRAWS))) == 0)
 
 
-def _prior_of_one(entries: Mapping[str, Entry | PerGroup], design: GroupDesign) -> Prior:
+def _prior_of_one(entries: Mapping[str, Entry | PerGroup], design: GroupDesign, levels: dict[str, Levels]) -> Prior:
     """The prior of one simulation. Its group is drawn just before the first law that needs it, or else last."""
     any_group = dist.DiscreteUniform(0, len(design.labels) - 1)
     laws: dict[str, Entry] = {}
     for name, entry in entries.items():
         if not isinstance(entry, PerGroup):
             laws[name] = entry
-        elif (by_group := entry_by_group(name, entry.law, design)) is not None:
+        elif (by_group := entry_by_group(name, entry.law, design, levels[name])) is not None:
             laws |= {GROUP: any_group, name: by_group}
         else:
             laws[name] = cast(Entry, entry.law)
@@ -133,9 +159,10 @@ class Groups:
         rows: The observed rows of each group.
         prior: The prior of one simulation: every parameter, with one group's values, and a group's number at random.
         own: The names of the group-level parameters, which have a value for each group.
+        levels: For each of those, the labels for which it differs.
         shared: The names of the other parameters.
-        population: The parameters that the simulator does not get: the shared ones that the laws of group-level ones
-            read, shared point masses that are worked out from those, and any such `z`.
+        population: The parameters that the simulator does not get: those that the law of a finer one reads,
+            shared point masses that are worked out from those, and any such `z`.
         seen: The parameters that the likelihood takes.
         behind_seen: The parameters on which those rest: themselves, and any that they are worked out from.
         differ_by_design: Whether a law depends on which group it is for.
@@ -152,23 +179,20 @@ class Groups:
     ) -> None:
         rows = group_rows(labels, count)
         design = GroupDesign.of(rows, covariates, fitted)
-        self.labels = design.labels
+        self.labels = [label_text(label) for label in rows]
         self.rows = list(rows.values())
         self.padded = False
-        self.own = [name for name, entry in entries.items() if isinstance(entry, PerGroup)]
+        self.levels = {name: Levels.of(design.labels, x.by) for name, x in entries.items() if isinstance(x, PerGroup)}
+        self.own = list(self.levels)
         self.shared = [name for name in entries if name not in self.own]
-        self.prior = _prior_of_one(entries, design)
+        self.prior = _prior_of_one(entries, design, self.levels)
         self.differ_by_design = list(self.prior.entries)[-1] != GROUP
         parents = _parents(self.prior)
-        for name in self.shared:
-            if wrong := parents[name] & set(self.own):
-                raise InputError(
-                    f"The prior of {name!r} reads {wrong.pop()!r}, which differs by group: make it a PerGroup too."
-                )
+        self._require_nesting(parents)
         if discrete := [name for name in self.prior.discrete if name != GROUP]:
             raise InputError(f"With groups, every parameter must be continuous, and {discrete[0]!r} is a whole number.")
         sources = _sources(self.prior, parents)
-        hidden = {GROUP} | {name for name in self.shared if any(name in parents[child] for child in self.own)}
+        hidden = {GROUP} | {name for child in self.own for name in parents[child] if self._is_coarser(name, child)}
         behind_point_masses = set().union(*(sources[name] for name in self.own if sources.get(name, set()) & hidden))
         hidden |= {name for name in self.own if name in behind_point_masses and _is_noise(self.prior, name, parents)}
         from_hidden = [name for name in sources if sources[name] & hidden]
@@ -177,14 +201,44 @@ class Groups:
         self.seen = [name for name in entries if name not in hidden and name in (*self.prior.varying, *from_hidden)]
         self.behind_seen = set(self.seen).union(*(sources.get(name, ()) for name in self.seen))
 
+    def _is_coarser(self, name: str, other: str) -> bool:
+        """Whether a parameter is shared, or differs by other factors than one whose law reads it."""
+        return name not in self.levels or self.levels[name].factor != self.levels[other].factor
+
+    def _require_nesting(self, parents: dict[str, set[str]]) -> None:
+        """Refuse a law that reads a parameter which has several values where it has one."""
+        for name, read in parents.items():
+            for other in sorted(read & set(self.own)):
+                if name not in self.levels:
+                    raise InputError(
+                        f"The prior of {name!r} reads {other!r}, which differs by group: make it a PerGroup too."
+                    )
+                if not self.levels[name].is_within(self.levels[other]):
+                    raise InputError(
+                        f"The prior of {name!r} reads {other!r}, which differs within a level of "
+                        f"{self.levels[name].factor!r}. If labels repeat, as when every site has a person 1, name both "
+                        "columns in its by=."
+                    )
+
+    @property
+    def record(self) -> dict[str, PyTree]:
+        """The groups, as a result's `info` holds them."""
+        levels = {name: own._asdict() for name, own in self.levels.items() if own.labels != self.labels}
+        return {"labels": self.labels, "own": self.own, "rows": list(self.rows)} | (
+            {"levels": levels} if levels else {}
+        )
+
     def whole_prior(self) -> Prior:
         """The prior of all the groups together, as a result has it."""
 
         def for_all_groups(name: str, theta: Theta) -> dist.Distribution:
-            group_level = {other: theta[other] for other in self.own if other in theta}
+            firsts = self.levels[name].firsts
+            group_level = {
+                other: theta[other][x.of_groups[firsts]] for other, x in self.levels.items() if other in theta
+            }
             if self.differ_by_design:
-                group_level[GROUP] = jnp.arange(len(self.rows))
-            return _Stacked(lambda values: self.prior.law(name, theta | values), group_level, len(self.rows))
+                group_level[GROUP] = jnp.asarray(firsts)
+            return _Stacked(lambda values: self.prior.law(name, theta | values), group_level, len(firsts))
 
         entries = {name: entry for name, entry in self.prior.entries.items() if name != GROUP}
         return Prior(entries | {name: partial(for_all_groups, name) for name in self.own})

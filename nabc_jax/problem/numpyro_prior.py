@@ -1,7 +1,7 @@
 """A numpyro model as a prior. Each of its sites becomes one entry of the usual dict.
 
 An entry runs the model with the earlier parameters put in, and takes the law that its own site then has. For a site in
-the plate of the groups, every group is given this one's values, and the law is that of its place along the plate.
+plates of the groups, every group is given this one's values, and the law is that at its place along the plates.
 """
 
 from collections.abc import Mapping
@@ -13,81 +13,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Bool, Int
-from numpyro.distributions.constraints import Constraint
+from jaxtyping import Array, Bool, Int
 from numpyro.ops.provenance import eval_provenance
 
 from ..data.containers import rows_of
-from ..data.groups import label_key
+from ..data.factors import Levels
 from ..errors import InputError
 from ..host.groups import GROUP
 from ..user_types import UserData, UserFunction
 from .groups import PerGroup
 from .priors.group_laws import DesignDependent, GroupDesign, wants_covariates
-from .priors.model_trace import Model, Site
+from .priors.model_trace import Model
+from .priors.plates import Axes, Places, for_all_groups, law_at, value_at
 from .priors.prior import Entry, Theta
 
 _TOLERANCE = 1e-3  # relative, within which two ways of working out a site agree
 
-
-class _OneOfPlate(dist.Distribution):
-    """The law of one place along a batch axis of another."""
-
-    def __init__(self, whole: dist.Distribution, axis: int, place: Int[ArrayLike, ""]) -> None:
-        self._whole = whole
-        self._axis = axis
-        self._place = place
-        super().__init__(whole.batch_shape[:axis] + whole.batch_shape[axis + 1 :], whole.event_shape)
-
-    def _own(self, values: ArrayLike, leading: int = 0) -> Array:
-        return jnp.take(values, self._place, leading + self._axis, mode="clip")
-
-    @property
-    def support(self) -> Constraint | None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        def own(bound: ArrayLike) -> ArrayLike:
-            return self._own(jnp.broadcast_to(bound, self._whole.shape())) if np.ndim(bound) else bound
-
-        return jax.tree.map(own, self._whole.support)
-
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self._own(self._whole.sample(key, sample_shape), len(sample_shape))
-
-    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        return self._own(self._whole.log_prob(_for_all(value, self._axis, self._whole.shape())))
-
-
-def _for_all(value: ArrayLike, axis: int | None, shape: tuple[int, ...]) -> Array:
-    """One group's value of a site, as that of every group."""
-    return jnp.asarray(value) if axis is None else jnp.broadcast_to(jnp.expand_dims(value, axis), shape)
-
-
-def _law_at(site: Site, axis: int | None, place: Int[ArrayLike, ""]) -> dist.Distribution:
-    """A site's law, or that of one group along its `axis`."""
-    if site.law is None:
-        return dist.Delta(site.value if axis is None else jnp.take(site.value, place, axis, mode="clip"))
-    if axis is None:
-        return site.law
-    shape = site.law.batch_shape
-    if isinstance(site.law, dist.ExpandedDistribution) and len(site.law.base_dist.batch_shape) < len(shape) - axis:
-        return site.law.base_dist.expand(shape[:axis] + shape[axis + 1 :])  # every group has the same
-    if type(site.law) is dist.MultivariateNormal:  # whose density XLA would work out for all groups, to give one's
-        loc = jnp.broadcast_to(site.law.loc, site.law.shape())
-        factor = jnp.broadcast_to(site.law.scale_tril, (*loc.shape, loc.shape[-1]))
-        return dist.MultivariateNormal(
-            loc.take(place, axis, mode="clip"), scale_tril=factor.take(place, axis, mode="clip")
-        )
-    return _OneOfPlate(site.law, axis, place)
+_OfGroups = dict[str, Int[np.ndarray, " groups"]]
+"""The place of each group along each plate. `GROUP` stands for an axis of the groups themselves."""
 
 
 class _Structure(NamedTuple):
     """How a model's sites hang together."""
 
     parents: dict[str, list[str]]  # the sample sites that each site reads
-    axes: dict[str, int | None]  # of the groups in each site's value; None for a shared site
+    axes: dict[str, Axes]  # none for a shared site
+
+    @property
+    def group_level(self) -> list[str]:
+        return [name for name, axes in self.axes.items() if axes]
 
 
-def _structure_of(model: Model, count: int) -> _Structure:
-    """The structure of a model whose plate, if it has one, is for `count` groups."""
+def _structure_of(model: Model, levels: Mapping[str, Levels]) -> _Structure:
+    """The structure of a model whose plates stand for these levels."""
 
     def laws(**values: Array) -> dict[str, list[Array]]:
         sites = model.sites(values).items()
@@ -96,25 +54,28 @@ def _structure_of(model: Model, count: int) -> _Structure:
     sampled = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in model.outline.items() if x.is_sampled}
     read = eval_provenance(laws, **sampled)
     parents = {name: sorted(frozenset().union(*read[name])) for name in model.outline}
-    axes: dict[str, int | None] = {}
+    axes: dict[str, Axes] = {}
     for name, site in model.outline.items():
-        is_from_groups = any(axes[parent] is not None for parent in parents[name])
-        axes[name] = site.axis
-        if site.axis is None and is_from_groups:
-            if site.is_sampled or site.shape[:1] != (count,):
-                raise InputError(
-                    f"The site {name!r} reads sites of the plate {model.plate!r}, and does not have a value for each "
-                    "group. Put it in that plate, or work it out from the result's draws."
-                )
-            axes[name] = 0
+        axes[name] = site.axes
+        plates = sorted({plate for parent in parents[name] for plate in axes[parent]})
+        if site.axes or not plates:
+            continue
+        candidates = [*plates, GROUP] if len(plates) == 1 else [GROUP]
+        fitting = [plate for plate in candidates if site.shape[:1] == (len(levels[plate].labels),)]
+        if site.is_sampled or not fitting:
+            raise InputError(
+                f"The site {name!r} reads sites of the plate {plates[0]!r}, and does not have a value for each group. "
+                "Put it in that plate, or work it out from the result's draws."
+            )
+        axes[name] = {fitting[0]: 0}
     return _Structure(parents, axes)
 
 
-def _law_given(model: Model, structure: _Structure, name: str, theta: Theta, place: ArrayLike) -> dist.Distribution:
+def _law_given(model: Model, structure: _Structure, name: str, theta: Theta, places: Places) -> dist.Distribution:
     """The law of a site, or of one group's part of it, given the earlier parameters of that group."""
     parents, axes = structure
-    values = {other: _for_all(theta[other], axes[other], model.outline[other].shape) for other in parents[name]}
-    return _law_at(model.sites(model.placeholders | values, name)[name], axes[name], place)
+    values = {other: for_all_groups(theta[other], axes[other], model.outline[other].shape) for other in parents[name]}
+    return law_at(model.sites(model.placeholders | values, name)[name], axes[name], places)
 
 
 def _agree(first: dist.Distribution, second: dist.Distribution, value: Array) -> Bool[Array, ""]:
@@ -123,56 +84,58 @@ def _agree(first: dist.Distribution, second: dist.Distribution, value: Array) ->
     return jnp.allclose(one, other, _TOLERANCE, _TOLERANCE * (not isinstance(first, dist.Delta)), equal_nan=True)
 
 
-def _sites_that_differ(model: Model, structure: _Structure, other: Model, places: list[tuple[int, int]]) -> list[str]:
-    """The sites whose law for a group, in a run of the whole model, is not what `_law_given` finds in the other.
+def _sites_that_differ(
+    model: Model, structure: _Structure, places: _OfGroups, other: Model, other_places: _OfGroups
+) -> list[str]:
+    """The sites whose law for some group, in a run of the whole model, is not what `_law_given` finds in the other."""
 
-    Each of the `places` is that of one group, in the first model and in the other.
-    """
-    axes = structure.axes
-
-    @jax.jit
-    def compare(place: Int[ArrayLike, ""], other_place: Int[ArrayLike, ""]) -> dict[str, Bool[Array, ""]]:
+    def compare(pair: tuple[Places, Places]) -> dict[str, Bool[Array, ""]]:
+        here, there = pair
         sites = model.sites(model.placeholders)
-        own = {name: x.value if axes[name] is None else x.value.take(place, axes[name]) for name, x in sites.items()}
-        return {
-            name: _agree(_law_at(site, axis, place), _law_given(other, structure, name, own, other_place), own[name])
-            for name, site in sites.items()
-            if (axis := axes[name]) is not None
-        }
+        own = {name: value_at(site.value, structure.axes[name], here) for name, site in sites.items()}
+        whole = {name: law_at(sites[name], structure.axes[name], here) for name in structure.group_level}
+        return {name: _agree(x, _law_given(other, structure, name, own, there), own[name]) for name, x in whole.items()}
 
-    found = [compare(*pair) for pair in places]
-    return [name for name in axes if not all(agreed.get(name, True) for agreed in found)]
+    agreed = jax.device_get(jax.lax.map(compare, (places, other_places)))
+    return [name for name in structure.group_level if not agreed[name].all()]
 
 
 @dataclass(frozen=True, eq=False)
-class _Plate:
-    """A model with a plate of groups, and the groups that it was fitted to."""
+class _ModelOfGroups:
+    """A model with plates of groups, and the groups that it was fitted to."""
 
     model: Model
     structure: _Structure
     fitted: GroupDesign
+    places: _OfGroups
 
     def _with_rows(self, covariates: UserData, count: int) -> Model:
-        return replace(self.model, covariates=None if self.model.covariates is None else covariates, count=count)
+        return replace(self.model, covariates=covariates, count=count)
+
+    @property
+    def _goes_by_covariates(self) -> bool:
+        """Whether other groups take a run of the model on their own covariates, and not the first group's law."""
+        return self.model.covariates is not None and len(self.model.factors) == 1
 
     @cached_property
-    def _ties_to_other_groups(self) -> list[str]:
-        """The sites whose law for a group changes when that group stands alone."""
-        last = len(self.fitted.labels) - 1
-        covariates = self.model.covariates
-        alone = self._with_rows(None if covariates is None else rows_of(covariates, np.array([last])), 1)
-        own = [name for name, axis in self.structure.axes.items() if axis is not None]
+    def _tied_to_fitted_groups(self) -> list[str]:
+        """The sites whose law for a fitted group is not the one that it would have as a new group."""
+        at_start = {plate: 0 * own for plate, own in self.places.items()}
+        if not self._goes_by_covariates:
+            return _sites_that_differ(self.model, self.structure, self.places, self.model, at_start)
+        last = {plate: own[-1:] for plate, own in self.places.items()}
+        alone = self._with_rows(rows_of(self.model.covariates, last[GROUP]), 1)
         try:
-            if misshapen := [name for name in own if alone.outline[name].shape[self.structure.axes[name] or 0] != 1]:
-                return misshapen
-            return _sites_that_differ(self.model, self.structure, alone, [(last, 0)])
+            axes = self.structure.axes
+            if long := [name for name in axes if any(alone.outline[name].shape[k] > 1 for k in axes[name].values())]:
+                return long
+            return _sites_that_differ(self.model, self.structure, last, alone, {x: 0 * own for x, own in last.items()})
         except InputError:  # the model holds an array with a value for each fitted group
-            return own
+            return self.structure.group_level
 
-    def _fitted_places(self, design: GroupDesign) -> Int[np.ndarray, " groups"] | None:
+    def _among_the_fitted(self, design: GroupDesign) -> Int[np.ndarray, " groups"] | None:
         """The places of some groups among the fitted ones; None if one is new, or has other covariates."""
-        known = {label_key(label): place for place, label in enumerate(self.fitted.labels)}
-        places = np.array([known.get(label_key(label), -1) for label in design.labels])
+        places = Levels.of(design.labels, None).places_among(Levels.of(self.fitted.labels, None))
         columns = {} if self.model.covariates is None else self.fitted.columns
         are_same = (np.array_equal(design.columns.get(name, ()), x[places]) for name, x in columns.items())
         return places if places.min() >= 0 and all(are_same) else None
@@ -180,49 +143,64 @@ class _Plate:
     def entry(self, name: str, design: GroupDesign) -> Entry:
         """A site's entry, for the groups of a design."""
         model = self.model
-        places = self._fitted_places(design)
-        if places is None:
-            if tied := self._ties_to_other_groups:
-                raise InputError(
-                    f"The site {tied[0]!r} rests on the fitted groups as a whole, so it has no law for a new group, or "
-                    "for new covariates. Give the model what it needs of each group in covariates=, and work out such "
-                    "numbers as their mean beforehand."
-                )
-            model = self._with_rows(design.covariates, len(design.labels))
-            places = np.arange(len(design.labels))
-        return lambda theta: _law_given(model, self.structure, name, theta, jnp.asarray(places)[theta[GROUP]])
+        count = len(design.labels)
+        if (fitted := self._among_the_fitted(design)) is not None:
+            places = {plate: own[fitted] for plate, own in self.places.items()}
+        elif tied := self._tied_to_fitted_groups:
+            raise InputError(
+                f"The site {tied[0]!r} rests on the fitted groups as a whole, so it has no law for a new group, or for "
+                "new covariates. Give the model what it needs of each group in covariates=, and work out such numbers "
+                "as their mean beforehand. With several factors, write the prior as a dict."
+            )
+        elif self._goes_by_covariates:
+            model = self._with_rows(design.covariates, count)
+            places = dict.fromkeys(self.places, np.arange(count))
+        else:
+            places = dict.fromkeys(self.places, np.zeros(count, int))
+
+        def law(theta: Theta) -> dist.Distribution:
+            own = {plate: jnp.asarray(x)[theta[GROUP]] for plate, x in places.items()}
+            return _law_given(model, self.structure, name, theta, own)
+
+        return law
 
 
 @dataclass(frozen=True)
-class _SiteInPlate(DesignDependent):
-    plate: _Plate
+class _SiteInPlates(DesignDependent):
+    model: _ModelOfGroups
     name: str
 
     def for_design(self, design: GroupDesign) -> Entry:
-        return self.plate.entry(self.name, design)
+        return self.model.entry(self.name, design)
 
 
 def _shared_entry(model: Model, structure: _Structure, name: str) -> Entry:
     """A plain distribution if the site reads no other, as a user's dict would have."""
-    entry = partial(_law_given, model, structure, name, place=0)
+    entry = partial(_law_given, model, structure, name, places={})
     return entry if structure.parents[name] else entry({})
 
 
-def _plate_of_groups(model: Model, column: str | None, count: int) -> str | None:
-    """The name of the groups' plate. If their column has no name, it is the one plate of their size."""
+def _levels_of_plates(model: Model, design: GroupDesign, factors: list[str]) -> dict[str, Levels]:
+    """What each plate that is named as a factor stands for. If the groups have no name, it is the one of their size."""
+    groups = Levels.of(design.labels, None)
+    count = len(groups.labels)
     of_their_size = [name for name, size in model.plates.items() if size == count]
-    if column in model.plates:
-        if column not in of_their_size:
-            raise InputError(f"The plate {column!r} has the size {model.plates[column]}, and there are {count} groups.")
-        return column
-    if column is None and len(of_their_size) == 1:
-        return of_their_size[0]
-    if of_their_size:
+    levels = {name: Levels.of(design.labels, [name]) for name in factors if name in model.plates}
+    if not factors and len(of_their_size) == 1:
+        levels = {of_their_size[0]: groups}
+    elif of_their_size and not levels:
         raise InputError(
-            f"No plate of the prior is named as the column of groups, {column!r}. If {of_their_size[0]!r} is theirs, "
-            f"give groups={{{of_their_size[0]!r}: labels}}."
+            f"No plate of the prior is named as a column of groups, which has {factors}. If {of_their_size[0]!r} is "
+            f"theirs, give groups={{{of_their_size[0]!r}: labels}}."
         )
-    return None
+    for name, own in levels.items():
+        if model.plates[name] not in (len(own.labels), count):
+            raise InputError(
+                f"The plate {name!r} has the size {model.plates[name]}, and there are {len(own.labels)} labels."
+            )
+    return {name: own if model.plates[name] == len(own.labels) else groups for name, own in levels.items()} | {
+        GROUP: groups
+    }
 
 
 def is_model(prior: object) -> bool:
@@ -234,24 +212,29 @@ def entries_of_model(function: UserFunction, covariates: UserData = None) -> dic
     """The prior of a problem with no groups. A model that takes `covariates` gets them all."""
     is_wanted = wants_covariates(function, covariates is not None, "The prior's model")
     model = Model(function, covariates if is_wanted else None)
-    structure = _structure_of(model, 0)
+    structure = _structure_of(model, {})
     return {name: _shared_entry(model, structure, name) for name in model.outline}
 
 
-def entries_with_groups(function: UserFunction, design: GroupDesign, column: str | None) -> dict[str, Entry | PerGroup]:
-    """The prior of a problem with these groups, whose labels are a column of this name."""
-    count = len(design.labels)
+def entries_with_groups(function: UserFunction, design: GroupDesign, factors: list[str]) -> dict[str, Entry | PerGroup]:
+    """The prior of a problem with these groups, whose columns have the names of the `factors`."""
     is_wanted = wants_covariates(function, design.covariates is not None, "The prior's model")
     model = Model(function, design.covariates if is_wanted else None, explain=design.why_not)
-    model = replace(model, plate=_plate_of_groups(model, column, count))
-    structure = _structure_of(model, count)
-    if coupled := _sites_that_differ(model, structure, model, [(0, 0), (count - 1, count - 1)]):
+    levels = _levels_of_plates(model, design, factors)
+    model = replace(model, factors=tuple(plate for plate in levels if plate != GROUP))
+    structure = _structure_of(model, levels)
+    places = {plate: own.of_groups for plate, own in levels.items()}
+    if coupled := _sites_that_differ(model, structure, places, model, places):
         raise InputError(
             f"The site {coupled[0]!r} of one group reads the values of other groups. Each may read only its own, and "
-            "the sites outside the plate."
+            "the sites outside the plates. Along a plate, the labels stand in their order of first appearance."
         )
-    plate = _Plate(model, structure, design)
-    return {
-        name: _shared_entry(model, structure, name) if axis is None else PerGroup(_SiteInPlate(plate, name))
-        for name, axis in structure.axes.items()
-    }
+    of_groups = _ModelOfGroups(model, structure, design, places)
+
+    def entry(name: str, axes: Axes) -> Entry | PerGroup:
+        if not axes:
+            return _shared_entry(model, structure, name)
+        is_by_group = any(levels[plate].factor == levels[GROUP].factor for plate in axes)
+        return PerGroup(_SiteInPlates(of_groups, name), None if is_by_group else list(axes))
+
+    return {name: entry(name, axes) for name, axes in structure.axes.items()}

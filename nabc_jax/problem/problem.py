@@ -10,7 +10,8 @@ import jax
 
 from ..arguments import one_of, whole_number
 from ..data.covariates import Coding
-from ..data.groups import group_rows, one_factor
+from ..data.factors import as_one_column
+from ..data.groups import group_rows
 from ..data.latent import LatentEntries
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
@@ -24,7 +25,7 @@ from ..summaries.learned import Learned
 from ..summaries.protocol import Summary
 from ..summaries.statistics import Statistics
 from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
-from .groups import Groups, PerGroup
+from .groups import Groups, PerGroup, require_factors
 from .latent import has_latent, latent_entries, latent_names, require_rows, restartable, split_simulator, without_latent
 from .numpyro_prior import entries_of_model, entries_with_groups, is_model
 from .priors.group_laws import GroupDesign
@@ -75,12 +76,12 @@ def _as_given(observed: UserData, covariates: UserData, groups: UserColumn) -> D
     return DataTable.of(observed.data if isinstance(observed, Dated) else observed, covariates, groups, False)
 
 
-def _entries_of(model: UserFunction, table: DataTable, column: str | None) -> Mapping[str, Entry | PerGroup]:
-    """A numpyro model as a dict of entries. `column` names the table's groups."""
+def _entries_of(model: UserFunction, table: DataTable, factors: list[str]) -> Mapping[str, Entry | PerGroup]:
+    """A numpyro model as a dict of entries. The `factors` are the columns of the table's groups."""
     if table.groups is None:
         return entries_of_model(model, table.covariates)
     rows = group_rows(table.groups, sum(map(len, table.series)))
-    return entries_with_groups(model, GroupDesign.of(rows, table.covariates), column)
+    return entries_with_groups(model, GroupDesign.of(rows, table.covariates), factors)
 
 
 class Problem:
@@ -106,7 +107,8 @@ class Problem:
             or an array. Text columns are categories. A simulator with an argument named `covariates` gets them by
             keyword.
         groups: A label for each observed row, such as its subject. The simulator then makes one group, and gets that
-            group's `covariates` or `size`. `PerGroup` marks the parameters that differ between groups.
+            group's `covariates` or `size`. `PerGroup` marks the parameters that differ between groups. Or a frame
+            or a dict with a column for each factor, nested or crossed: a group is then one combination of their labels.
         latent: The names of entries of the simulator's output that were not observed, such as the number who are
             really ill. Each has a value for each row, or one for the data set, and `Result.latent` holds their draws.
             The other entries are the data. A simulator with an argument named `start` can then carry on from them.
@@ -132,17 +134,14 @@ class Problem:
             raise InputError(f"simulate must be a function simulate(key, theta), not {simulate!r}.")
         self._declared = summaries is not None
         self.summaries = {} if summaries is None else _named(summaries)
-        groups, column = one_factor(groups)
+        groups, factors = as_one_column(groups)
         self.prior: UserLaw = dict(prior) if isinstance(prior, Mapping) else prior
         if is_model(prior):
-            self.prior = _entries_of(self.prior, _as_given(observed, covariates, groups), column)
+            self.prior = _entries_of(self.prior, _as_given(observed, covariates, groups), factors)
         self.simulate = simulate
         self._size = None if size is None else whole_number("size", size)
-        entries = self.prior.items() if isinstance(self.prior, dict) else ()
-        if groups is None and (own := [name for name, entry in entries if isinstance(entry, PerGroup)]):
-            raise InputError(
-                f"The prior of {own[0]!r} is a PerGroup, so the problem needs groups=, a label for each row."
-            )
+        if isinstance(self.prior, dict):
+            require_factors(self.prior, None if groups is None else factors)
         self.latent = latent_names(latent)
         if self.latent:
             given = _as_given(observed, covariates, groups)

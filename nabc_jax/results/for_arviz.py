@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from ..data.factors import for_each_group
 from ..estimators.drawing import draw_rows, draw_statistics
 from ..estimators.parameters import flatten_parameters
 from .emulator import Emulator
@@ -54,11 +55,11 @@ def _predicted_rows(result: ResultRecord, emulator: Emulator) -> Float[np.ndarra
     if count < min(_FEWEST_PREDICTIONS, len(result.weights)):
         return None
     picks = np.linspace(0, len(result.weights) - 1, count).round().astype(int)
-    own = result.info.get("groups", {}).get("own", ())
+    of_groups = for_each_group(result.info.get("groups"), {name: x[picks] for name, x in result.samples.items()})
     rng = np.random.default_rng(0)
     parts = []
     for group, length in enumerate(data.lengths):
-        theta = {name: x[picks, group] if name in own else x[picks] for name, x in result.samples.items()}
+        theta = {name: x[:, group] for name, x in of_groups.items()}
         parameters = flatten_parameters(emulator.shapes, theta)
         parts.append(
             draw_rows(likelihood, parameters, data.covariates[None, group, :length], rng, capacity=lengths[group])

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import __version__
+from ..data.factors import levels_in
 from ..errors import InputError
 from ..storage.atomic import PathLike, atomic_path
 from ..storage.tree import pack, unpack
@@ -48,6 +49,12 @@ def _netcdf_type(array: PyTree) -> np.ndarray:
     return array.astype(np.int8 if array.dtype.kind == "b" else np.float64)
 
 
+def _labelled_dimension(group: h5netcdf.Group, name: str, labels: list[str]) -> str:
+    group.dimensions[name] = len(labels)
+    group.create_variable(name, (name,), h5py.string_dtype())[:] = [printable(x) for x in labels]
+    return name
+
+
 def _write_group(
     group: h5netcdf.Group, arrays: list[tuple[str, np.ndarray]], leading: dict[str, int], groups: PyTree = None
 ) -> None:
@@ -59,15 +66,14 @@ def _write_group(
     # Names that are legal as they stand go first, so that a changed one never displaces them.
     order = sorted(range(len(arrays)), key=lambda i: _free_name(arrays[i][0], set(leading)) != arrays[i][0])
     names = {i: _free_name(arrays[i][0], taken) for i in order}
-    shared = _free_name((groups or {}).get("dimension", "group"), taken)
-    if groups:
-        group.dimensions[shared] = len(groups["labels"])
-        group.create_variable(shared, (shared,), h5py.string_dtype())[:] = [printable(x) for x in groups["labels"]]
+    dimensions: dict[str, str] = {}  # by the name of their factor
     for i, (label, array) in enumerate(arrays):
         array = _netcdf_type(array)
         own = {_free_name(f"{names[i]}_dim_{k}", taken): n for k, n in enumerate(array.shape[len(leading) :])}
-        if groups and label in groups["own"]:
-            own = {shared: len(groups["labels"])} | dict(list(own.items())[1:])
+        if (levels := levels_in(groups, label)) is not None:
+            if levels.factor not in dimensions:
+                dimensions[levels.factor] = _labelled_dimension(group, _free_name(levels.factor, taken), levels.labels)
+            own = {dimensions[levels.factor]: len(levels.labels)} | dict(list(own.items())[1:])
         for dimension, size in own.items():
             if dimension not in group.dimensions:
                 group.dimensions[dimension] = size

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import PyTree
 
+from ..data.factors import for_each_group, levels_in
 from ..equivalence.calibration import Calibration
 from ..estimators.parameters import flatten_parameters
 from ..numerics.arguments import require
@@ -160,9 +161,7 @@ class ResultRecord:
         """By (draws, observed rows), the log likelihood of each row given those before it, if rows were learnt."""
         if self.emulator is None or not self.emulator.by_rows:
             return None
-        groups = self.info.get("groups", {"own": ()})
-        count = len(self.emulator.data_sets.lengths)
-        theta = {name: x if name in groups["own"] else np.repeat(x, count, axis=0) for name, x in self.samples.items()}
+        theta = for_each_group(self.info.get("groups"), self.samples)
         logs = self.emulator.row_log_probs(flatten_parameters(self.emulator.shapes, theta))
         return logs[:, self.row_order]
 
@@ -187,11 +186,12 @@ def _columns(arrays: Arrays) -> dict[tuple[str, tuple[int, ...]], np.ndarray]:
 def labelled_columns(arrays: Arrays, groups: dict[str, PyTree] | None = None) -> Arrays:
     """The draws of each scalar component, as `name` or `name[i]`. A label that is taken gains a prime.
 
-    `groups` holds their `labels`, which take the place of the first index of the parameters that are their `own`.
+    `groups` is their record in a result. Labels take the place of the first index of a group-level parameter.
     """
     labelled = {}
+    levels = {name: levels_in(groups, name) for name in arrays}
     for (name, index), values in _columns(arrays).items():
-        index = (groups["labels"][index[0]], *index[1:]) if groups and name in groups["own"] else index
+        index = index if (own := levels[name]) is None else (own.labels[index[0]], *index[1:])
         label = f"{name}[{','.join(map(str, index))}]" if index else name
         while label in labelled:
             label += "'"

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import nabc_jax as nabc
 from experiments.group_cases import SCHOOLS, schools_posterior
+from nabc_jax.data.factors import as_one_column
 from nabc_jax.host.groups import GROUP
 from nabc_jax.posterior.groups.chains import GroupChains
 from nabc_jax.posterior.groups.quadratics import fitted_quadratics
@@ -32,9 +33,9 @@ def flattening(names):
     return lambda theta: np.column_stack([theta[name] for name in names]).astype(float)
 
 
-def warm_chains(prior, count, log_likelihood, keys):
+def warm_chains(prior, count, log_likelihood, keys, labels=None, covariates=None):
     """Chains for each key, and some draws from the prior. The likelihood has two members, 0.1 either side of it."""
-    groups = Groups(prior, range(count), count)
+    groups = Groups(prior, range(count) if labels is None else as_one_column(labels)[0], count, covariates)
     hierarchy = Pooled(groups)
     starts = prior_draws(groups.prior)
 
@@ -136,6 +137,46 @@ def test_either_level_may_be_empty(shared):
             # The chains' own variance, and that of one group's posterior at a quarter of its likelihood.
             spread = widened["level"][widened[GROUP] == group].std()
             assert spread == pytest.approx(np.sqrt(1 / precision + 1 / 2), rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["nested", "crossed"])
+def test_two_factors_with_a_covariate_have_the_exact_posterior_and_evidence(design):
+    """Every law is normal given `sd`, which is integrated on a grid."""
+    rng = np.random.default_rng(0)
+    first, second = np.divmod(rng.permutation(30)[:24], 6)
+    second = np.arange(24) if design == "nested" else second
+    size = rng.normal(size=5)[first]
+    measured = rng.normal(size=5)[first] + size + rng.normal(size=24)
+    prior = {"slope": dist.Normal(0.0, 2.0), "sd": dist.HalfNormal(1.5)}
+    prior["a"] = nabc.PerGroup(
+        lambda theta, covariates: dist.Normal(theta["slope"] * covariates["size"], theta["sd"]), "a"
+    )
+    if design == "nested":
+        prior["level"] = nabc.PerGroup(lambda theta: dist.Normal(theta["a"], 0.7))
+    else:
+        prior["b"] = nabc.PerGroup(dist.Normal(0.0, 0.7), by="b")
+        prior["level"] = nabc.PerGroup(lambda theta: dist.Delta(theta["a"] + theta["b"]))
+
+    sds = (np.arange(800) + 0.5) / 100
+    of_a = 4 * np.outer(size, size) + sds[:, None, None] ** 2 * np.equal.outer(first, first)
+    total = of_a + 0.49 * np.equal.outer(second, second) + 0.25 * np.eye(24)
+    logs = [stats.multivariate_normal(cov=x).logpdf(measured) for x in total] + stats.halfnorm(scale=1.5).logpdf(sds)
+    gains = of_a @ np.linalg.inv(total)
+
+    def log_likelihood(parameters, group):
+        return stats.norm.logpdf(measured[group], parameters[:, 0], 0.5)
+
+    for chains, _ in warm_chains(prior, 24, log_likelihood, 2, {"a": first, "b": second}, {"size": size}):
+        draws = sampled(chains)
+        theta = draws.extras["theta"]
+        assert_mean_on_grid(np.log(theta["sd"][:, 0]), special.softmax(logs), np.log(sds))
+        for group in (0, 11):
+            variances = (of_a - gains @ of_a)[:, group, group]
+            assert_mean_on_grid(theta["a"][:, group], special.softmax(logs), gains[:, group] @ measured, variances)
+        assert np.all(theta["a"][:, first == first[0]] == theta["a"][:, :1])
+        found, error = chains.log_evidence(chains.density.member_log_likelihoods, draws.positions)
+        assert abs(found - special.logsumexp(logs) + np.log(100)) < 4 * error < 0.4
 
 
 @pytest.mark.slow

@@ -16,6 +16,26 @@ def test_statistics_follow_the_weights():
     assert found == pytest.approx(wanted, abs=0.01)
 
 
+def test_the_summary_gives_the_median_and_leaves_out_constant_entries():
+    rng = np.random.default_rng(0)
+    matrices = np.where(np.eye(2, dtype=bool), 1.0, rng.normal(size=(4000, 1, 1)))
+    skewed = stats.lognorm(1.0).ppf((np.arange(4000) + 0.5) / 4000)
+    result = result_of({"x": skewed, "matrix": matrices}, info={"fixed": ["matrix"]})
+    heading, *rows = (line.split() for line in result.summary().split("\n\n")[0].splitlines())
+    assert [row[0] for row in rows] == ["x", "matrix[0,1]", "matrix[1,0]"]
+    assert float(rows[0][heading.index("median")]) == 1.0
+
+
+def test_the_mode_of_a_funnel_is_given_within_its_interval():
+    rng = np.random.default_rng(0)
+    scale = rng.lognormal(0.0, 1.0, 4000)
+    result = result_of({"scale": scale, "effects": scale[:, None] * rng.normal(size=(4000, 6))})
+    found = result.statistics()["scale"]
+    assert found["lower"] <= found["map"] <= found["upper"]
+    at_bound = result_of({"x": rng.exponential(size=4000)}, bounds={"x": (np.array(0.0), np.array(np.inf))})
+    assert at_bound.map["x"] < at_bound.statistics()["x"]["lower"] == at_bound.statistics()["x"]["map"]
+
+
 def test_vectors_discrete_parameters_and_bounds():
     rng = np.random.default_rng(0)
     particles = {"k": rng.poisson(2.5, 4000), "v": np.c_[rng.exponential(size=4000), rng.normal(9, 1, 4000)]}

@@ -8,8 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, PyTree
 
+from ...data.factors import levels_in
 from ...estimators.combined import Parts
 from ...estimators.parameters import Parameters
 from ...problem.priors.prior import Theta
@@ -51,7 +52,7 @@ class PosteriorDraws(NamedTuple):
     """Equally weighted draws, as the errors need them. One data set is the case of one group."""
 
     theta: Theta  # of the parameters that vary; a group-level one has the groups along its second axis
-    groups: dict[str, list[str]] | None  # their `labels`, and the names of the parameters that are their `own`
+    groups: dict[str, PyTree] | None  # their record, as a result holds it
     parameters: Float[np.ndarray, "draws groups parameters"]  # that the likelihood takes
     member_log_probs: Float[np.ndarray, "draws groups members"]
 
@@ -69,19 +70,23 @@ class Evidence(NamedTuple):
 
 
 class _Response:
-    """The linear response of one parameter's entries to terms that are added to each group's log likelihood."""
+    """The linear response of one parameter's entries to terms that are added to each group's log likelihood.
 
-    def __init__(self, draws: np.ndarray, is_group_level: bool) -> None:
-        draws = draws.astype(float).reshape(len(draws), draws.shape[1] if is_group_level else 1, -1)
+    Groups with the same number among the `levels` have one value of the parameter, which responds to their sum.
+    """
+
+    def __init__(self, draws: np.ndarray, levels: Int[np.ndarray, " groups"]) -> None:
+        draws = draws.astype(float).reshape(len(draws), levels.max() + 1, -1)
         least_sd = np.where(np.all(draws % 1 == 0, axis=0), _LEAST_SD_OF_INTEGER, 1e-150)
         self.varies = np.ptp(draws, axis=0) > 0
         self._standardized = self.varies * (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), least_sd)
-        self._is_group_level = is_group_level
+        self._order = np.argsort(levels, kind="stable")
+        self._starts = np.flatnonzero(np.diff(levels[self._order], prepend=-1))
 
     def __call__(self, terms: Float[np.ndarray, "draws groups terms"]) -> Float[np.ndarray, "2 #groups entries terms"]:
         """How far each term moves the means, and then the sds."""
         terms = terms - terms.mean(axis=0)
-        terms = terms if self._is_group_level else terms.sum(axis=1, keepdims=True)
+        terms = np.add.reduceat(terms[:, self._order], self._starts, axis=1)
         z = self._standardized
         return np.stack([np.einsum("nge,ngt->get", x, terms) / len(z) for x in (z, z * z / 2)])
 
@@ -149,8 +154,10 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
     ends = dict(zip(shapes, np.cumsum([math.prod(shape) for shape in shapes.values()]), strict=True))
     found = {}
     for name, values in draws.theta.items():
-        is_group_level = draws.groups is not None and name in draws.groups["own"]
-        response = _Response(values, is_group_level)
+        own = levels_in(draws.groups, name)
+        is_group_level = own is not None
+        levels = np.zeros(groups, int) if own is None else own.of_groups
+        response = _Response(values, levels)
         variances = _member_factor(evidence.parts, members) ** 2 * response(deviations).var(axis=-1, ddof=1)
         if evidence.parts.rows:
             variances = _variances_of_rows(variances, response, draws, evidence)
@@ -159,7 +166,7 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
         entries = slice(ends[name] - math.prod(shapes[name]), ends[name]) if name in shapes else None
         if evidence.scores is not None and entries is not None:
             mean_bias = evidence.scores.mean_bias[entries]
-            variances[0] += evidence.scores.bias**2 + mean_bias**2 * (1 if is_group_level else groups)
+            variances[0] += evidence.scores.bias**2 + mean_bias**2 * np.bincount(levels)[:, None]
         measured = evidence.measured_error**2 * np.array([1, 1 / 4])[:, None, None]
         variances = np.maximum(variances, (variances + measured) / 2) if name in shapes else variances
         bias = np.zeros_like(variances)

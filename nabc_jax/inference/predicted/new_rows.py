@@ -1,5 +1,6 @@
 """The rows that `predict` is asked for: their covariates, their groups, their order and their labels."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,8 +75,12 @@ def _require_labels(groups: UserColumn, count: int) -> None:
         )
 
 
+def _repeated(label: Hashable, count: int) -> UserColumn:
+    return np.array([label] * count, object)
+
+
 def _one_label_each(groups: UserColumn, count: int) -> UserColumn:
-    return groups if groups is None or np.ndim(groups) else [groups] * count
+    return groups if groups is None or np.ndim(groups) else _repeated(groups, count)
 
 
 def _aligned(covariates: UserData, groups: UserColumn) -> tuple[UserData, UserColumn]:
@@ -88,7 +93,7 @@ def other_rows(table: DataTable, covariates: UserData, groups: UserColumn) -> Ne
     """The rows of whole data sets: the problem's own, unless other covariates or groups are given."""
     if covariates is None and (groups is None or not np.ndim(groups)):
         count = data_length(table.observed)
-        groups = table.groups if groups is None else [groups] * count
+        groups = table.groups if groups is None else _repeated(groups, count)
         return NewRows(count, table.covariates, groups, True, table.positions)
     given = table.in_given_order
     notes: tuple[str, ...] = ()

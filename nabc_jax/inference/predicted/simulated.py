@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ...arguments import Executor
 from ...data.containers import rows_of
 from ...data.covariates import Coding
-from ...data.groups import label_key
+from ...data.factors import levels_in
 from ...data.latent import LATENT, START, data_of
 from ...data.observed import Reader, as_arrays, data_length
 from ...errors import InputError
@@ -37,31 +38,33 @@ _CHUNK = 64  # simulations in JAX at once
 
 
 def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Generator) -> list[Theta]:
-    """For each group, the parameters of its simulations. One that was not fitted takes its own from the population.
+    """For each group, the parameters of its simulations. A label that was not fitted takes its own from the population.
 
-    A fitted group keeps its values, but any that the prior works out from covariates follow the present ones.
+    A fitted label keeps its values, but any that the prior works out follow the present covariates.
     """
-    labels = result.info["groups"]["labels"]
-    fitted = {label_key(label): place for place, label in enumerate(labels)}
     prior = groups.prior
     count = length(theta)
-    found = []
-    kept = [name for name in groups.own if name in prior.varying or not groups.differ_by_design]
+    fitted = {name: levels_in(result.info["groups"], name) for name in groups.own if name in prior.varying}
+    places = {name: groups.levels[name].places_among(own) for name, own in fitted.items() if own is not None}
+    seed = int(rng.integers(2**31)) if any(own.min() < 0 for own in places.values()) else 0
 
     @jax.jit
-    @jax.vmap
-    def completed(key: PRNGKeyArray, given: Theta) -> Theta:
-        for name, own in zip(groups.own, jax.random.split(key, max(len(groups.own), 1)), strict=False):
+    @partial(jax.vmap, in_axes=(0, 0, None))
+    def completed(draw: Int[Array, ""], given: Theta, levels: Int[Array, " own"]) -> Theta:
+        """Groups with the same new label share its key, and so its value."""
+        for position, name in enumerate(groups.own):
             if name not in given:
-                given = given | {name: prior.law(name, dict.fromkeys(prior.entries) | given).sample(own)}
+                key = reduce(jax.random.fold_in, (draw, position, levels[position]), jax.random.key(seed))
+                given = given | {name: prior.law(name, dict.fromkeys(prior.entries) | given).sample(key)}
         return given
 
-    for place, label in enumerate(groups.labels):
-        own = {name: theta[name] for name in groups.shared} | {GROUP: np.full(count, place)}
-        if label_key(label) in fitted:
-            own |= {name: theta[name][:, fitted[label_key(label)]] for name in kept}
+    found = []
+    for group in range(len(groups.labels)):
+        levels = {name: own.of_groups[group] for name, own in groups.levels.items()}
+        own = {name: theta[name] for name in groups.shared} | {GROUP: np.full(count, group)}
+        own |= {name: theta[name][:, place] for name, x in places.items() if (place := x[levels[name]]) >= 0}
         if len(own) < len(prior.entries):
-            own = jax.device_get(completed(jax.random.split(jax.random.key(rng.integers(2**31)), count), own))
+            own = jax.device_get(completed(np.arange(count), own, np.array(list(levels.values()))))
         found.append(prior.in_order(own))
     return found
 

@@ -12,11 +12,13 @@ from ...numerics.rows import join, length, take
 from ..chains import Chains
 from ..density import Points
 from ..diagnostics import Diagnostics, ess_and_r_hat
+from .conditional import JITTER
 from .density import Flatten, GroupDensity, GroupState, MemberLogLikelihoods
 from .evidence import log_evidence
 from .hierarchy import GroupLevel, Hierarchy, Shared, Theta
-from .moves import JITTER, GroupMoves, Moved
+from .moves import GroupMoves, Moved
 from .quadratics import LOG_ZERO, fitted_quadratics
+from .ties import Ties
 
 _CANDIDATES = 128  # starting points that are tried on every group, at the cost of as many evaluations
 _BEST_SHARE = 8  # a group's chains start at the best one in so many of those
@@ -93,8 +95,9 @@ class GroupChains(Chains):
         return self._start(shared[np.arange(chains) % count], group_level[best])
 
     def _start(self, shared: Shared, group_level: GroupLevel) -> Self:
-        self.state = self.density.evaluate(shared, group_level)
-        self._moves = GroupMoves(self.density, self.state, self.rng)
+        self._ties = self.hierarchy.ties or Ties.none(*group_level.shape[1:])
+        self.state = self.density.evaluate(shared, self._ties.with_values(group_level, self._ties.values(group_level)))
+        self._moves = GroupMoves(self.density, self.state, self._ties, self.rng)
         self._archive = deque[_Evaluated](maxlen=max(_ARCHIVE_POINTS // len(shared), _LEAST_ARCHIVE_BATCHES))
         self._shared_history = [shared]
         self._retunings = 0
@@ -120,7 +123,7 @@ class GroupChains(Chains):
             self._moves.tune_shared(np.concatenate(self._shared_history[len(self._shared_history) // 2 :]))
             if sweep <= _RESTART_PHASE * sweeps:
                 self._restart_lagging()
-            if 2 * sweep > sweeps and self._has_group_level:
+            if 2 * sweep > sweeps and self._has_private:
                 self._moves.tune_residuals(self._recent_states)
         return self
 
@@ -133,7 +136,8 @@ class GroupChains(Chains):
         lagging = beta * log_likelihood < beta * np.quantile(log_likelihood, 0.75, axis=0) - _LAG - size
         better_half = self.rng.integers(max(chains // 2, 1), size=lagging.shape)
         donors = np.argsort(-log_likelihood, axis=0)[better_half, np.arange(groups)]
-        group_level = np.where(lagging[..., None], state.group_level[donors, np.arange(groups)], state.group_level)
+        is_copied = lagging[..., None] & np.isin(np.arange(size), self._ties.private)
+        group_level = np.where(is_copied, state.group_level[donors, np.arange(groups)], state.group_level)
 
         log_density = np.fmax(self.density.log_density(state), LOG_ZERO)
         median, one_sd_above = np.quantile(log_density, [0.5, 0.84])
@@ -165,8 +169,10 @@ class GroupChains(Chains):
 
     def _sweep(self, independent_share: float) -> None:
         with np.errstate(invalid="ignore", over="ignore"):  # proposals outside the support, which are rejected
-            if self._has_group_level:
+            if self._has_private:
                 self._record(self._moves.move_groups(self.state, independent_share))
+            if self._ties.size:
+                self._record(self._moves.move_tied(self.state))
             if len(self.hierarchy.population):
                 for _ in range(_POPULATION_STEPS):
                     self.state = self._moves.move_population(self.state)
@@ -187,13 +193,13 @@ class GroupChains(Chains):
         return self.state.shared.shape[1] > 0
 
     @property
-    def _has_group_level(self) -> bool:
-        return self.state.group_level.shape[2] > 0
+    def _has_private(self) -> bool:
+        return len(self._ties.private) > 0
 
     @property
     def evaluations_per_sweep(self) -> int:
-        """Two for each chain, or one if no parameter is shared or all are."""
-        return len(self.state.shared) * max(self._has_shared + self._has_group_level, 1)
+        """One for each chain and kind of coordinate: shared, private or tied."""
+        return len(self.state.shared) * max(self._has_shared + self._has_private + (self._ties.size > 0), 1)
 
     @property
     def theta(self) -> Theta:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .ties import Ties
+
 Theta = dict[str, np.ndarray]
 Shared = Float[np.ndarray, "chains shared"]
 GroupLevel = Float[np.ndarray, "chains groups group_level"]
@@ -22,7 +24,7 @@ class PriorPoint(NamedTuple):
     Attributes:
         theta: The parameters of each group, the shared ones included, with the leading axes (chains, groups).
         log_shared: The log density of the shared coordinates.
-        log_group_level: That of each group's coordinates, given the shared ones.
+        log_group_level: That of each group's coordinates, given the shared ones. A tied one counts by its share.
         mean: Of a normal law close to that of a group's coordinates, given the shared ones. One may serve all groups.
         precision: Of the same law.
     """
@@ -40,8 +42,10 @@ class Hierarchy(ABC):
     Attributes:
         in_likelihood: The positions of the shared coordinates on which the likelihood depends.
         population: The positions of the other shared coordinates, which only the groups' prior reads.
+        ties: Which groups share a coordinate, if any do. The groups are then independent given those too.
     """
 
+    ties: Ties | None = None
     in_likelihood: Int[np.ndarray, " in_likelihood"] = np.zeros(0, int)
     population: Int[np.ndarray, " population"] = np.zeros(0, int)
 

@@ -5,6 +5,8 @@ group's log likelihood gives a normal approximation of its conditional posterior
 shared coordinates move, each group keeps its standardised residual under it. This is a partially non-centred
 parametrisation (Papaspiliopoulos et al., 2007): centred where the data are strong, and non-centred where they are weak,
 so a funnel needs no rewriting. The moves are exact whatever the quadratics are.
+
+With several factors, groups have some coordinates in common: see `ties.py`. Those move all together.
 """
 
 from collections.abc import Sequence
@@ -15,17 +17,19 @@ import numpy as np
 from jaxtyping import Float
 
 from ..density import metropolis_accepts, select
+from .conditional import Conditional, Residuals, log_determinants
 from .density import GroupDensity, GroupState
 from .hierarchy import GroupLevel, PriorPoint, Shared
 from .quadratics import Quadratics
+from .ties import Ties
 
-JITTER = 1e-9  # relative, on the diagonal of a precision that may be singular but for rounding
 _FREEDOM = 6.0  # of the Student t laws of independence proposals, whose tails cover a skewed posterior
 _WALK_SCALE = 2.4  # over the root of the dimension: the best step for a normal target (Gelman et al., 1996)
 _LOG_STEP_RANGE = 2.5  # a random walk's steps are shortened at random by up to this, on the log scale
 _POPULATION_STEP = 0.7  # below 1, since the population's conditional law is narrower than its marginal one
 _TARGET_ACCEPTANCE = 0.3  # of the joint random walk, between the best rates for one dimension and for many
 _STEP_LIMITS = (0.02, 1.5)  # of its step size, which few chains tune noisily
+_FIRST_TIED_STEP = 0.5  # on a scale from 0 to 1, where 1 forgets the present values
 _SHARED_RIDGE = 0.02  # relative, on the variances of the shared coordinates, which come from few states
 _LEAST_VARIANCE = 1e-20  # for a shared coordinate in which all those states agree
 _LARGEST_RESIDUAL = 30.0  # in sds, so that one lost chain does not set a covariance
@@ -40,33 +44,19 @@ class _Normal(NamedTuple):
     factor: Float[np.ndarray, "*laws dimension dimension"]
 
 
-def _log_determinants(factors: Float[np.ndarray, "*laws dimension dimension"]) -> Float[np.ndarray, "*laws"]:
-    return np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1)
-
-
-class _Conditional(NamedTuple):
-    """The normal approximation of each group's posterior, given each chain's shared coordinates."""
-
-    mean: GroupLevel
-    precision_factor: Float[np.ndarray, "chains groups group_level group_level"]
-
-    def residuals(self, group_level: GroupLevel) -> GroupLevel:
-        return np.einsum("cgij,cgi->cgj", self.precision_factor, group_level - self.mean)
-
-    def coordinates(self, residuals: GroupLevel) -> GroupLevel:
-        return self.mean + np.linalg.solve(self.precision_factor.mT, residuals[..., None])[..., 0]
-
-    @property
-    def log_determinant(self) -> Float[np.ndarray, " chains"]:
-        """Of the map from all the groups' coordinates to their residuals."""
-        return _log_determinants(self.precision_factor).sum(axis=1)
-
-
 class Moved(NamedTuple):
     """The outcome of a move, and the state that it proposed, from which the warm-up learns too."""
 
     state: GroupState
     proposed: GroupState
+
+
+class GroupDraws(NamedTuple):
+    """Draws of the groups' coordinates that share their tied ones, with the log densities of their proposals."""
+
+    group_level: list[GroupLevel]
+    log_private: Float[np.ndarray, "draws chains groups"]
+    log_tied: Float[np.ndarray, " chains"]
 
 
 def _log_student_t(standardized: Float[np.ndarray, "*points dimension"]) -> Float[np.ndarray, "*points"]:
@@ -92,27 +82,31 @@ def fit_shared(states: Float[np.ndarray, "states shared"]) -> _Normal:
 
 
 class GroupMoves:
-    """The three moves, and their proposals. Only the warm-up may set `quadratics`, or call the methods that tune."""
+    """The moves, and their proposals. Only the warm-up may set `quadratics`, or call the methods that tune."""
 
-    def __init__(self, density: GroupDensity, start: GroupState, rng: np.random.Generator) -> None:
+    def __init__(self, density: GroupDensity, start: GroupState, ties: Ties, rng: np.random.Generator) -> None:
         _, groups, size = start.group_level.shape
         self.density = density
+        self.ties = ties
         self.rng = rng
         self.quadratics = Quadratics.flat(groups, size + len(density.hierarchy.in_likelihood))
         self._shared_law = fit_shared(start.shared)
-        self._residual_laws = _Normal(np.zeros((groups, size)), np.tile(np.eye(size), (groups, 1, 1)))
+        private = len(ties.private)
+        self._residual_laws = _Normal(np.zeros((groups, private)), np.tile(np.eye(private), (groups, 1, 1)))
+        self._tied_step = _FIRST_TIED_STEP
+        self._tied_acceptance = _TARGET_ACCEPTANCE
         self._joint_step = 1.0
         self._joint_acceptance = _TARGET_ACCEPTANCE
 
     def move_groups(self, state: GroupState, independent_share: float) -> Moved:
-        """Move every group's coordinates, each with its own accept step. Costs one evaluation."""
+        """Move every group's private coordinates, each with its own accept step. Costs one evaluation."""
         conditional = self._conditional(state.shared, state.prior)
         mean, factor = self._residual_laws
-        offsets = conditional.residuals(state.group_level) - mean
+        offsets = conditional.residuals(state.group_level).private - mean
         standardized = np.einsum("gij,cgj->cgi", np.linalg.inv(factor), offsets)
         standardized, log_hastings = self._propose(standardized, independent_share, 1.0)
         residuals = mean + np.einsum("gij,cgj->cgi", factor, standardized)
-        proposed = self.density.evaluate(state.shared, conditional.coordinates(residuals), state)
+        proposed = self.density.evaluate(state.shared, conditional.with_private(state.group_level, residuals), state)
 
         log_ratio = self.density.group_log_densities(proposed) - self.density.group_log_densities(state)
         accepted = metropolis_accepts(log_ratio + log_hastings, self.rng)
@@ -156,16 +150,41 @@ class GroupMoves:
         self._joint_acceptance = float(accepted[walked].mean()) if walked.any() else _TARGET_ACCEPTANCE
         return Moved(select(accepted, proposed, state), proposed)
 
-    def draw_groups(self, shared: Shared) -> tuple[GroupLevel, Float[np.ndarray, "chains groups"]]:
-        """Draw every group's coordinates from its independence proposal. Also returns the log density of each draw."""
+    def move_tied(self, state: GroupState) -> Moved:
+        """Move all the tied coordinates, and the private ones along with them. Costs one evaluation.
+
+        The step is a preconditioned Crank-Nicolson one (Cotter et al., 2013). It leaves the normal approximation as it
+        is, so only the departure from that limits its length, and not the number of coordinates.
+        """
+        conditional = self._conditional(state.shared, state.prior)
+        before = conditional.residuals(state.group_level)
+        steps = self._tied_step * np.exp(-_LOG_STEP_RANGE * self.rng.random((len(state.shared), 1)) ** 4)
+        tied = np.sqrt(1 - steps**2) * before.tied + steps * self.rng.standard_normal(before.tied.shape)
+        proposed = self.density.evaluate(state.shared, conditional.coordinates(before._replace(tied=tied)), state)
+
+        log_ratio = self.density.log_density(proposed) - self.density.log_density(state)
+        accepted = metropolis_accepts(log_ratio + np.sum(tied**2 - before.tied**2, axis=1) / 2, self.rng)
+        self._tied_acceptance = float(accepted.mean())
+        return Moved(select(accepted, proposed, state), proposed)
+
+    def draw_groups(self, shared: Shared, count: int) -> GroupDraws:
+        """Draw the tied coordinates once, and each group's private ones `count` times from its own proposal."""
         mean, factor = self._residual_laws
-        standardized, log_density = student_t_draws(self.rng, (len(shared), *mean.shape))
-        conditional = self._conditional(shared, self.density.hierarchy.at(shared, np.zeros_like(standardized)))
-        log_density += _log_determinants(conditional.precision_factor) - _log_determinants(factor)
-        return conditional.coordinates(mean + np.einsum("gij,cgj->cgi", factor, standardized)), log_density
+        blank = np.zeros((len(shared), *self.ties.shares.shape))
+        conditional = self._conditional(shared, self.density.hierarchy.at(shared, blank))
+        tied = self.rng.standard_normal((len(shared), self.ties.size))
+        standardized, log_private = student_t_draws(self.rng, (count, len(shared), *mean.shape))
+        private = mean + np.einsum("gij,ncgj->ncgi", factor, standardized)
+        return GroupDraws(
+            [conditional.coordinates(Residuals(own, tied)) for own in private],
+            log_private + conditional.private_log_determinants - log_determinants(factor),
+            conditional.tied_log_determinant - np.sum(tied**2 + np.log(2 * np.pi), axis=1) / 2,
+        )
 
     def tune_step(self) -> None:
-        """Adapt the joint random walk's step size to its last acceptance rate."""
+        """Adapt the steps of the joint random walk, and of the tied coordinates, to their last acceptance rates."""
+        step = self._tied_step * np.exp(self._tied_acceptance - _TARGET_ACCEPTANCE)
+        self._tied_step = float(np.clip(step, _STEP_LIMITS[0], 1.0))
         step = self._joint_step * np.exp(self._joint_acceptance - _TARGET_ACCEPTANCE)
         self._joint_step = float(np.clip(step, *_STEP_LIMITS))
 
@@ -176,7 +195,7 @@ class GroupMoves:
     def tune_residuals(self, states: Sequence[GroupState]) -> None:
         """Fit each group's proposal to its past residuals, which are not standard if it is skewed or bounded."""
         residuals = np.concatenate(
-            [self._conditional(state.shared, state.prior).residuals(state.group_level) for state in states]
+            [self._conditional(state.shared, state.prior).residuals(state.group_level).private for state in states]
         )
         median = np.median(residuals, axis=0)
         centred = np.clip(np.nan_to_num(residuals - median), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
@@ -184,18 +203,9 @@ class GroupMoves:
         covariance += _IDENTITY_WEIGHT * np.eye(centred.shape[2])
         self._residual_laws = _Normal(np.nan_to_num(median), np.linalg.cholesky(covariance))
 
-    def _conditional(self, shared: Shared, prior: PriorPoint) -> _Conditional:
-        """Multiply the tempered quadratics, at these shared coordinates, by the prior's normal approximation."""
-        centre, gradient, curvature = self.quadratics
-        size = prior.mean.shape[2]  # the quadratics' coordinates are the group-level ones, and then the shared ones
-        beta = self.density.inverse_temperature
-        shared_offsets = shared[:, None, self.density.hierarchy.in_likelihood] - centre[:, size:]
-
-        score = beta * (gradient[:, :size] - np.einsum("gij,cgj->cgi", curvature[:, :size, size:], shared_offsets))
-        score += (prior.precision @ (prior.mean - centre[:, :size])[..., None])[..., 0]
-        precision = (beta * curvature[:, :size, :size] + prior.precision) * (1 + JITTER * np.eye(size))
-        mean = centre[:, :size] + np.linalg.solve(precision, score[..., None])[..., 0]
-        return _Conditional(mean, np.linalg.cholesky(precision))
+    def _conditional(self, shared: Shared, prior: PriorPoint) -> Conditional:
+        in_likelihood = shared[:, self.density.hierarchy.in_likelihood]
+        return Conditional(self.quadratics, self.density.inverse_temperature, in_likelihood, prior, self.ties)
 
     def _propose(
         self, standardized: Float[np.ndarray, "*points dimension"], independent_share: float, step: float

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from ...data.containers import is_pandas, rows_of
 from ...data.covariates import Coding, columns_in, is_category
-from ...data.groups import label_text
+from ...data.factors import Levels
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...user_types import UserData, UserFunction
@@ -27,14 +27,14 @@ class GroupDesign:
     """What is known of each group beforehand.
 
     Attributes:
-        labels: The groups' names, in order of first appearance.
+        labels: The groups' labels, in order of first appearance.
         covariates: A row for each group, of the covariates that are constant within every group. They are a pandas
             frame or an array if the user's were, and else a dict of arrays. None if the problem has no covariates.
         varying: The names of the other covariates.
         coding: That of the fitted covariates, whose categories keep their codes.
     """
 
-    labels: list[str]
+    labels: list[Hashable]
     covariates: UserData
     varying: list[str]
     coding: Coding
@@ -44,7 +44,7 @@ class GroupDesign:
         cls, rows: Mapping[Hashable, Int[np.ndarray, " rows"]], covariates: UserData, fitted: Coding | None = None
     ) -> "GroupDesign":
         """The design of the groups that have these rows. `fitted` is needed if those are not the problem's own."""
-        labels = [label_text(label) for label in rows]
+        labels = list(rows)
         coding = fitted or Coding.of(covariates)
         if covariates is None:
             return cls(labels, None, [], coding)
@@ -66,10 +66,17 @@ class GroupDesign:
             return {}
         return {name: np.asarray(x) for name, x in columns_in(self.covariates).items()}
 
+    def constant_within(self, levels: Levels) -> "GroupDesign":
+        """The design with only the covariates that are the same for all the groups of each level."""
+        columns = self.columns
+        varying = [name for name, x in columns.items() if np.any(x != x[levels.firsts][levels.of_groups])]
+        constant = {name: x for name, x in columns.items() if name not in varying}
+        return replace(self, covariates=constant, varying=[*self.varying, *varying]) if varying else self
+
     def why_not(self, name: object) -> str:
         """Why a prior cannot have the covariate of this name."""
         if name in self.varying:
-            return f"The covariate {name or 'array'!r} differs within a group, so only the simulator can use it."
+            return f"The covariate {name or 'array'!r} differs within a group, so this law cannot use it."
         known = ", ".join(map(repr, self.columns)) or "none"
         return f"There is no covariate {name!r}. Those that are constant within each group are: {known}."
 
@@ -130,10 +137,10 @@ def _with_own_covariates(law: UserFunction, design: GroupDesign) -> Callable[[Th
     return entry
 
 
-def entry_by_group(name: str, law: Entry | DesignDependent, design: GroupDesign) -> Entry | None:
+def entry_by_group(name: str, law: Entry | DesignDependent, design: GroupDesign, levels: Levels) -> Entry | None:
     """A `PerGroup` law as an entry that reads `GROUP`; or None, if the law is the same for every group."""
     if isinstance(law, DesignDependent):
         return law.for_design(design)
     if wants_covariates(law, design.covariates is not None, f"The prior of {name!r}"):
-        return _with_own_covariates(law, design)
+        return _with_own_covariates(law, design.constant_within(levels))
     return None

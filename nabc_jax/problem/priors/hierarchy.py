@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...host.groups import GROUP
 from ...posterior.groups.hierarchy import GroupLevel, Hierarchy, PriorPoint, Shared, Which
+from ...posterior.groups.ties import Ties
 from .coordinates import Coordinates, support_transform
 from .parabolas import normal_through, probe_offsets
 from .prior import Prior, Theta
@@ -64,6 +65,10 @@ class Pooled(Hierarchy):
         self.population = np.flatnonzero([name not in groups.behind_seen for name in names])
         self._differ_by_design = groups.differ_by_design
         self._shapes = {name: part.shape for name, part in jax.eval_shape(self._parts, self.prior.example).items()}
+        self._shapes = {name: self._shapes[name] for name in groups.own if name in self._shapes}  # JAX sorted them
+        levels = np.array([groups.levels[name].of_groups for name in self._shapes], int).reshape(-1, len(groups.rows)).T
+        self.ties = Ties(np.repeat(levels, [math.prod(shape) for shape in self._shapes.values()] or 0, axis=1))
+        self._shares = Ties(levels).shares
         self._at_chains = jax.jit(jax.vmap(self._at_chain))
         self._unconstrain_groups = jax.jit(jax.vmap(self._unconstrain_group))
 
@@ -108,10 +113,10 @@ class Pooled(Hierarchy):
 
     def _at_group(
         self, shared: Theta, position: Float[Array, " group_level"], group: Int[Array, ""]
-    ) -> tuple[Theta, Float[Array, ""]]:
-        """One group's parameters at its coordinates, and the log density of those: -inf outside the support."""
+    ) -> tuple[Theta, Float[Array, " parameters"]]:
+        """One group's parameters at its coordinates, and the log density of each that varies, or -inf."""
         theta = shared | {GROUP: group}
-        log_density = jnp.zeros(())
+        log_densities = []
         start = 0
         for name in self._group_level_names:
             law = self._law(name, theta)
@@ -123,10 +128,11 @@ class Pooled(Hierarchy):
             transform = support_transform(law)
             theta[name] = transform(part)
             log_jacobian = jnp.sum(transform.log_abs_det_jacobian(part, theta[name]))
-            log_density += jnp.sum(law.log_prob(theta[name])) + log_jacobian
+            log_density = jnp.sum(law.log_prob(theta[name])) + log_jacobian
             if law.support is not None:
                 log_density = jnp.where(jnp.all(law.support(theta[name])), log_density, -jnp.inf)
-        return theta, jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+            log_densities.append(jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf))
+        return theta, jnp.array(log_densities, float)
 
     def _at_chain(
         self,
@@ -155,4 +161,6 @@ class Pooled(Hierarchy):
         owners = jnp.concatenate([which, jnp.repeat(probed, len(probes))])
         theta, log_densities = jax.vmap(self._at_group, (None, 0, 0))(shared, positions, owners)
         theta = {name: values[:groups] for name, values in theta.items()}
-        return theta, log_shared, log_densities[:groups], centre, sd, log_densities[groups:].reshape(len(probed), -1)
+        log_group_level = jnp.sum(jnp.asarray(self._shares)[which] * log_densities[:groups], axis=1)
+        at_probes = log_densities[groups:].sum(axis=1).reshape(len(probed), -1)
+        return theta, log_shared, log_group_level, centre, sd, at_probes

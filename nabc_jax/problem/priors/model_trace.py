@@ -36,7 +36,7 @@ class Outline(NamedTuple):
     is_sampled: bool
     shape: tuple[int, ...]
     dtype: np.dtype
-    axis: int | None  # of its value, along the plate of the groups
+    axes: dict[str, int]  # of its value, along each plate of a factor that it is in
 
 
 def _why_refused(message: Message) -> str | None:
@@ -109,14 +109,14 @@ class Model:
     Attributes:
         function: The user's.
         covariates: What to pass under that name, or None.
-        plate: The name of the groups' plate, or None.
-        count: The size to give that plate, in the place of its own.
+        factors: The names of the plates that stand for columns of the groups.
+        count: The size to give those plates, in the place of its own.
         explain: From a key that the model did not find, to the reason.
     """
 
     function: UserFunction
     covariates: UserData = None
-    plate: str | None = None
+    factors: tuple[str, ...] = ()
     count: int | None = None
     explain: Callable[[object], str] | None = None
 
@@ -125,7 +125,7 @@ class Model:
 
         def given(message: Message) -> Array | None:
             if message["type"] == "plate":
-                return jnp.arange(self.count) if self.count and message["name"] == self.plate else None
+                return jnp.arange(self.count) if self.count and message["name"] in self.factors else None
             if message["type"] != "sample":
                 return None
             return values[message["name"]] if message["name"] in values else _some_value(message)
@@ -153,17 +153,14 @@ class Model:
 
     def _outline_of(self, message: Message) -> Outline:
         law, value = _site_of(message)
-        dims = [frame.dim for frame in message["cond_indep_stack"] if frame.name == self.plate]
-        axis = None
-        if dims and law is not None:
-            axis = len(law.batch_shape) + dims[0]
-        elif dims:  # numpyro does not give a deterministic site the shape of its plates
-            sizes = [frame.size for frame in message["cond_indep_stack"]]
-            is_by_plates = value.ndim == len(sizes)
-            axis = value.ndim + dims[0] if is_by_plates else 0
-            size = next(frame.size for frame in message["cond_indep_stack"] if frame.name == self.plate)
-            axis = axis if value.shape[axis : axis + 1] == (size,) else None
-        return Outline(law is not None, value.shape, value.dtype, axis)
+        stack = message["cond_indep_stack"]
+        frames = [frame for frame in stack if frame.name in self.factors]
+        if law is not None:
+            axes = {frame.name: len(law.batch_shape) + frame.dim for frame in frames}
+        else:  # numpyro does not give a deterministic site the shape of its plates, so its first axes may be theirs
+            axes = {frame.name: min(len(stack), value.ndim) + frame.dim for frame in frames}
+            axes = {x.name: axis for x in frames if (axis := axes[x.name]) >= 0 and value.shape[axis] == x.size}
+        return Outline(law is not None, value.shape, value.dtype, axes)
 
     @cached_property
     def _outline_and_plates(self) -> tuple[dict[str, Outline], dict[str, int]]:

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from ...checks.latent import Drawn, PathErrors, latent_verdict, path_errors
 from ...data.calendars import times_as_text
+from ...data.factors import for_each_group
 from ...data.layout import row_labels
 from ...data.table import DataTable
 from ...errors import InputError
@@ -15,7 +16,6 @@ from ...estimators.latent.layout import LatentLayout, by_name
 from ...estimators.latent.paths import Paths, Seen
 from ...estimators.latent.smoother import MEMBERS, Smoother
 from ...estimators.parameters import Parameters, flatten_parameters
-from ...problem.priors.prior import Theta
 from ...problem.problem import Problem, table_of
 from ...problem.simulators.likelihood import Likelihood
 from ...problem.simulators.table import Table
@@ -27,12 +27,10 @@ from .tables import observed_sets
 _REGION_DRAWS = 4000  # that show which simulations are near the posterior
 
 
-def _parameters(likelihood: Likelihood, draws: Draws, sets: int) -> Parameters:
+def _parameters(likelihood: Likelihood, draws: Draws) -> Parameters:
     """A row for each draw and data set, draw by draw."""
     assert draws.theta is not None
-    own = draws.info.get("groups", {}).get("own", ())
-    theta: Theta = {name: x if name in own else np.repeat(x, sets, axis=0) for name, x in draws.theta.items()}
-    return flatten_parameters(likelihood.shapes, theta)
+    return flatten_parameters(likelihood.shapes, for_each_group(draws.info.get("groups"), draws.theta))
 
 
 def _outlying_rows(draws: Draws, table: DataTable) -> Int[np.ndarray, " outliers"]:
@@ -111,7 +109,7 @@ def _with_paths(
     assert draws.emulator is not None
     table = table_of(problem)
     likelihood = draws.emulator.likelihood
-    parameters = _parameters(likelihood, draws, len(table.series))
+    parameters = _parameters(likelihood, draws)
     outliers = _outlying_rows(draws, table)
     training = None
     if tables is not None:

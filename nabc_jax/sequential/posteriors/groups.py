@@ -114,8 +114,9 @@ class GroupPosterior(Posterior):
         return np.flatnonzero(likelihood.region.contains(parameters))[::-1]
 
     def _for_all_groups(self, theta: Theta) -> Theta:
-        """From parameters by (draws, groups), to those in which only the group-level ones keep the second axis."""
-        return {name: x if name in self.groups.own else x[:, 0] for name, x in theta.items() if name != GROUP}
+        """From parameters by (draws, groups), to those in which only group-level ones have an axis, of their levels."""
+        levels = self.groups.levels
+        return {name: x[:, levels[name].firsts if name in levels else 0] for name, x in theta.items() if name != GROUP}
 
     def sample(
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, draws: int, rng: np.random.Generator
@@ -130,9 +131,8 @@ class GroupPosterior(Posterior):
         varying = {
             name: x for name, x in self._for_all_groups(some["theta"]).items() if name in self.groups.prior.varying
         }
-        names = {"labels": self.groups.labels, "own": self.groups.own, "rows": list(self.groups.rows)}
         parameters = self.flatten(some["theta"]).reshape(count, groups, -1)
-        analysed = PosteriorDraws(varying, names, parameters, some["member_log_likelihoods"])
+        analysed = PosteriorDraws(varying, self.groups.record, parameters, some["member_log_likelihoods"])
 
         def log_evidence_under(other: LearntLikelihood) -> tuple[float, float]:
             return chains.log_evidence(_of_groups(other, observed), found.positions)
