@@ -258,7 +258,7 @@ class GroupChains(Chains):
         in_likelihood = self.hierarchy.in_likelihood
         shared_sds = self.hierarchy.unconstrain(prior_draws, self.rng)[0].std(axis=0)
         variances = np.diagonal(np.linalg.inv(state.prior.precision), axis1=2, axis2=3)
-        prior_sds = np.concatenate([np.median(variances, axis=(0, 1)) ** 0.5, shared_sds[in_likelihood]])
+        prior_sds = np.concatenate([np.median(np.concatenate(variances), axis=0) ** 0.5, shared_sds[in_likelihood]])
         precision = inverse_temperature * self._moves.quadratics.curvature + np.diag(prior_sds**-2.0)
         factors = np.linalg.inv(np.linalg.cholesky(precision * (1 + JITTER * np.eye(len(prior_sds)))).mT)
 
