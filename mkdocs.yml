@@ -40,12 +40,13 @@ nav:
   - which-method.md
   - Tutorials:
       - Many people: many-people.md
+      - Train once: train-once.md
       - A series and its forecast: nile.md
       - What if?: what-if.md
       - A wrong model: wrong-model.md
       - Another language: stored-table.md
       - Influenza: influenza.md
-  - How to: [your-simulator.md, your-table.md, latent.md, statistics.md, summary-values.md, samplers.md, data-files.md, own-density.md, adding-a-test.md]
+  - How to: [your-simulator.md, your-table.md, hierarchies.md, latent.md, statistics.md, summary-values.md, samplers.md, data-files.md, own-density.md, adding-a-test.md]
   - The output: [reading-the-output.md, diagnostics.md]
   - The method: [indirect.md, method.md, accuracy.md, speed.md]
   - Reference: [api.md, reference.md, command-line.md, file-formats.md, random.md, architecture.md]

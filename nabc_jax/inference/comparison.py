@@ -59,6 +59,30 @@ class Comparison:
             )
         return Text("\n".join([aligned(rows), *(f"Warning: {printable(text)}" for text in self.warnings)]))
 
+    def leave_one_out(self, by: str = "row") -> dict[str, dict[str, float]]:
+        """Each model's `score`, the sum of `Result.leave_one_out`; its `difference` from the best; and its `error`.
+
+        The error is the standard one of the difference. Unlike the evidence, the score hardly depends on how wide the
+        priors are. The best model comes first.
+
+        Args:
+            by: "row", or "group".
+        """
+        terms = {name: result.leave_one_out(by) for name, result in self.results.items()}
+        first, *others = (result.info.get("groups", {}).get("labels") for result in self.results.values())
+        if len(set(map(len, terms.values()))) > 1 or (by == "group" and any(labels != first for labels in others)):
+            raise InputError(f"Leave-one-out by {by} needs the same {by}s in every model, in the same order.")
+        names = sorted(terms, key=lambda name: -terms[name].sum())
+        gaps = {name: terms[name] - terms[names[0]] for name in names}
+        return {
+            name: {
+                "score": float(terms[name].sum()),
+                "difference": float(x.sum()),
+                "error": float(x.std() * len(x) ** 0.5),
+            }
+            for name, x in gaps.items()
+        }
+
     def __repr__(self) -> str:
         return str(self.summary())
 

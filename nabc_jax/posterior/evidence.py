@@ -1,5 +1,7 @@
 """The normalising constant of a density, by bridge sampling."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
@@ -8,6 +10,15 @@ from .weights import log_mean_weight
 
 _MAX_ITERATIONS = 100  # of the fixed point, which takes under ten unless the proposal and the density hardly overlap
 _TOLERANCE = 1e-6  # in the log evidence, far below its Monte Carlo error
+
+
+class LogEvidence(NamedTuple):
+    """An estimate of the log evidence. One of a model with groups also says how well the others predict each."""
+
+    value: float
+    error: float
+    left_out: Float[np.ndarray, " groups"] | None = None  # the log density of each group's data, given the others'
+    effective_draws: Float[np.ndarray, " groups"] | None = None  # behind each of those
 
 
 def bridge_sampling(

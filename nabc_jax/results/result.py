@@ -14,6 +14,7 @@ from ..problem.simulators.table import Table
 from ..problem.simulators.table_files import FORMAT as TABLE_FORMAT
 from ..storage.archive import read_header
 from .derived import at_each_draw
+from .leave_one_out import leave_one_out
 from .markup import for_notebook
 from .record import ResultRecord, SummaryRecord
 from .text import Text, describe
@@ -60,6 +61,17 @@ class Result(ResultRecord):
     def summary(self) -> Text:
         """The estimates, whether to trust them, how they were reached and any warnings, as text."""
         return describe(self)
+
+    def leave_one_out(self, by: str = "row") -> np.ndarray:
+        """The log density that the fit would give each row, or each group, had that been left out.
+
+        Their sum scores how well the model predicts new data: another row of a fitted group, or a whole new group. A
+        higher one is better. A missing row's term is 0. In a series, later rows still depend on the one left out.
+
+        Args:
+            by: "row", or "group".
+        """
+        return leave_one_out(self, by)
 
     def as_prior(self) -> dict[str, PyTree]:
         """This posterior as the prior of another fit, to other data: a smooth joint law with these draws' spread.

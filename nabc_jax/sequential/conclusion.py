@@ -18,6 +18,7 @@ from ..estimators.combined import Correction
 from ..estimators.interface import Simulations
 from ..estimators.parameters import flatten_parameters
 from ..numerics.rows import join, length, take
+from ..posterior.evidence import LogEvidence
 from ..problem.problem import Problem
 from ..problem.simulators.likelihood import Likelihood
 from ..results.record import labelled_columns
@@ -70,20 +71,20 @@ def _failures_are_far(training: Records, fit: Fit, held_out: Records, sampled: S
     return lie_far(places, places, sampled.theta, np.full(count, 1 / count))
 
 
-def _with_evidence(stages: Stages, fit: Fit, sampled: Sampled) -> tuple[Fit, tuple[float, float]]:
+def _with_evidence(stages: Stages, fit: Fit, sampled: Sampled) -> tuple[Fit, LogEvidence]:
     """The log evidence as the networks, which are true densities, have it; and the fit, shifted so as to agree."""
-    log_evidence = sampled.log_evidence
     parts = fit.parts
-    if log_evidence is None:
-        log_evidence = sampled.log_evidence_under(parts.base)
+    if sampled.log_evidence is None:
+        found = sampled.log_evidence_under(parts.base)
     elif parts.share or parts.correction is not None:
-        of_base = sampled.log_evidence_under(parts.base)
+        found = sampled.log_evidence_under(parts.base)
         nothing = np.zeros(stages.learner.dimension)
         correction = parts.correction or Correction(1.0, nothing, nothing)
-        correction = replace(correction, offset=float(correction.offset + of_base[0] - log_evidence[0]))
+        correction = replace(correction, offset=float(correction.offset + found.value - sampled.log_evidence[0]))
         fit = fit._replace(parts=parts._replace(correction=correction))
-        log_evidence = of_base
-    return fit, (log_evidence[0], float(np.hypot(log_evidence[1], error_of_log_evidence(sampled.draws, parts))))
+    else:
+        found = LogEvidence(*sampled.log_evidence)
+    return fit, found._replace(error=float(np.hypot(found.error, error_of_log_evidence(sampled.draws, parts))))
 
 
 def _errors(
@@ -174,6 +175,8 @@ def conclude(
     likelihood = source.likelihood(fit, lambda: _learnt_likelihood(problem, learner, training, fit, errors))
     effective_draws = min(sampled.diagnostics.effective_sample_size, count)
     info = findings.info | errors.as_info() | {"effective_draws": effective_draws}
+    if log_evidence.left_out is not None:
+        info["left_out"] = {"log_densities": log_evidence.left_out, "effective_draws": log_evidence.effective_draws}
     examples = with_statistics()
     draws = Draws(
         take(sampled.theta, slice(count)),
@@ -182,7 +185,7 @@ def conclude(
         tests=TestRecord(examples=examples and {target.name: [examples.data.statistics[:_EXAMPLES]]}),
         info=info | ({} if sampled.draws.groups is None else {"groups": sampled.draws.groups}),
         checks=tuple(findings.verdicts),
-        log_evidence=log_evidence,
+        log_evidence=(log_evidence.value, log_evidence.error),
         emulator=emulator_of(likelihood, target, fit.observed),
         proposals=posterior.reported_proposals(lambda: source.proposals(state, plan_round)),
         outliers=findings.outliers,

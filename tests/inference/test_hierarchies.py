@@ -73,6 +73,22 @@ def test_a_result_is_compared_with_a_problem_that_has_its_likelihood(result, tmp
     difference = found.results["free"].log_evidence - found.results["fixed"].log_evidence
     assert difference == pytest.approx(free - fixed, abs=0.5)
     assert found.results["free"].log_evidence == result.log_evidence and "nan" not in found.summary()
+    best, other = found.leave_one_out("group").values()
+    assert best["difference"] == 0 and other["score"] - best["score"] == pytest.approx(other["difference"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit rests so much")
+@pytest.mark.parametrize("by", ["row", "group"])
+def test_leave_one_out_is_that_of_the_closed_form(result, by):
+    residuals = (TABLE["y"] - TABLE["hour"]).to_numpy()
+    owners = np.arange(48) if by == "row" else TABLE["person"].to_numpy()
+
+    def log_density(kept):
+        return stats.multivariate_normal(cov=covariance(1.5)[kept][:, kept]).logpdf(residuals[kept])
+
+    exact = [log_density(owners >= 0) - log_density(owners != own) for own in np.unique(owners)]
+    assert np.sqrt(np.mean((result.leave_one_out(by) - exact) ** 2)) < 0.3 * np.std(exact)
 
 
 @pytest.mark.slow

@@ -175,8 +175,13 @@ def test_two_factors_with_a_covariate_have_the_exact_posterior_and_evidence(desi
             variances = (of_a - gains @ of_a)[:, group, group]
             assert_mean_on_grid(theta["a"][:, group], special.softmax(logs), gains[:, group] @ measured, variances)
         assert np.all(theta["a"][:, first == first[0]] == theta["a"][:, :1])
-        found, error = chains.log_evidence(chains.density.member_log_likelihoods, draws.positions)
-        assert abs(found - special.logsumexp(logs) + np.log(100)) < 4 * error < 0.4
+        found = chains.log_evidence(chains.density.member_log_likelihoods, draws.positions)
+        assert abs(found.value - special.logsumexp(logs) + np.log(100)) < 4 * found.error < 0.4
+        for group in (0, 11):
+            kept = np.arange(24) != group
+            others = [stats.multivariate_normal(cov=x[kept][:, kept]).logpdf(measured[kept]) for x in total]
+            exact = special.logsumexp(logs) - special.logsumexp(others + stats.halfnorm(scale=1.5).logpdf(sds))
+            assert abs(found.left_out[group] - exact) < 4 / np.sqrt(found.effective_draws[group])
 
 
 @pytest.mark.slow

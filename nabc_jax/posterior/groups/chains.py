@@ -12,6 +12,7 @@ from ...numerics.rows import join, length, take
 from ..chains import Chains
 from ..density import Points
 from ..diagnostics import Diagnostics, ess_and_r_hat
+from ..evidence import LogEvidence
 from .conditional import JITTER
 from .density import Flatten, GroupDensity, GroupState, MemberLogLikelihoods
 from .evidence import log_evidence
@@ -243,8 +244,8 @@ class GroupChains(Chains):
 
     def log_evidence(
         self, member_log_likelihoods: MemberLogLikelihoods, positions: Float[np.ndarray, "draws dimension"]
-    ) -> tuple[float, float]:
-        """The log evidence under a likelihood close to the chains' own, and its error. `positions` are their draws."""
+    ) -> LogEvidence:
+        """The log evidence under a likelihood close to the chains' own. `positions` are their draws."""
         density = GroupDensity(self.hierarchy, self.density.flatten, member_log_likelihoods)
         return log_evidence(density, self._moves, positions[:, self.essential], len(self.state.shared))
 

@@ -25,6 +25,7 @@ class PriorPoint(NamedTuple):
         theta: The parameters of each group, the shared ones included, with the leading axes (chains, groups).
         log_shared: The log density of the shared coordinates.
         log_group_level: That of each group's coordinates, given the shared ones. A tied one counts by its share.
+        log_tied: The part of that which the tied coordinates make.
         mean: Of a normal law close to that of a group's coordinates, given the shared ones. One may serve all groups.
         precision: Of the same law.
     """
@@ -32,6 +33,7 @@ class PriorPoint(NamedTuple):
     theta: Theta
     log_shared: Float[np.ndarray, " chains"]
     log_group_level: Float[np.ndarray, "chains groups"]
+    log_tied: Float[np.ndarray, "chains groups"]
     mean: Float[np.ndarray, "chains #groups group_level"]
     precision: Float[np.ndarray, "chains #groups group_level group_level"]
 

@@ -41,6 +41,7 @@ class Separate(Hierarchy):
             theta={name: values.reshape(chains, groups, *values.shape[1:]) for name, values in theta.items()},
             log_shared=np.zeros(chains),
             log_group_level=log_density.reshape(chains, groups),
+            log_tied=np.zeros((chains, groups)),
             mean=np.tile(self._mean, (chains, 1, 1)),
             precision=np.tile(self._precision, (chains, 1, 1, 1)),
         )
@@ -68,7 +69,7 @@ class Pooled(Hierarchy):
         self._shapes = {name: self._shapes[name] for name in groups.own if name in self._shapes}  # JAX sorted them
         levels = np.array([groups.levels[name].of_groups for name in self._shapes], int).reshape(-1, len(groups.rows)).T
         self.ties = Ties(np.repeat(levels, [math.prod(shape) for shape in self._shapes.values()] or 0, axis=1))
-        self._shares = Ties(levels).shares
+        self._of_parameters = Ties(levels)
         self._at_chains = jax.jit(jax.vmap(self._at_chain))
         self._unconstrain_groups = jax.jit(jax.vmap(self._unconstrain_group))
 
@@ -77,9 +78,11 @@ class Pooled(Hierarchy):
         which = np.broadcast_to(np.arange(groups) if which is None else which, (chains, groups))
         which = which.astype(self.prior.example[GROUP].dtype)
         theta, *others = jax.device_get(self._at_chains(shared, group_level, which))
-        log_shared, log_group_level, centre, sd, at_probes = (np.asarray(values, float) for values in others)
+        log_shared, of_parameters, centre, sd, at_probes = (np.asarray(values, float) for values in others)
         mean, precision = normal_through(centre[:, None], sd[:, None], at_probes)
-        return PriorPoint(self.prior.in_order(theta), log_shared, log_group_level, mean, precision)
+        shared_out = self._of_parameters.shares[which] * of_parameters
+        log_tied = shared_out[..., self._of_parameters.tied].sum(axis=2)
+        return PriorPoint(self.prior.in_order(theta), log_shared, shared_out.sum(axis=2), log_tied, mean, precision)
 
     def unconstrain(
         self, theta: Theta, rng: np.random.Generator
@@ -140,7 +143,9 @@ class Pooled(Hierarchy):
         group_level: Float[Array, "groups group_level"],
         which: Int[Array, " groups"],
     ) -> tuple[Theta, Array, Array, Array, Array, Array]:
-        """For one chain, the first three fields of a `PriorPoint`, and then the arguments of `normal_through`.
+        """For one chain, the parameters, their log densities, and the arguments of `normal_through`.
+
+        The log densities are those of all the shared coordinates, and of each parameter of each group.
 
         The probes lie about the mean of some draws, whose keys are fixed so that it is a function of the shared
         coordinates. One group's probes serve all, unless their laws differ.
@@ -161,6 +166,5 @@ class Pooled(Hierarchy):
         owners = jnp.concatenate([which, jnp.repeat(probed, len(probes))])
         theta, log_densities = jax.vmap(self._at_group, (None, 0, 0))(shared, positions, owners)
         theta = {name: values[:groups] for name, values in theta.items()}
-        log_group_level = jnp.sum(jnp.asarray(self._shares)[which] * log_densities[:groups], axis=1)
         at_probes = log_densities[groups:].sum(axis=1).reshape(len(probed), -1)
-        return theta, log_shared, log_group_level, centre, sd, at_probes
+        return theta, log_shared, log_densities[:groups], centre, sd, at_probes

@@ -12,6 +12,7 @@ from ...data.data_sets import DataSets
 from ...estimators.interface import LearntLikelihood
 from ...estimators.parameters import Parameters, Shapes, flatten_parameters
 from ...posterior.diagnostics import Diagnostics
+from ...posterior.evidence import LogEvidence
 from ...problem.priors.prior import Theta
 from ...problem.targets.joint import JointTarget
 from ...problem.targets.target import Target
@@ -54,7 +55,7 @@ class Sampled(NamedTuple):
     draws: PosteriorDraws  # some of the same, as the errors and the checks take them
     diagnostics: Diagnostics
     log_evidence: tuple[float, float] | None  # and its standard error; None if the sampler does not give it as it goes
-    log_evidence_under: Callable[[LearntLikelihood], tuple[float, float]]  # another likelihood, close to the sampled
+    log_evidence_under: Callable[[LearntLikelihood], LogEvidence]  # another likelihood, close to the sampled
 
 
 class Posterior(ABC):

@@ -12,6 +12,7 @@ from ...estimators.interface import LearntLikelihood
 from ...estimators.parameters import Parameters, Shapes
 from ...host.groups import GROUP
 from ...numerics.rows import length, take
+from ...posterior.evidence import LogEvidence
 from ...posterior.groups.chains import GroupChains
 from ...posterior.groups.density import MemberLogLikelihoods
 from ...posterior.sampler import SamplerSettings, run_chains
@@ -134,7 +135,7 @@ class GroupPosterior(Posterior):
         parameters = self.flatten(some["theta"]).reshape(count, groups, -1)
         analysed = PosteriorDraws(varying, self.groups.record, parameters, some["member_log_likelihoods"])
 
-        def log_evidence_under(other: LearntLikelihood) -> tuple[float, float]:
+        def log_evidence_under(other: LearntLikelihood) -> LogEvidence:
             return chains.log_evidence(_of_groups(other, observed), found.positions)
 
         theta = self._for_all_groups(found.extras["theta"])

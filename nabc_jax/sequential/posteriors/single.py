@@ -12,6 +12,7 @@ from ...estimators.interface import LearntLikelihood
 from ...estimators.parameters import Parameters
 from ...estimators.region import LEANING
 from ...numerics.rows import join, length, resample, take
+from ...posterior.evidence import LogEvidence
 from ...posterior.sampler import SamplerSettings, sample
 from ...posterior.tempering import MAX_EVALUATIONS, Particles, temper
 from ...posterior.weights import effective_sample_size, log_mean_weight, normalize_weights
@@ -174,7 +175,7 @@ class SinglePosterior(Posterior):
             analysed,
             found.diagnostics,
             log_evidence,
-            lambda other: self._log_evidence_under(other, observed, sampled, rng),
+            lambda other: LogEvidence(*self._log_evidence_under(other, observed, sampled, rng)),
         )
         return sampled
 
