@@ -77,12 +77,12 @@ class Hierarchy(NamedTuple):
         return {name: np.concatenate(x) for name, x in by_chain.items()}
 
     def exact_log_evidence(self, draws: Arrays, rng: np.random.Generator) -> tuple[float, float]:
-        """By bridge sampling from exact draws, with its error. Half of them give the normal proposal."""
+        """By bridge sampling from exact draws, with its error. Half of the chains give the normal proposal."""
         sites = numpyro.handlers.trace(numpyro.handlers.seed(self.joint, 0)).get_trace()
         sampled = {name: draws[name] for name, x in sites.items() if x["type"] == "sample" and not x["is_observed"]}
         free = jax.vmap(partial(unconstrain_fn, self.joint, (), {}))(sampled)
         unravel = ravel_pytree(jax.tree.map(lambda x: x[0], free))[1]
-        fitted, others = np.split(rng.permutation(np.array(jax.vmap(lambda x: ravel_pytree(x)[0])(free), float)), 2)
+        fitted, others = np.split(np.array(jax.vmap(lambda x: ravel_pytree(x)[0])(free), float), 2)
         proposal = stats.multivariate_normal(fitted.mean(axis=0), np.cov(fitted.T), seed=rng)  # pyright: ignore
         energy = jax.jit(jax.vmap(lambda x: potential_energy(self.joint, (), {}, unravel(x))))
         points = proposal.rvs(4 * len(others)), others

@@ -38,6 +38,14 @@ def _terms(
     return likelihood.member_log_probs(parameters, encoded, which)[..., None]
 
 
+def _mean_beyond_chance(scores: Float[np.ndarray, " sets"]) -> float:
+    """How far the mean of some scores exceeds twice its standard error.
+
+    They must share one scale. The score of an sd is skewed, so divided by its own size it would not have the mean 0.
+    """
+    return max(abs(scores.mean()) - 2 * scores.std() / np.sqrt(len(scores)), 0.0)
+
+
 def score_errors(
     likelihood: RowLikelihood | StatisticsLikelihood, held_out: Simulations, rng: np.random.Generator
 ) -> ScoreErrors:
@@ -49,12 +57,14 @@ def score_errors(
     parameters, data = held_out.take(np.flatnonzero(usable)[:most])
     encoded = likelihood.encode(data, rng)
     by_member = []  # for each parameter, the members' standardised scores of each data set
+    mean_bias = []
     information = []  # and the sum of its rows' squared scores, in the same units
     for step in np.diag(_STEP * parameters.std(axis=0)):
         scores = (
             _terms(likelihood, parameters + step, encoded) - _terms(likelihood, parameters - step, encoded)
         ).astype(float)
         squares = np.sum(scores.mean(axis=0) ** 2, axis=1)
+        mean_bias.append(_mean_beyond_chance(scores.mean(axis=0).sum(axis=1)) / (np.sqrt(squares.mean()) + 1e-30))
         # With few rows their own squares are a noisy scale, and a group that says little must not count for much.
         scale = np.sqrt(squares + np.mean(np.minimum(squares, np.quantile(squares, 0.95)))) + 1e-30
         by_member.append(scores.sum(axis=2) / scale)
@@ -67,5 +77,5 @@ def score_errors(
     return ScoreErrors(
         between_members=float(np.sqrt(variance / unit)),
         bias=float(np.sqrt(max(excess.mean() - excess.std() / root_count, 0))),
-        mean_bias=np.maximum(np.abs(totals.mean(axis=1)) - 2 * totals.std(axis=1) / root_count, 0) / np.sqrt(unit),
+        mean_bias=np.array(mean_bias),
     )

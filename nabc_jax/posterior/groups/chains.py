@@ -37,6 +37,7 @@ _LAG_SDS = 5.0  # that usual spread, for a whole chain, in sds of the log densit
 _SLOW_SWEEPS = 12  # for an effective draw of a shared coordinate, past which its proposal is worth fitting again
 _MOST_RETUNINGS = 3  # each of which discards some dozens of sweeps
 _MONITORED = 100  # group-level coordinates, at most, on which mixing is judged: a diagnosis costs time for each
+_LEAST_VARIANCE = 1e-12  # as a share of the prior's, for a shared coordinate in which all the chains agree
 _WIDENING_BATCH = 1024  # draws in one evaluation of the prior, which is compiled for each shape
 _WIDENING_SCALES = 0.8 ** np.arange(30)  # of the steps, tried in turn while too many draws fall outside the prior
 
@@ -249,15 +250,17 @@ class GroupChains(Chains):
         density = GroupDensity(self.hierarchy, self.density.flatten, member_log_likelihoods)
         return log_evidence(density, self._moves, positions[:, self.essential], len(self.state.shared))
 
-    def widened(self, count: int, inverse_temperature: float, prior_draws: Theta) -> Theta:
+    def widened(self, count: int, inverse_temperature: float, prior_draws: Theta, pooled: float = 0.0) -> Theta:
         """Draw parameters about the chains', spread as if one group alone had been seen at this inverse temperature.
 
-        Each draw is for a random group. `prior_draws` show the spread of the shared parameters under the prior.
+        Each draw is for a random group. `prior_draws` show the spread of the shared parameters under the prior. They
+        are also held as if all the groups had been seen at the inverse temperature `pooled`.
         """
         state = self.state
         chains, groups, size = state.group_level.shape
         in_likelihood = self.hierarchy.in_likelihood
         shared_sds = self.hierarchy.unconstrain(prior_draws, self.rng)[0].std(axis=0)
+        shared_sds = (shared_sds**-2.0 + pooled / (state.shared.var(axis=0) + _LEAST_VARIANCE * shared_sds**2)) ** -0.5
         variances = np.diagonal(np.linalg.inv(state.prior.precision), axis1=2, axis2=3)
         prior_sds = np.concatenate([np.median(np.concatenate(variances), axis=0) ** 0.5, shared_sds[in_likelihood]])
         precision = inverse_temperature * self._moves.quadratics.curvature + np.diag(prior_sds**-2.0)

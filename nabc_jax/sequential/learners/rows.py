@@ -84,9 +84,16 @@ class RowLearner(Learner):
     def __init__(self, target: RowTarget, shapes: Shapes, options: LearnerOptions) -> None:
         super().__init__(target, shapes, options)
         power = float(np.clip(_ROWS_WORTH / max(np.mean(target.sets.lengths), 1), *_POWERS))
+        pooled_power = min(_ROWS_WORTH / max(int(np.sum(target.sets.lengths)), 1), _POWERS[1])
         # Wider draws than the posterior's tell more of a bias in the check.
         self.proposals = ProposalSettings(
-            power, check_power=0.5, particles=768, kernel_share=1.0, reach=3.0, weighs_rows=True
+            power,
+            check_power=0.5,
+            particles=768,
+            kernel_share=1.0,
+            reach=3.0,
+            weighs_rows=True,
+            pooled_power=pooled_power,
         )
         self.fewest = 30 + 3 * self.dimension
         self.least_budget = 10 * self.fewest

@@ -29,6 +29,7 @@ class ProposalSettings(NamedTuple):
     kernel_share: float  # of a round, that comes from heavy-tailed kernels about the particles
     reach: float  # times the usual fall in log likelihood, within which a held-out simulation is near the posterior
     weighs_rows: bool = False  # whether an evaluation of the likelihood costs in proportion to the observed values
+    pooled_power: float = 0.0  # of all the groups' likelihood, by which the parameters that they share are held too
 
 
 class Starts(NamedTuple):

@@ -88,12 +88,12 @@ class GroupPosterior(Posterior):
         chains = self._rough_chains(likelihood, observed, starts, 1.0, rng)
         power = min(_WIDEST_POWER, 2 * self.settings.power)
         prior_draws = prior_sample(self.target, _STARTS)
-        region_draws = chains.widened(_REGION_DRAWS, power, prior_draws)
-        parameters = self.flatten(region_draws)
 
         def draw(count: int) -> Theta:
-            return chains.widened(max(count, 1), power, prior_draws)
+            return chains.widened(max(count, 1), power, prior_draws, self.settings.pooled_power)
 
+        region_draws = draw(_REGION_DRAWS)
+        parameters = self.flatten(region_draws)
         return Plan(draw, region_draws, chains.theta, parameters.mean(axis=0), parameters.std(axis=0))
 
     def plan_check(
