@@ -68,12 +68,17 @@ def as_one_column(groups: UserData) -> tuple[UserColumn, list[str]]:
 
 def factors_of(labels: Sequence[Hashable] | np.ndarray) -> list[str]:
     """The names of the factors, if these labels are combinations of several; else none."""
-    return list(labels[0].levels) if len(labels) and isinstance(labels[0], Combination) else []
+    return list(first.levels) if isinstance(first := next(iter(labels), None), Combination) else []
 
 
 def like_the_fitted(groups: UserData, fitted: Sequence[Hashable] | np.ndarray) -> UserColumn:
-    """The groups of rows to predict, labelled as the fitted are. A lone label that is new is so in every factor."""
+    """The groups of rows to predict, labelled as the fitted are.
+
+    A tuple is one label for each factor. A lone label that is new is so in every factor.
+    """
     factors = factors_of(fitted)
+    if isinstance(groups, tuple) and factors and len(groups) == len(factors):
+        groups = dict(zip(factors, groups, strict=True))
     if is_table(groups):
         columns = {str(name): column for name, column in entries_of(groups).items()}
         if len(columns) != max(len(factors), 1) or not set(factors) <= set(columns):

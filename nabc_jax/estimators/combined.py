@@ -49,15 +49,20 @@ class BlendedLikelihood(LearntLikelihood):
 
 
 class Correction(eqx.Module):
-    """The map from a log likelihood l to power * l + (parameters - centre) @ pull + offset."""
+    """The map from a log likelihood l to power * l + (parameters - centre) @ pull + offset.
+
+    The pull's term is cut at a `limit`. Under a prior with heavy tails, it would else outweigh all the rest far out.
+    """
 
     power: float
     centre: Float[np.ndarray, " parameters"]
     pull: Float[np.ndarray, " parameters"]  # the slope that cancels a bias in the score
     offset: float = 0.0
+    limit: float = np.inf  # as in older files
 
     def __call__(self, log_probs: MemberLogProbs, parameters: Parameters) -> MemberLogProbs:
-        return self.power * log_probs + ((parameters - self.centre[None]) @ self.pull + self.offset)[None]
+        pulled = ((parameters - self.centre[None]) @ self.pull).clip(-self.limit, self.limit)
+        return self.power * log_probs + (pulled + self.offset)[None]
 
 
 class CorrectedLikelihood(LearntLikelihood):

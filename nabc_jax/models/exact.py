@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from typing import cast
 
 import jax
 import numpy as np
@@ -51,7 +52,7 @@ def exact_posterior(
     seed = streams.seed_of(key)
     with jax.enable_x64(True):
         # JAX remembers the type that it gave a NumPy array, so one that a float32 fit has used must be copied.
-        joint = Prior(entries_of_model(prior) if is_model(prior) else deepcopy(prior))
+        joint = Prior(entries_of_model(prior) if is_model(prior) else deepcopy(cast(Mapping[str, Entry], prior)))
         if joint.discrete or not joint.moving:
             raise InputError("NUTS needs continuous parameters, of which at least one is not fixed.")
         words = jax.numpy.asarray(streams.stream(seed))

@@ -21,7 +21,7 @@ _PERCENTILES = (10, 50, 90)  # not further out, since a bin may hold only a doze
 _BAND = (2.5, 97.5)
 _LEAST_ROWS = 10  # in a bin
 _MOST_BINS = 12
-_LEAST_WIDTH = 0.012  # of a box, as a share of the axis, so that one at a single value can be seen
+_LEAST_WIDTHS = 0.01, 0.05  # of a box at a single value, as shares of the axis: among close ones, and alone
 _MOST_PANELS = 6
 _MOST_POINTS = 2000
 
@@ -50,12 +50,13 @@ def _bins(across: Across, rows: Rows) -> list[Rows]:
 
 
 def _panel(ax: Axes, across: Across, rows: Rows, values: Float[np.ndarray, " rows"], made: np.ndarray) -> None:
-    """The check for some rows. A box spans the rows of its bin, and no further."""
+    """The check for some rows. A box spans the rows of its bin, or just enough to be seen."""
     bins = _bins(across, rows)
     x = across.values.astype(float)
     centres = np.array([np.median(x[own]) for own in bins])
     left, right = np.array([(x[own].min(), x[own].max()) for own in bins]).T
-    least = 0.5 if across.levels else _LEAST_WIDTH * (np.ptp(x) or 1.0)
+    room = np.minimum(np.diff(centres, prepend=-np.inf), np.diff(centres, append=np.inf))
+    least = 0.5 if across.levels else np.clip(0.8 * room, *np.multiply(_LEAST_WIDTHS, np.ptp(x) or 1.0))
     observed = np.array([np.percentile(values[own], _PERCENTILES) for own in bins]).T
     is_whole = np.isfinite(made[:, rows]).all(axis=1)
     if not is_whole.any():

@@ -20,7 +20,7 @@ from ..errors import InputError
 from ..host.groups import GROUP
 from ..user_types import UserColumn, UserData
 from .priors.bare import bare_support
-from .priors.group_laws import DesignDependent, GroupDesign, entry_by_group
+from .priors.group_laws import DesignDependent, GroupDesign, LawOfCovariates, entry_by_group
 from .priors.prior import Entry, Prior, Theta
 from .simulators.table import Table
 
@@ -70,7 +70,7 @@ def require_factors(entries: Mapping[str, Entry | PerGroup], factors: list[str] 
         if entry.by is not None and not (entry.by and set(entry.by) <= set(factors)):
             raise InputError(
                 f"The prior of {name!r} differs by {list(entry.by)}, and the columns of groups are {factors}. Give "
-                "groups as a frame or a dict, with a column for each factor."
+                "groups as a frame or a dict, with a column for each factor, and not as their names."
             )
 
 
@@ -160,6 +160,7 @@ class Groups:
         prior: The prior of one simulation: every parameter, with one group's values, and a group's number at random.
         own: The names of the group-level parameters, which have a value for each group.
         levels: For each of those, the labels for which it differs.
+        parents: The parameters that each law reads.
         shared: The names of the other parameters.
         population: The parameters that the simulator does not get: those that the law of a finer one reads,
             shared point masses that are worked out from those, and any such `z`.
@@ -187,7 +188,7 @@ class Groups:
         self.shared = [name for name in entries if name not in self.own]
         self.prior = _prior_of_one(entries, design, self.levels)
         self.differ_by_design = list(self.prior.entries)[-1] != GROUP
-        parents = _parents(self.prior)
+        parents = self.parents = _parents(self.prior)
         self._require_nesting(parents)
         if discrete := [name for name in self.prior.discrete if name != GROUP]:
             raise InputError(f"With groups, every parameter must be continuous, and {discrete[0]!r} is a whole number.")
@@ -219,6 +220,11 @@ class Groups:
                         f"{self.levels[name].factor!r}. If labels repeat, as when every site has a person 1, name both "
                         "columns in its by=."
                     )
+
+    def doubts(self) -> list[str]:
+        """Warnings on the laws that take covariates."""
+        laws = {name: law for name, law in self.prior.entries.items() if isinstance(law, LawOfCovariates)}
+        return [text for name, law in laws.items() for text in law.doubts(name, self.prior.example)]
 
     @property
     def record(self) -> dict[str, PyTree]:

@@ -7,7 +7,7 @@ plates of the groups, every group is given this one's values, and the law is tha
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,9 @@ def _structure_of(model: Model, levels: Mapping[str, Levels]) -> _Structure:
         fitting = [plate for plate in candidates if site.shape[:1] == (len(levels[plate].labels),)]
         if site.is_sampled or not fitting:
             raise InputError(
-                f"The site {name!r} reads sites of the plate {plates[0]!r}, and does not have a value for each group. "
-                "Put it in that plate, or work it out from the result's draws."
+                f"The site {name!r} reads sites of the plate {plates[0]!r}, and has no axis of the groups. "
+                "Put it in the plates, or give it one axis with the groups in order of first appearance. A value for "
+                "them all can be worked out from the result's draws."
             )
         axes[name] = {fitting[0]: 0}
     return _Structure(parents, axes)
@@ -203,7 +204,7 @@ def _levels_of_plates(model: Model, design: GroupDesign, factors: list[str]) -> 
     }
 
 
-def is_model(prior: object) -> bool:
+def is_model(prior: object) -> TypeGuard[UserFunction]:
     """Whether a user's prior is a numpyro model, and not a dict or a mistake."""
     return callable(prior) and not isinstance(prior, Mapping | dist.Distribution | type)
 

@@ -220,7 +220,8 @@ class Problem:
             prior = groups.prior if groups else self._prior()
             simulator = self._simulator(given)
             parts = self._given, self.summaries, name, kind, self._declared, self._size, self.covariates, groups, known
-            self._targets[which] = self._with_notes(RowTarget(prior, simulator, *parts))
+            target = self._targets[which] = self._with_notes(RowTarget(prior, simulator, *parts))
+            target.notes += tuple(groups.doubts()) if groups else ()
         return cast(RowTarget, self._targets[which])
 
     def rows_behind(self, statistics: JointTarget) -> RowTarget | None:

@@ -70,7 +70,7 @@ class Method(ABC, Generic[S]):
     optional: ClassVar[tuple[str, ...]] = ()
     defaults: tuple[str, ...] = ()
 
-    def __init__(self, **settings: int | str) -> None:
+    def __init__(self, **settings: PyTree) -> None:
         self.settings = settings
 
     def usual_budget(self, run: RunContext) -> int:

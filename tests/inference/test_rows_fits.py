@@ -7,6 +7,7 @@ import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import special, stats
@@ -159,6 +160,17 @@ def test_a_series_is_continued_from_its_past_and_a_wild_value_does_not_pass_into
     sds = noise * np.sqrt(np.cumsum(0.64 ** np.arange(3)))
     assert np.all(np.abs(future.mean() - x[-1] * 0.8 ** np.arange(1, 4)) < 0.25 * sds)
     np.testing.assert_allclose(future.std(), sds, rtol=0.15)
+
+
+def test_an_idle_parameter_with_very_heavy_tails_keeps_its_prior():
+    data = np.random.default_rng(0).normal(3, 1, 30)
+    prior = {"mean": dist.Normal(0.0, 2.0), "idle": dist.LogNormal(0.0, 4.0)}
+    problem = nabc.Problem(
+        prior, lambda key, theta: theta["mean"] + jax.random.normal(key, (30,)), data, nabc.Learned("independent")
+    )
+    result = nabc.indirect(0, problem, simulations=1000, draws=1000)
+    assert result.samples["mean"].mean() == pytest.approx(data.sum() / 30.25, abs=0.5 / 30.25**0.5)
+    assert stats.kstest(np.log(result.samples["idle"]), stats.norm(0, 4).cdf).statistic < 0.2
 
 
 def test_an_image_with_no_summaries():

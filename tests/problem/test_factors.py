@@ -57,7 +57,7 @@ def test_predictions_are_of_a_fitted_group_a_new_one_at_a_fitted_site_or_a_new_s
     for column, mean, variance in ((1, 25, 1), (2, 150, 10), (3, 180, 10)):
         assert stats.kstest(made[:, column], stats.norm(mean, variance**0.5).cdf).pvalue > 1e-3
     assert np.corrcoef(made[:, 2], made[:, 3])[0, 1] == pytest.approx(0.9, abs=4 * 0.19 / DRAWS**0.5)
-    for label in ({"site": "S", "person": 2}, "S/2"):
+    for label in ({"site": "S", "person": 2}, ("S", 2), "S/2"):
         assert np.all(nabc.predict(0, problem, result, draws=5, covariates=new[:1], groups=label) == 4.0)
     with pytest.raises(nabc.InputError, match="as in the fit"):
         nabc.predict(0, problem, result, covariates=new, groups=new[["site"]])
@@ -95,6 +95,28 @@ def test_a_result_with_several_factors_labels_its_file(tmp_path):
 def test_a_law_that_reads_what_it_cannot_have_is_refused(entries, cause):
     with pytest.raises(nabc.InputError, match=cause):
         problem_of(NESTED | entries)
+
+
+@pytest.mark.parametrize(
+    ("centre", "warning"),
+    [
+        (lambda weight: weight - weight.mean(), "reads the covariate 'weight', which makes no difference"),
+        (lambda weight: jax.numpy.log(weight - 65), "NaN at the covariates of the group 'N/1'"),
+        (lambda weight: 1.0 * (weight > 75), None),
+    ],
+)
+def test_a_covariate_that_does_nothing_or_gives_nan_is_pointed_out(centre, warning):
+    law = nabc.PerGroup(lambda theta, covariates: dist.Normal(theta["slope"] * centre(covariates["weight"]), 1.0))
+    notes = problem_of({"slope": dist.Normal(), "own": law}).row_target().notes
+    assert [warning in note for note in notes] == ([True] if warning else [])
+
+
+def test_a_fitted_person_is_not_predicted_at_another_site():
+    prior = NESTED | {"own": nabc.PerGroup(lambda theta: dist.Normal(theta["of_site"]), by="person")}
+    problem = problem_of(prior, groups={"site": TABLE["site"], "person": TABLE["weight"]})
+    result = made_up(problem, mean=0.0, of_site=[10.0, 20.0], own=[1.0, 2.0, 3.0, 4.0])
+    with pytest.raises(nabc.InputError, match="person '60' was fitted in the site 'N'"):
+        nabc.predict(0, problem, result, covariates=TABLE[:1], groups=("S", 60))
 
 
 def test_a_missing_label_is_named_with_its_column():

@@ -167,7 +167,7 @@ def in_plate(name="person", size=3, inside=lambda z: None, after=lambda z: None)
     ("model", "message"),
     [
         (in_plate(size=4), "'person' has the size 4, and there are 3 labels"),
-        (in_plate("subject"), "No plate .* 'person'.*If 'subject' is theirs"),
+        (in_plate("subject"), "No plate .*'person'.*If 'subject' is theirs"),
         (in_plate(inside=lambda z: numpyro.deterministic("odd", z - z.mean())), "'odd' of one group reads"),
         (in_plate(inside=lambda z: numpyro.sample("odd", dist.Normal(jnp.cumsum(z)))), "'odd' of one group reads"),
         (in_plate(inside=lambda z: numpyro.sample("odd", dist.Normal(z[-1]))), "'odd' of one group reads"),

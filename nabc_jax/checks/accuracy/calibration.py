@@ -29,6 +29,7 @@ _LARGEST_DISAGREEMENT = 3.0  # of two members about one atom, that counts
 _RIDGE = 0.5  # a penalty on each coefficient, for when every choice is certain and so says nothing
 _NEWTON_STEPS = 10
 _MOST_POWER_STEP = 0.4  # as a share of the power, so that it stays above 0
+_REACH = 2.0  # times as far as any held-out simulation lies: how far a pull is taken to hold
 _SLIGHT = 0.05  # the share of a measured bias that is not worth correcting
 # The prior of the coefficients, as sds and their probabilities. Most fits err slightly, and a few grossly. So a noisy
 # measurement changes next to nothing, and a clear one is applied whole.
@@ -169,7 +170,10 @@ def calibrate(contrast: Contrast, log_probs: AtomLogProbs, data_sets: int = 1) -
     of_pull = _shrinkage(coefficients[1:], covariance[1:, 1:], data_sets**-0.5)
     shrinkage = np.r_[of_power, np.full(len(contrast.units), of_pull)]
     applied = shrinkage * coefficients
-    correction = Correction(float(1 + applied[0]), contrast.parameters.mean(axis=0), applied[1:] / contrast.units)
+    centre = contrast.parameters.mean(axis=0)
+    pull = applied[1:] / contrast.units
+    limit = _REACH * float(np.abs((contrast.parameters - centre) @ pull).max())
+    correction = Correction(float(1 + applied[0]), centre, pull, limit=limit)
     return Calibration(
         correction if shrinkage.max() >= _SLIGHT else None,
         coefficients,

@@ -168,7 +168,10 @@ def next_rows(table: DataTable, ahead: int, covariates: UserData, groups: UserCo
     rows = NewRows(count, groups=labels, index=next_labels(table, ahead, rewind))
     if covariates is None:
         if groups is not None:
-            raise InputError("With ahead, groups only names the group of each row of the covariates.")
+            raise InputError(
+                "With ahead or rewind, groups only names the group of each row of the covariates. Every fitted group "
+                "is continued, so leave groups out, and pick the rows that you want."
+            )
         if table.covariates is None or ahead > rewind:
             return rows
         places = np.concatenate([own[-rewind:][:ahead] for own in table.series])

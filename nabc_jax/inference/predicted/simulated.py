@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import permutations
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Int, PyTree
 from ...arguments import Executor
 from ...data.containers import rows_of
 from ...data.covariates import Coding
-from ...data.factors import levels_in
+from ...data.factors import Levels, levels_in
 from ...data.latent import LATENT, START, data_of
 from ...data.observed import Reader, as_arrays, data_length
 from ...errors import InputError
@@ -37,6 +38,21 @@ from .new_rows import NewRows
 _CHUNK = 64  # simulations in JAX at once
 
 
+def _require_same_nesting(groups: Groups, fitted: dict[str, Levels]) -> None:
+    """Refuse a fitted label under another label of a coarser factor, as a person at another site than their own."""
+    for (name, inner), (other, outer) in permutations(fitted.items(), 2):
+        if inner.factor == outer.factor or not inner.is_within(outer) or other not in groups.parents[name]:
+            continue
+        own, theirs = (groups.levels[x].places_among(fitted[x])[groups.levels[x].of_groups] for x in (name, other))
+        expected = outer.of_groups[inner.firsts][own]
+        for place, level in zip(own[theirs != expected], expected[theirs != expected], strict=True):
+            if place >= 0:
+                raise InputError(
+                    f"The {inner.factor} {inner.labels[place]!r} was fitted in the {outer.factor} "
+                    f"{outer.labels[level]!r}, and is now given another. For a new one there, give a new label."
+                )
+
+
 def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Generator) -> list[Theta]:
     """For each group, the parameters of its simulations. A label that was not fitted takes its own from the population.
 
@@ -44,8 +60,9 @@ def by_group(groups: Groups, result: Result, theta: Theta, rng: np.random.Genera
     """
     prior = groups.prior
     count = length(theta)
-    fitted = {name: levels_in(result.info["groups"], name) for name in groups.own if name in prior.varying}
-    places = {name: groups.levels[name].places_among(own) for name, own in fitted.items() if own is not None}
+    fitted = {name: own for name in prior.varying if (own := levels_in(result.info["groups"], name)) is not None}
+    _require_same_nesting(groups, fitted)
+    places = {name: groups.levels[name].places_among(own) for name, own in fitted.items()}
     seed = int(rng.integers(2**31)) if any(own.min() < 0 for own in places.values()) else 0
 
     @jax.jit

@@ -2,24 +2,29 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int
 
 from ...data.containers import is_pandas, rows_of
 from ...data.covariates import Coding, columns_in, is_category
 from ...data.factors import Levels
+from ...data.groups import label_text
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...user_types import UserData, UserFunction
 from ..simulators.arguments import Categories, as_numbers, category_codes
 from .prior import Entry, Theta
+
+_TRIAL_VALUE = 0.6  # of every parameter, which suits a scale, a probability and a slope alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,7 @@ class GroupDesign:
     def why_not(self, name: object) -> str:
         """Why a prior cannot have the covariate of this name."""
         if name in self.varying:
-            return f"The covariate {name or 'array'!r} differs within a group, so this law cannot use it."
+            return f"The covariate {name or 'array'!r} differs within a group or level, so this law cannot use it."
         known = ", ".join(map(repr, self.columns)) or "none"
         return f"There is no covariate {name!r}. Those that are constant within each group are: {known}."
 
@@ -90,11 +95,17 @@ class DesignDependent(ABC):
 
 
 class _OwnCovariates(dict[str, UserData]):
-    """One group's covariates, which explain why a name is not among them."""
+    """One group's covariates, which note the names that are read, and explain why one is not among them."""
 
-    def __init__(self, values: Mapping[str, UserData], design: GroupDesign) -> None:
+    def __init__(self, values: Mapping[str, UserData], design: GroupDesign, names_read: set[str]) -> None:
         super().__init__(values)
         self.design = design
+        self.names_read = names_read
+
+    def __getitem__(self, name: str) -> UserData:
+        value = super().__getitem__(name)
+        self.names_read.add(name)
+        return value
 
     def __missing__(self, name: str) -> NoReturn:
         raise LookupError(self.design.why_not(name))
@@ -116,25 +127,57 @@ def wants_covariates(function: object, are_given: bool, subject: str) -> bool:
     return argument is not None and are_given
 
 
-def _with_own_covariates(law: UserFunction, design: GroupDesign) -> Callable[[Theta], dist.Distribution]:
-    takes_theta = len(argument_names(law)) > 1
-    known = dict(zip(design.coding.names, design.coding.levels, strict=True))
-    numbers: dict[str, np.ndarray] = {}
-    levels: dict[str, list[str]] = {}
-    for name, column in design.columns.items():
-        if is_category(column):
-            numbers[name], levels[name] = category_codes(column, known.get(name, []))
-        else:
-            numbers[name] = np.asarray(as_numbers(column))
+class LawOfCovariates:
+    """A user's law that takes `covariates`, as an entry that reads `GROUP`."""
 
-    def entry(theta: Theta) -> dist.Distribution:
-        group = theta[GROUP]
-        values = {name: jnp.asarray(column)[group] for name, column in numbers.items()}
-        own = _OwnCovariates(values | {name: Categories(values[name], x) for name, x in levels.items()}, design)
-        covariates = own[""] if design.coding.names == [""] else own
-        return law(theta, covariates=covariates) if takes_theta else law(covariates=covariates)
+    def __init__(self, law: UserFunction, design: GroupDesign) -> None:
+        self._law = law
+        self._design = design
+        self._numbers: dict[str, np.ndarray] = {}
+        self._levels: dict[str, list[str]] = {}
+        self._names_read: set[str] = set()
+        known = dict(zip(design.coding.names, design.coding.levels, strict=True))
+        for name, column in design.columns.items():
+            if is_category(column):
+                self._numbers[name], self._levels[name] = category_codes(column, known.get(name, []))
+            else:
+                self._numbers[name] = np.asarray(as_numbers(column))
 
-    return entry
+    def _at(self, theta: Theta, values: dict[str, Array]) -> dist.Distribution:
+        categories = {name: Categories(values[name], levels) for name, levels in self._levels.items()}
+        own = _OwnCovariates(values | categories, self._design, self._names_read)
+        covariates = own[""] if self._design.coding.names == [""] else own
+        if len(argument_names(self._law)) > 1:
+            return self._law(theta, covariates=covariates)
+        return self._law(covariates=covariates)
+
+    def __call__(self, theta: Theta) -> dist.Distribution:
+        return self._at(theta, {name: jnp.asarray(column)[theta[GROUP]] for name, column in self._numbers.items()})
+
+    def doubts(self, name: str, example: Theta) -> Iterator[str]:
+        """Warnings for the law of this parameter, from a trial at parameters of the shapes of the `example`."""
+
+        @jax.jit
+        @jax.vmap
+        def arguments(values: dict[str, Array]) -> Array:
+            theta = {other: jnp.full(x.shape, _TRIAL_VALUE).astype(x.dtype) for other, x in example.items()}
+            return ravel_pytree(jax.tree.leaves(self._at(theta, values)))[0]
+
+        if not self._names_read:
+            return
+        found = np.asarray(arguments(self._numbers))
+        is_nan = np.isnan(found).any(axis=1)
+        if is_nan.any() and not is_nan.all():
+            label = label_text(self._design.labels[int(is_nan.argmax())])
+            yield f"The prior of {name!r} can be NaN at the covariates of the group {label!r}."
+        for covariate in sorted(self._names_read):
+            column = self._numbers[covariate]
+            changed = arguments(self._numbers | {covariate: np.roll(column, 1, axis=0)})
+            if np.any(column != column[:1]) and np.array_equal(changed, found):
+                yield (
+                    f"The prior of {name!r} reads the covariate {covariate or 'array'!r}, which makes no difference "
+                    "to it. A law gets one group's value, so centre a covariate beforehand, and not by mean() there."
+                )
 
 
 def entry_by_group(name: str, law: Entry | DesignDependent, design: GroupDesign, levels: Levels) -> Entry | None:
@@ -142,5 +185,5 @@ def entry_by_group(name: str, law: Entry | DesignDependent, design: GroupDesign,
     if isinstance(law, DesignDependent):
         return law.for_design(design)
     if wants_covariates(law, design.covariates is not None, f"The prior of {name!r}"):
-        return _with_own_covariates(law, design.constant_within(levels))
+        return LawOfCovariates(law, design.constant_within(levels))
     return None

@@ -57,8 +57,9 @@ class JointLaw:
                     "prior draws. Give a wide proper one, such as dist.Normal(0, 1e6), and use smc or indirect."
                 ) from error
             except Exception as error:
-                hint = " A prior sees only the parameters before it." if isinstance(error, KeyError) else ""
-                raise InputError(f"The prior of {name!r} cannot be sampled: {describe(error)}{hint}") from error
+                raise InputError(
+                    f"The prior of {name!r} cannot be sampled: {describe(error)}{hint_for(error)}"
+                ) from error
             if not isinstance(bare_law(law), dist.Delta):
                 self.varying.append(name)
                 if bare_support(law).is_discrete:
@@ -124,6 +125,20 @@ class JointLaw:
         lower, upper = ends({}) if fixed else jax.vmap(broadcast)(draws)
         shape = draws[name].shape
         return np.broadcast_to(np.asarray(lower, float), shape), np.broadcast_to(np.asarray(upper, float), shape)
+
+
+def hint_for(error: Exception) -> str:
+    """Advice on an error that a function of a prior raised, after a space; or nothing."""
+    if isinstance(error, KeyError):
+        return " A prior sees only the parameters before it."
+    if isinstance(error, jax.errors.JAXTypeError) or "Categories" in str(error):
+        return (
+            " JAX traces a prior. So use jax.numpy, with jnp.where in place of `if`; compare a category by ==; and "
+            "take a pandas column's to_numpy()."
+        )
+    if isinstance(error, TypeError) and "required positional argument" in str(error):
+        return " A law takes the earlier parameters. That of a PerGroup may also take an argument named covariates."
+    return " A function must return a distribution." if "attribute sample" in str(error).replace("'", "") else ""
 
 
 def _ends(support: constraints.Constraint) -> tuple[ArrayLike, ArrayLike]:

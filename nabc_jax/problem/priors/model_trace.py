@@ -17,6 +17,7 @@ from numpyro.distributions import biject_to, constraints
 
 from ...errors import InputError, describe
 from ...user_types import UserData, UserFunction
+from .joint_law import hint_for
 from .prior import Theta
 
 Message = dict[str, PyTree]
@@ -143,6 +144,7 @@ class Model:
         except Exception as error:
             is_of_a_covariate = isinstance(error, KeyError) and error.args and arguments
             hint = f" {self.explain(error.args[0])}" if self.explain and is_of_a_covariate else ""
+            hint = hint if isinstance(error, KeyError) else hint_for(error)
             raise InputError(f"The prior's model cannot be run: {describe(error)}{hint}") from error
         return traced.trace
 

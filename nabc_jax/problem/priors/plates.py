@@ -52,8 +52,8 @@ def _law_along(law: dist.Distribution, axis: int, place: Int[ArrayLike, ""]) -> 
     if isinstance(law, dist.ExpandedDistribution) and len(law.base_dist.batch_shape) < len(shape) - axis:
         return law.base_dist.expand(shape[:axis] + shape[axis + 1 :])  # every place has the same
     if type(law) is dist.MultivariateNormal:  # whose density XLA would work out at every place, to give one's
-        loc = jnp.broadcast_to(law.loc, law.shape())
-        factor = jnp.broadcast_to(law.scale_tril, (*loc.shape, loc.shape[-1]))
+        loc = jnp.broadcast_to(jnp.asarray(law.loc), law.shape())
+        factor = jnp.broadcast_to(jnp.asarray(law.scale_tril), (*loc.shape, loc.shape[-1]))
         return dist.MultivariateNormal(_take(loc, place, axis), scale_tril=_take(factor, place, axis))
     return _OneOfPlate(law, axis, place)
 

@@ -110,6 +110,8 @@ def simulator_of(function: UserFunction, wants_size: bool = True) -> Simulator:
 def _untraceable(error: Exception, theta: Theta) -> str:
     if isinstance(error, KeyError):
         return f"The simulator raised {describe(error)} The prior's parameters are {', '.join(map(repr, theta))}."
+    if type(error) is LookupError:  # it asked for a parameter of the population, as the message explains
+        return f"The simulator raised {describe(error)}"
     branch = isinstance(error, jax.errors.TracerBoolConversionError)
     how = "jnp.where in place of `if`" if branch else "jax.numpy and jax.random"
     return (
