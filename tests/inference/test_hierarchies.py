@@ -1,5 +1,7 @@
 """One fit of people within sites, against its closed form, and all that reads such a fit."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -9,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import nabc_jax as nabc
+from nabc_jax.checks.rows.residuals import residual_verdicts
 from nabc_jax.plots.bins import bins_along
 
 RNG = np.random.default_rng(0)
@@ -115,3 +118,16 @@ def test_bins_hold_every_row_in_order_and_span_no_wide_gap(seed):
     assert sorted(np.concatenate(bins)) == list(range(150))
     assert all(x[low].max() < x[high].min() for low, high in zip(bins, bins[1:], strict=False))
     assert all(np.diff(x[rows]).max(initial=0) <= 0.1 * np.ptp(x) for rows in bins)
+
+
+def test_a_group_at_a_far_covariate_raises_no_alarm_with_exact_residuals():
+    rng = np.random.default_rng(0)
+    exposure = np.repeat(rng.standard_t(4, 300), 3)
+    design = {"covariates": {"exposure": exposure}, "groups": np.repeat(np.arange(300), 3)}
+    prior = {"level": nabc.PerGroup(lambda covariates: dist.Normal(covariates["exposure"], 1.0))}
+    problem = nabc.Problem(prior, lambda key, theta: dist.Normal(theta["level"]).sample(key, (3,)), exposure, **design)
+    model = SimpleNamespace(context=SimpleNamespace(lags=(), width=0), columns=[SimpleNamespace(source=0)])
+    verdicts = [
+        residual_verdicts(problem.row_target(), model, rng.normal(size=(300, 3, 1)), None)[1] for _ in range(100)
+    ]
+    assert sum(not verdict.passed for verdict in verdicts) <= 5

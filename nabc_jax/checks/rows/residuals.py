@@ -61,11 +61,22 @@ def _trends(target: RowTarget, data: DataSets, rows: int) -> dict[str, Terms]:
     return trends
 
 
-def _patterns(target: RowTarget, model: RowModel, residuals: Residuals) -> dict[str, Terms]:
-    """For each pattern, terms of mean 0 and variance 1 that are uncorrelated if the model is right."""
+def _patterns(
+    target: RowTarget, model: RowModel, residuals: Residuals, within_groups: bool = False
+) -> dict[str, Terms]:
+    """For each pattern, terms of mean 0 and variance 1 that are uncorrelated if the model is right.
+
+    A group at a far value of a covariate has larger terms in a trend with it, unless they are to be judged
+    `within_groups`.
+    """
     scores = np.clip(residuals.scores, -_SCORE_BOUND, _SCORE_BOUND)
     rows = scores.shape[1]
     trends = _trends(target, residuals.data, rows)
+    if within_groups:
+        inside = np.arange(rows) < residuals.data.lengths[:, None]
+        sizes = np.maximum(inside.sum(axis=1, keepdims=True), 1)
+        squares = {label: np.sum(inside * x**2, axis=1, keepdims=True) / sizes for label, x in trends.items()}
+        trends = {label: x / np.sqrt(np.maximum(squares[label], 1.0)) for label, x in trends.items()}
     lags = [lag for lag in sorted({*_LAGS, *model.context.lags, model.context.width}) if 0 < lag < rows]
     names = [repr(target.layout.columns[column.source]) for column in model.columns]
     patterns = {}
@@ -98,6 +109,7 @@ def residual_verdicts(target: RowTarget, model: RowModel, scores: Scores, held_o
     from scipy.special import ndtri
 
     patterns = _patterns(target, model, Residuals(scores, target.sets))
+    of_groups = _patterns(target, model, Residuals(scores, target.sets), True) if target.groups else patterns
     of_held_out = _patterns(target, model, held_out) if held_out else {}
     threshold = -ndtri(_LEVEL / 2 / len(patterns))
     group_threshold = -_GROUP_MARGIN * ndtri(_LEVEL / 2 / len(patterns) / len(scores))
@@ -110,7 +122,9 @@ def residual_verdicts(target: RowTarget, model: RowModel, scores: Scores, held_o
         words = label.split(" (lag")[0]
         if z > threshold and abs(np.nanmean(terms)) > _SLIGHT:
             faults[words] = z
-        for group in np.flatnonzero(np.abs(_z_scores(_without_largest(terms), 1)) / spread > group_threshold):
+        for group in np.flatnonzero(
+            np.abs(_z_scores(_without_largest(of_groups[label]), 1)) / spread > group_threshold
+        ):
             by_group.setdefault(group, words)
     if faults:
         worst = listed(sorted(faults, key=lambda words: -faults[words]), 3)
