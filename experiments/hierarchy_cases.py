@@ -92,7 +92,7 @@ class Hierarchy(NamedTuple):
 
 def _theophylline_table() -> pd.DataFrame:
     table = pd.read_csv(reference_file("theophylline.csv")).rename(columns={"Subject": "group", "conc": "y"})
-    return table[table["Time"] > 0].reset_index(drop=True)
+    return table.query("Time > 0").reset_index(drop=True)
 
 
 def _concentrations(is_proportional: bool, theta: Any, covariates: Any) -> dist.Distribution:
@@ -168,7 +168,7 @@ def nested() -> Hierarchy:
     table = pd.DataFrame({"site": site, "patient": np.arange(60)}).loc[np.repeat(np.arange(60), 4)]
     table = table.assign(week=np.tile([1.0, 2.0, 4.0, 6.0], 60)).reset_index(drop=True)
     table["y"] = rng.normal(np.exp(-np.repeat(np.exp(log_rates), 4) * table["week"]), 0.08)
-    shared = {"mean": dist.Normal(-1.0, 1.0)} | dict.fromkeys(("between", "within"), dist.HalfNormal(0.5))
+    shared = {"mean": dist.Normal(-1.0, 1.0), "between": dist.HalfNormal(0.5), "within": dist.HalfNormal(0.5)}
     shared["noise"] = dist.HalfNormal(0.2)
 
     def model(covariates: pd.DataFrame) -> None:
@@ -195,7 +195,7 @@ def crossed() -> Hierarchy:
     reader, word, hard = np.indices((24, 16, 2)).reshape(3, -1)
     logs = rng.normal(-0.7, 0.25, 24)[reader] + rng.normal(0.0, 0.12, 16)[word] + 0.1 * hard
     table = pd.DataFrame({"reader": reader, "word": word, "hard": 1.0 * hard, "y": rng.lognormal(logs, 0.3)})
-    shared = {"mean": dist.Normal(-0.5, 0.5), "effect": dist.Normal(0.0, 0.3)}
+    shared: dict[str, Any] = {"mean": dist.Normal(-0.5, 0.5), "effect": dist.Normal(0.0, 0.3)}
     shared |= dict.fromkeys(("of_readers", "of_words", "noise"), dist.HalfNormal(0.5))
 
     def model(covariates: pd.DataFrame) -> None:
