@@ -87,7 +87,7 @@ def like_the_fitted(groups: UserData, fitted: Sequence[Hashable] | np.ndarray) -
         return (
             _combined({name: columns[name] for name in factors}, row_index(groups)) if factors else columns.popitem()[1]
         )
-    if not factors or groups is None:
+    if not factors:
         return groups
     known = {str(label): label.levels for label in fitted if isinstance(label, Combination)}
     given = [label_text(label) for label in labels_in(groups if np.ndim(groups) else [groups])]

@@ -1,9 +1,9 @@
 """Sort rows into bins along an axis. No bin spans a wide stretch with no data."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-Rows = Int[np.ndarray, " rows"]
+from ..data.table import Rows
 
 _WIDE_GAP = 0.1  # the share of the axis that, if it is empty, always lies between two bins
 

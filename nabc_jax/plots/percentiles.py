@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from ..data.table import Rows
 from ..errors import InputError
 from ..results.result import Result
 from ..results.text import printable
 from ..user_types import UserData
-from .bins import Rows, bins_along
+from .bins import bins_along
 from .marks import INK, scale_across
 from .observed import ROW, Across, Observed
 from .predicted import column_of

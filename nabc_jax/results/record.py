@@ -204,6 +204,13 @@ def is_discrete(values: np.ndarray) -> bool:
     return values.dtype.kind in "biu" or bool(np.all((values == np.round(values)) & (np.abs(values) < 2**20)))
 
 
+def _own_mode(values: np.ndarray, weights: np.ndarray) -> float:
+    """The mode of one parameter's draws, whatever the others are."""
+    if is_discrete(values):
+        return most_likely(values, weights)
+    return float(find_mode(values[:, None], weights, values.min()[None], values.max()[None])[0])
+
+
 def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: float) -> dict[str, float]:
     mean = sd = lower = upper = np.nan
     if np.any(weights > 0):
@@ -214,6 +221,5 @@ def _statistics(values: np.ndarray, weights: np.ndarray, mode: float, level: flo
             sd = unit * np.sqrt(weights @ ((values - mean) / unit) ** 2 / freedom)
         lower, upper, *usual = weighted_quantile(values, weights, [(1 - level) / 2, (1 + level) / 2, 0.025, 0.975])
         if mode < usual[0] or mode > usual[1]:
-            own = find_mode(values[:, None], weights, values.min()[None], values.max()[None])[0]
-            mode = float(np.clip(most_likely(values, weights) if is_discrete(values) else own, *usual))
+            mode = float(np.clip(_own_mode(values, weights), *usual))
     return {"mean": float(mean), "sd": float(sd), "map": mode, "lower": float(lower), "upper": float(upper)}

@@ -159,9 +159,9 @@ class GroupChains(Chains):
 
         The warm-up is too short to show the spread of many shared coordinates, and a better proposal shows it faster.
         """
-        history = np.stack(self._shared_history[-diagnostics.sweeps :])
         if self._retunings >= _MOST_RETUNINGS or not self._has_shared:
             return False
+        history = np.stack(self._shared_history[-diagnostics.sweeps :])
         if ess_and_r_hat(history)[0].min() * _SLOW_SWEEPS > diagnostics.chains * diagnostics.sweeps:
             self._retunings = _MOST_RETUNINGS
             return False

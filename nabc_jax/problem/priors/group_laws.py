@@ -1,9 +1,7 @@
 """Laws that differ between groups by what is known of each, such as a patient's weight."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -15,13 +13,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
 from ...data.containers import is_pandas, rows_of
-from ...data.covariates import Coding, columns_in, is_category
+from ...data.covariates import Coding, columns_in
 from ...data.factors import Levels
 from ...data.groups import label_text
 from ...errors import InputError
 from ...host.groups import GROUP
 from ...user_types import UserData, UserFunction
-from ..simulators.arguments import Categories, as_numbers, category_codes
+from ..simulators.arguments import Categories, all_arguments_of, columns_for_jax
 from .prior import Entry, Theta
 
 _TRIAL_VALUE = 0.6  # of every parameter, which suits a scale, a probability and a slope alike
@@ -111,17 +109,11 @@ class _OwnCovariates(dict[str, UserData]):
         raise LookupError(self.design.why_not(name))
 
 
-def argument_names(function: object) -> dict[str, inspect.Parameter]:
-    """A function's arguments by name; none for a distribution, or if Python cannot tell."""
-    if callable(function) and not isinstance(function, dist.Distribution):
-        with suppress(ValueError, TypeError):
-            return dict(inspect.signature(function).parameters)
-    return {}
-
-
 def wants_covariates(function: object, are_given: bool, subject: str) -> bool:
     """Whether to pass `covariates` to a function of the prior. One that cannot do without them is refused."""
-    argument = argument_names(function).get("covariates")
+    if not callable(function) or isinstance(function, dist.Distribution):
+        return False
+    argument = all_arguments_of(function).get("covariates")
     if argument is not None and not are_given and argument.default is argument.empty:
         raise InputError(f"{subject} takes covariates, and the problem has none: give it covariates=.")
     return argument is not None and are_given
@@ -133,21 +125,14 @@ class LawOfCovariates:
     def __init__(self, law: UserFunction, design: GroupDesign) -> None:
         self._law = law
         self._design = design
-        self._numbers: dict[str, np.ndarray] = {}
-        self._levels: dict[str, list[str]] = {}
+        self._numbers, self._levels = columns_for_jax(design.columns, design.coding)
         self._names_read: set[str] = set()
-        known = dict(zip(design.coding.names, design.coding.levels, strict=True))
-        for name, column in design.columns.items():
-            if is_category(column):
-                self._numbers[name], self._levels[name] = category_codes(column, known.get(name, []))
-            else:
-                self._numbers[name] = np.asarray(as_numbers(column))
 
     def _at(self, theta: Theta, values: dict[str, Array]) -> dist.Distribution:
         categories = {name: Categories(values[name], levels) for name, levels in self._levels.items()}
         own = _OwnCovariates(values | categories, self._design, self._names_read)
         covariates = own[""] if self._design.coding.names == [""] else own
-        if len(argument_names(self._law)) > 1:
+        if len(all_arguments_of(self._law)) > 1:
             return self._law(theta, covariates=covariates)
         return self._law(covariates=covariates)
 

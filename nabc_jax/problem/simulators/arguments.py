@@ -1,7 +1,7 @@
 """Give a user's simulator its covariates."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial, wraps
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ...data.columns import typed
-from ...data.covariates import columns_in
+from ...data.covariates import Coding, columns_in, is_category
 from ...errors import InputError
 from ...host import HostSimulator
 from ...host.covariates import OwnCovariates
@@ -37,12 +37,17 @@ class Categories:
         return len(self.codes)
 
 
+def all_arguments_of(function: UserFunction) -> dict[str, inspect.Parameter]:
+    """A function's arguments by name; none if Python cannot tell."""
+    with suppress(ValueError, TypeError):
+        return dict(inspect.signature(function).parameters)
+    return {}
+
+
 def arguments_of(function: UserFunction) -> dict[str, inspect.Parameter]:
     """The simulator's arguments after the first two."""
     function = function.fn if isinstance(function, HostSimulator) else function
-    with suppress(ValueError, TypeError):
-        return dict(list(inspect.signature(function).parameters.items())[2:])
-    return {}
+    return dict(list(all_arguments_of(function).items())[2:])
 
 
 def rewrapped(simulate: UserFunction, change: Callable[[UserFunction], UserFunction]) -> UserFunction:
@@ -101,3 +106,18 @@ def category_codes(column: np.ndarray, known: list[str]) -> tuple[Int[np.ndarray
     levels = [*known, *(level for level in found.levels if level not in known)]
     codes = {level: code for code, level in enumerate(levels)}
     return np.array([codes[word] for word in found.values]), levels
+
+
+def columns_for_jax(
+    columns: Mapping[str, AnyArray], fitted: Coding
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Covariates as numbers, with the words as the codes that they had when fitted; and the levels of those words."""
+    known = dict(zip(fitted.names, fitted.levels, strict=True))
+    numbers: dict[str, np.ndarray] = {}
+    levels: dict[str, list[str]] = {}
+    for name, column in columns.items():
+        if is_category(column):
+            numbers[name], levels[name] = category_codes(np.asarray(column), known.get(name, []))
+        else:
+            numbers[name] = np.asarray(as_numbers(column))
+    return numbers, levels

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ...data.containers import rows_of
-from ...data.covariates import Coding, columns_in, is_category
+from ...data.covariates import Coding, columns_in
 from ...errors import InputError
 from ...host import HostSimulator
 from ...host.covariates import OwnCovariates
@@ -20,7 +20,7 @@ from ...numerics.precision import default_float
 from ...user_types import UserData, UserFunction, UserSimulator
 from ..groups import Groups
 from ..priors.prior import Theta
-from .arguments import Categories, arguments_of, as_numbers, category_codes, rewrapped, with_covariates
+from .arguments import Categories, arguments_of, columns_for_jax, rewrapped, with_covariates
 
 _SEEDS = 2**31  # a JAX key takes any seed below this, with x64 or without
 _TRIALS = 32  # draws from the prior at which two ways of running a simulator are compared
@@ -81,14 +81,7 @@ class _JaxPrograms:
         self.simulate = simulate
         self.groups = groups
         self.signature = _Signature.of(simulate, covariates is not None)
-        self.columns: dict[str, np.ndarray] = {}
-        self.levels: dict[str, list[str]] = {}
-        known = dict(zip(fitted.names, fitted.levels, strict=True))
-        for name, column in ({} if covariates is None else columns_in(covariates)).items():
-            if is_category(column):
-                self.columns[name], self.levels[name] = category_codes(np.asarray(column), known.get(name, []))
-            else:
-                self.columns[name] = np.asarray(as_numbers(column))
+        self.columns, self.levels = columns_for_jax({} if covariates is None else columns_in(covariates), fitted)
         self.too_fine = [name for name, column in self.columns.items() if self._is_too_fine(column)]
 
     def _is_too_fine(self, column: np.ndarray) -> bool:
