@@ -15,7 +15,7 @@ from ..numerics.precision import default_float
 from ..problem.groups import PerGroup
 from ..problem.priors.prior import Theta
 from ..problem.priors.scipy_laws import is_scipy
-from ..user_types import UserData, UserLaw
+from ..user_types import UserData, UserFunction, UserLaw
 
 
 class _Family(NamedTuple):
@@ -117,17 +117,31 @@ def _dependent(name: str, text: str, known: Sequence[str]) -> tuple[UserLaw, str
     return law, text.replace(" ", "")
 
 
-def _of_one_group(text: str) -> str | None:
-    """The LAW of pergroup(LAW)."""
-    match = re.fullmatch(r"(?i)per[_ -]?group\s*\((.*)\)", text.strip())
-    return match[1].strip() if match else None
+class _PerGroupText(NamedTuple):
+    """The parts of pergroup(LAW), or of pergroup(LAW,FACTOR,...)."""
+
+    law: str
+    by: tuple[str, ...] | None
+
+
+def _per_group(text: str) -> _PerGroupText | None:
+    if (match := re.fullmatch(r"(?i)per[_ -]?group\s*\((.*)\)", text.strip())) is None:
+        return None
+    if (parts := re.fullmatch(r"(.*?\))\s*,([^()]*)", match[1])) is None:
+        return _PerGroupText(match[1].strip(), None)
+    return _PerGroupText(parts[1].strip(), tuple(name.strip() for name in parts[2].split(",")))
 
 
 def population_of(texts: Sequence[str]) -> list[str]:
-    """The names among these `--prior` that a per-group law reads, and that are not per group themselves."""
-    laws = {name.strip(): _of_one_group(law) for name, _, law in (text.rpartition("=") for text in texts)}
-    read = {part.strip() for law in laws.values() if law for part in re.split(r"[(),]", law.partition("(")[2])}
-    return [name for name, law in laws.items() if name in read and law is None]
+    """The names among these `--prior` that a per-group law reads, and that are shared or differ by other factors."""
+    entries = {name.strip(): _per_group(law) for name, _, law in (text.rpartition("=") for text in texts)}
+
+    def is_read_by(name: str, reader: _PerGroupText) -> bool:
+        own = entries[name]
+        arguments = map(str.strip, re.split(r"[(),]", reader.law.partition("(")[2]))
+        return name in arguments and (own is None or own.by != reader.by)
+
+    return [name for name in entries if any(is_read_by(name, reader) for reader in entries.values() if reader)]
 
 
 def of_one_group(prior: UserLaw) -> dict[str, UserLaw]:
@@ -135,9 +149,13 @@ def of_one_group(prior: UserLaw) -> dict[str, UserLaw]:
     return {name: law.law if isinstance(law, PerGroup) else law for name, law in prior.items()}
 
 
+def _per_group_call(law: str, by: Sequence[str] | None) -> str:
+    return f"pergroup({','.join([law, *(by or ())])})"
+
+
 def _describe(law: UserLaw) -> str:
     if isinstance(law, PerGroup):
-        return f"pergroup({_describe(law.law)})" if isinstance(law.law, dist.Distribution) else "pergroup(...)"
+        return _per_group_call(_describe(law.law) if isinstance(law.law, dist.Distribution) else "...", law.by)
     if is_scipy(law):
         return f"scipy.stats.{getattr(getattr(law, 'dist', None), 'name', type(law).__name__)}(...)"
     if isinstance(law, dist.Delta):
@@ -154,8 +172,12 @@ def _describe(law: UserLaw) -> str:
 
 def choose_prior(
     texts: Sequence[str], settings: Sequence[str], model: Model, observed: UserData
-) -> tuple[dict[str, UserLaw], dict[str, str]]:
+) -> tuple[dict[str, UserLaw] | UserFunction, dict[str, str]]:
     """The model's prior with the entries that `--prior` replaces and `--set` fixes, and each entry as text."""
+    if model.numpyro_prior is not None:
+        if texts or settings:
+            raise InputError(f"The prior of {model.name} is a numpyro model: change it there, not by --prior or --set.")
+        return model.numpyro_prior, {}
     added = {name: None for name in population_of(texts) if name not in model.parameters}
     model = replace(model, parameters={**model.parameters, **added})
     given, fixed = _assignments("--prior", texts, model, "uniform(10,300)"), _settings(settings, model)
@@ -170,10 +192,13 @@ def choose_prior(
     )
     entries = {name: (law, _describe(law)) for name, law in (added | dict(own)).items()}
     for name, whole in given.items():
-        text = _of_one_group(whole) or whole
+        per_group = _per_group(whole)
+        text = whole if per_group is None else per_group.law
         dependent = _dependent(name, text, [other for other in model.parameters if other != name])
         law, shown = dependent or _parse_prior(name, text, model.parameters[name])
-        entries[name] = (law, shown) if text == whole else (PerGroup(law), f"pergroup({shown})")
+        if per_group is not None:
+            law, shown = PerGroup(law, per_group.by), _per_group_call(shown, per_group.by)
+        entries[name] = law, shown
         if dependent:  # it must come after what it depends on
             entries[name] = entries.pop(name)
     entries |= {name: (dist.Delta(value), str(value.tolist())) for name, value in fixed.items()}
@@ -212,6 +237,8 @@ def choose_changes(texts: Sequence[str], model: Model) -> dict[str, object]:
 
 def choose_values(texts: Sequence[str], model: Model) -> dict[str, np.ndarray]:
     """Every parameter's value, from `--set` or the model's defaults. `[1,2]` is a vector."""
+    if model.numpyro_prior is not None:  # its sites are known only with the data, so the simulator gets what is set
+        model = replace(model, parameters=dict.fromkeys(text.rpartition("=")[0].strip() for text in texts))
     values = {name: np.asarray(value) for name, value in model.defaults.items()} | _settings(texts, model)
     if missing := [name for name in model.parameters if name not in values]:
         raise InputError(f"{model.name} needs {' '.join(f'--set {name}=VALUE' for name in missing)}.")

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -46,6 +46,17 @@ def remembered(result: "Result") -> tuple[dict[str, "PyTree"], dict[str, "PyTree
     record = json.loads(result.info.get("command", "{}"))
     reading, choices = ({name: record[name] for name in names if name in record} for names in (_READING, _CHOICES))
     return reading, choices, record.get("checksum")
+
+
+def _require_factors(prior: object, factors: Collection[str]) -> None:
+    """Refuse a parameter that differs by a column which `--group` does not name."""
+    from ..problem.groups import PerGroup
+
+    for name, law in prior.items() if isinstance(prior, Mapping) else ():
+        if isinstance(law, PerGroup) and not factors:
+            raise InputError(f"{name!r} has a value for each group, so name their column with --group.")
+        if isinstance(law, PerGroup) and (lacking := [factor for factor in law.by or () if factor not in factors]):
+            raise InputError(f"{name!r} differs by {lacking[0]!r}, and --group names only {', '.join(factors)}.")
 
 
 class Fit(NamedTuple):
@@ -145,6 +156,7 @@ class Job:
         from ..data.latent import entries_in
         from ..data.table import DataTable
         from ..problem.latent import restartable
+        from ..problem.numpyro_prior import entries_in_table, is_model
         from ..problem.reading import trial_output
         from ..tables.long import holds_dates, names_in
         from ..tables.records import sure_trials
@@ -153,7 +165,7 @@ class Job:
 
         if self.column or model.read is not None or not callable(model.simulate) or not model.name.endswith(".py"):
             return []
-        taken = [*names_in(self.table, self.covariates, "--covariates"), *filter(None, [self.group])]
+        taken = [*names_in(self.table, self.covariates, "--covariates"), *names_in(self.table, self.group, "--group")]
         words = [name for name in text_columns(self.table, taken) if not holds_dates(self.table, name)]
         with suppress(InputError):  # the problem itself will say what is wrong
             if words:
@@ -161,6 +173,7 @@ class Job:
                 seen = observed_in(replace(self, table=trials), model, words)
                 prior = choose_prior(self.priors, self.settings, model, seen.data)[0]
                 table = DataTable(seen.data, seen.covariates or None, seen.groups)
+                prior = entries_in_table(prior, table, list(seen.factors)) if is_model(prior) else prior
                 drawn = entries_in(trial_output(prior, restartable(model.simulate), table))
                 return [name for name in words if name in drawn and name not in self.latent_entries(model)]
         return []
@@ -170,7 +183,6 @@ class Job:
         from .. import api
         from ..data.observed import OneArrayError
         from ..data.table import Dated
-        from ..problem.groups import PerGroup
         from ..problem.simulators.arguments import arguments_of
         from .assignments import choose_prior
         from .reading import observed_in, say_what_is_data
@@ -184,8 +196,7 @@ class Job:
         say_what_is_data(self, seen)
         observed, simulate, latent = seen.data, model.simulate, self.latent_entries(model)
         prior, texts = choose_prior(self.priors, self.settings, model, observed)
-        if seen.groups is None and (own := [name for name, law in prior.items() if isinstance(law, PerGroup)]):
-            raise InputError(f"{own[0]!r} has a value for each group, so name their column with --group.")
+        _require_factors(prior, seen.factors)
         wanted = arguments_of(simulate).get("covariates") if callable(simulate) else None
         if wanted is not None and wanted.default is wanted.empty and not seen.covariates:
             raise InputError(f"The simulator of {model.name} takes covariates, so name them with --covariates.")
@@ -197,13 +208,13 @@ class Job:
         try:
             summaries = self._summaries(model, observed)
             dated = observed if seen.times is None else Dated(observed, seen.times)
-            problem = api.Problem(
-                prior, simulate, dated, summaries, covariates=seen.covariates or None, groups=seen.groups, latent=latent
-            )
+            design = {"covariates": seen.covariates or None, "groups": seen.factors or None}
+            problem = api.Problem(prior, simulate, dated, summaries, latent=latent, **design)
         except OneArrayError as error:
             if model.read is not None:
                 raise
             raise InputError(f"{error} For several columns, define observed(table).") from error
+        texts = texts or dict.fromkeys(problem.prior, "(numpyro site)")
         self.tell("Prior: " + " ".join(f"{name}={text}" for name, text in texts.items()))
         return problem, texts, place
 

@@ -13,6 +13,7 @@ from .. import models
 from ..errors import InputError, PrecisionError, SimulatorError, describe
 from ..models.model import Model
 from ..problem.latent import latent_names
+from ..problem.numpyro_prior import is_model
 from ..problem.simulators.simulator import simulator_of
 from ..tables.table import read_table
 from ..tables.workbook import SeveralSheetsError
@@ -44,8 +45,12 @@ def _load(path: Path) -> Model:
         del sys.modules[_MODULE]  # so that its functions go to workers by value
     if missing := [name for name in ("prior", "simulate") if not hasattr(module, name)]:
         raise InputError(f"{path} must define prior and simulate, and lacks {' and '.join(missing)}.")
-    if not isinstance(module.prior, Mapping):
-        raise InputError(f"{path}: prior must be a dict from parameter names to numpyro or SciPy distributions.")
+    numpyro_prior = module.prior if is_model(module.prior) else None
+    entries_of_prior = {} if numpyro_prior else module.prior
+    if not isinstance(entries_of_prior, Mapping):
+        raise InputError(
+            f"{path}: prior must be a dict from parameter names to numpyro or SciPy distributions, or a numpyro model."
+        )
     read = getattr(module, "observed", None)
     if not callable(module.simulate) or not (read is None or callable(read)):
         name = "observed" if callable(module.simulate) else "simulate"
@@ -55,10 +60,10 @@ def _load(path: Path) -> Model:
     joint = summaries is None or all(getattr(entry, "joint", False) for entry in entries)
     latent = latent_names(getattr(module, "latent", None) if _names_entries(module) else None)
     sampler = "indirect" if joint or latent or not simulator_of(module.simulate).sized else "rejection"
-    parameters = dict.fromkeys(module.prior)
-    model = Model(str(path), parameters, module.simulate, lambda _: module.prior, lambda _: summaries, read)
-    likelihood = getattr(module, "log_likelihood", None)
-    return replace(model, likelihood=likelihood, allows_missing=joint, sampler=sampler, latent=latent)
+    parameters = dict.fromkeys(entries_of_prior)
+    model = Model(str(path), parameters, module.simulate, lambda _: entries_of_prior, lambda _: summaries, read)
+    model = replace(model, likelihood=getattr(module, "log_likelihood", None), numpyro_prior=numpyro_prior)
+    return replace(model, allows_missing=joint, sampler=sampler, latent=latent)
 
 
 def _with_tables(model: Model, texts: Sequence[str]) -> Model:

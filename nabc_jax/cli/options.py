@@ -35,7 +35,7 @@ ModelName = Annotated[
 ]
 Column = Annotated[str | None, Option(metavar="NAME", help="The data's column, or several as A,B.")]
 Covariates = Annotated[str | None, Option(metavar="A,B", help="Columns known beforehand. Text gives categories.")]
-Group = Annotated[str | None, Option(metavar="NAME", help="The column that names each row's subject or site.")]
+Group = Annotated[str | None, Option(metavar="A,B", help="The column(s) that name each row's subject, site or item.")]
 Latent = Annotated[str | None, Option(metavar="A,B", help="The simulator's columns that were not observed.")]
 Kind = Annotated[
     str | None, Option("--learn", "--kind", parser=_kind, metavar="KIND", help=f"The kind of data: {', '.join(KINDS)}.")

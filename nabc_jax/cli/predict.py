@@ -1,6 +1,7 @@
 """`nabc predict`: data sets from a fit's posterior, forecasts and scenarios, as one long table."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -70,6 +71,7 @@ def predict(
             if checksum not in (None, job.checksum()):
                 raise InputError(f"{run} is a fit of other data than {file}. Give rows to predict with --new.")
             rows = rows_to_predict(job, table_of(problem), new, ahead, rewind)
+            found = replace(found, parameters=dict.fromkeys([*found.parameters, *problem.prior]))
             scenario = {"do": choose_changes(do or [], found), "rewind": rewind, "latent": latent}
             data = api.predict(seed, problem, result, draws=draws, ahead=ahead, **scenario, **rows.arguments, **place)
             return long_table(data, job, rows)

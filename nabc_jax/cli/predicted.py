@@ -14,6 +14,7 @@ from ..models.model import as_columns, count_rows
 from ..tables.long import covariates_like, labels_in
 from ..tables.table import read_table
 from .job import Job
+from .reading import groups_of
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -27,15 +28,23 @@ class Wanted(NamedTuple):
     numbers: np.ndarray | None = None
 
 
-def _new_rows(job: Job, path: Path) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    if not job.observed.covariates and job.group is None:
+def _new_rows(job: Job, path: Path) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The covariates and the factors of the rows in a file."""
+    if not job.observed.covariates and not job.observed.factors:
         raise InputError("--new gives covariates or groups, and the fit had neither.")
     table = read_table(path)
     try:
-        return covariates_like(table, job.observed.covariates), labels_in(table, job.group) if job.group else None
+        factors = {name: labels_in(table, name) for name in job.observed.factors}
+        return covariates_like(table, job.observed.covariates), factors
     finally:
         for note in table.notes:
             job.tell(f"Warning: {note}")
+
+
+def _labels(factors: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """The group of each of so many rows, as text. With no factors they are one group."""
+    groups = groups_of(factors)
+    return np.zeros(count) if groups is None else groups.astype(str)
 
 
 def _rewound_numbers(table: DataTable, ahead: int, rewind: int) -> np.ndarray:
@@ -54,28 +63,29 @@ def _rewound_numbers(table: DataTable, ahead: int, rewind: int) -> np.ndarray:
 def rows_to_predict(job: Job, table: DataTable, new: Path | None, ahead: int, rewind: int = 0) -> Wanted:
     """Those of the file `new`, or the next ones, or else the observed."""
     seen, arguments, numbers = job.observed, {}, None
-    covariates, groups = (seen.covariates, seen.groups) if new is None else _new_rows(job, new)
+    covariates, factors = (seen.covariates, seen.factors) if new is None else _new_rows(job, new)
     if ahead:
         if covariates and new is None and ahead > rewind:
             raise InputError("A forecast needs the covariates of the next rows: give them with --new FILE.")
-        fitted = np.zeros(count_rows(seen.data)) if seen.groups is None else seen.groups
+        fitted = _labels(seen.factors, count_rows(seen.data))
         labels = list(dict.fromkeys(fitted.tolist()))
         if new is not None:
-            own = np.zeros(count_rows(covariates)) if groups is None else groups
+            own = _labels(factors, count_rows(covariates or factors))
             places = [np.flatnonzero(own == label) for label in labels]
             if len(own) != ahead * len(labels) or any(len(x) != ahead for x in places):
-                each = " for each fitted group, and no others" * (groups is not None)
+                each = " for each fitted group, and no others" * bool(factors)
                 raise InputError(f"With --ahead {ahead}, {new} must have {ahead} row(s){each}.")
             covariates = {name: x[np.concatenate(places)] for name, x in covariates.items()}
         else:  # rows of the past keep their covariates
             order = np.arange(len(fitted)) if seen.times is None else np.argsort(seen.times, kind="stable")
             past = np.concatenate([order[fitted[order] == label][-rewind:][:ahead] for label in labels])
             covariates = {name: x[past] for name, x in covariates.items()}
-        groups = None if groups is None else np.repeat(labels, ahead)
+        firsts = [np.argmax(fitted == label) for label in labels]
+        factors = {name: np.repeat(x[firsts], ahead) for name, x in seen.factors.items()}
         numbers = np.concatenate([np.sum(fitted == label) + np.arange(1, ahead + 1) for label in labels])
     if new is not None:
-        arguments = {"covariates": covariates or None, "groups": None if ahead else groups}
-    columns = ({} if groups is None else {str(job.group): groups}) | covariates
+        arguments = {"covariates": covariates or None, "groups": None if ahead else factors or None}
+    columns = factors | covariates
     if rewind:
         numbers = _rewound_numbers(table, ahead, rewind)
         if (times := rewound_times(table, ahead, rewind)) is not None:

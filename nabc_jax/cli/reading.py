@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
+from ..data.factors import as_one_column
 from ..errors import InputError
 from ..tables.grid import listed
 from ..tables.long import covariate_in, dates_in, holds_dates, labels_in, names_in, outcome_in, require_distinct
@@ -23,9 +24,19 @@ class Observed(NamedTuple):
     data: UserData
     names: list[str]
     covariates: dict[str, np.ndarray]
-    groups: np.ndarray | None
+    factors: dict[str, np.ndarray]  # the columns that `--group` names
     times: np.ndarray | None = None  # of the rows, from a column of dates
     is_guessed: bool = False  # whether the data are just the columns that were left
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """One label for each row."""
+        return groups_of(self.factors)
+
+
+def groups_of(factors: dict[str, np.ndarray]) -> np.ndarray | None:
+    """One label for each row, from the columns of any number of factors."""
+    return as_one_column(factors)[0] if factors else None
 
 
 class ColumnOptions(Protocol):
@@ -102,7 +113,7 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
     if layout and (unknown := [name for name in given if name not in coding]) and "" not in coding:
         raise InputError(f"The likelihood was learnt without the covariate {unknown[0]!r}, so it cannot allow for it.")
     given = given or list(filter(None, coding))
-    group = [] if job.group is None else [job.group]
+    group = names_in(table, job.group, "--group")
     require_distinct(table, {"a covariate": given, "the group": group, "data": names * (model.read is None)})
     if model.read is not None and (names or job.difference):
         raise InputError(f"{model.name} reads its own columns, so drop --column and --difference.")
@@ -120,9 +131,9 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
         is_guessed = True
     table = without_empty_rows(table, names, [*given, *group])
     covariates = {name: covariate_in(table, name, coding.get(name)) for name in given}
-    groups = labels_in(table, group[0]) if group else None
+    factors = {name: labels_in(table, name) for name in group}
     if model.read is not None:
-        return Observed(model.read(table), [], covariates, groups)
+        return Observed(model.read(table), [], covariates, factors)
 
     columns = _data_columns(job, table, names, model.allows_missing or job.learn is not None)
     times = None if grid else _times(job, table, [*names, *group], given)
@@ -131,9 +142,9 @@ def observed_in(job: ColumnOptions, model: "Model", words: Collection[str] = ())
         columns = [np.diff(column[order]) for column in columns]
         times = None
     if grid:
-        return Observed(np.column_stack(columns), [], covariates, groups)
+        return Observed(np.column_stack(columns), [], covariates, factors)
     data = columns[0] if len(columns) == 1 and not set(names) & set(latent) else dict(zip(names, columns, strict=True))
-    return Observed(data, names or table.numeric_names()[:1], covariates, groups, times, is_guessed)
+    return Observed(data, names or table.numeric_names()[:1], covariates, factors, times, is_guessed)
 
 
 def say_what_is_data(job: ColumnOptions, observed: Observed) -> None:
@@ -141,6 +152,6 @@ def say_what_is_data(job: ColumnOptions, observed: Observed) -> None:
     if not observed.is_guessed:
         return
     job.tell(f"Data: {', '.join(observed.names[:12])}{', ...' * (len(observed.names) > 12)}")
-    taken = [*observed.names, *observed.covariates, *filter(None, [job.group])]
+    taken = [*observed.names, *observed.covariates, *observed.factors]
     if left := [name for name in text_columns(job.table, taken) if not holds_dates(job.table, name)]:
         job.tell(f"Note: the text in {listed(left, 'column')} is left out. If it is data, name it with --column.")

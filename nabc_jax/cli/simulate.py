@@ -49,24 +49,30 @@ def _draw(
     from ..problem.priors.prior import Prior
     from ..problem.simulators.arguments import arguments_of, with_covariates
     from ..problem.simulators.simulator import simulator_of
-    from .assignments import choose_values, of_one_group
+    from .assignments import choose_values
+    from .reading import groups_of
 
     wanted = arguments_of(model.simulate).get("covariates")
-    if wanted is None and design:
+    entries = model.prior(None) if None in model.parameters.values() else {}
+    has_groups = any(isinstance(law, PerGroup) for law in entries.values())  # whose laws may take covariates
+    if wanted is None and design and not has_groups:
         raise InputError(f"{model.name} takes no covariates, so drop --design.")
     if wanted is not None and wanted.default is wanted.empty and not design:
         raise InputError(f"{model.name} takes covariates, so give a table of them as --design FILE.")
-    entries = model.prior(None) if None in model.parameters.values() else {}
-    if any(isinstance(law, PerGroup) for law in entries.values()):  # one group's simulator reads no population's
-        groups = Groups(entries, ["one"], 1)
+    groups = None
+    if has_groups:  # one group's simulator reads no population's
+        factors = {factor: np.array(["one"]) for law in entries.values() for factor in getattr(law, "by", None) or ()}
+        first_row = {name: column[:1] for name, column in design.items()}
+        groups = Groups(entries, groups_of(factors) if factors else ["one"], 1, first_row or None)
         model = replace(
             model, defaults={name: np.zeros(groups.prior.example[name].shape) for name in groups.population}
         )
     theta = choose_values(settings, model)
     if None in model.parameters.values():  # a user's model, whose prior shows each parameter's shape and type
-        prior = Prior(of_one_group(entries))
-        theta = prior.in_order(theta) | theta
-        for name, example in prior.example.items():
+        prior = Prior(entries) if groups is None else groups.prior
+        theta = {name: theta[name] for name in entries} | theta
+        for name in entries:
+            example = prior.example[name]
             if theta[name].shape != example.shape:
                 raise InputError(f"{name} has shape {example.shape}; write a vector as --set {name}=[1,2].")
             if np.any(theta[name].astype(example.dtype) != theta[name]) and example.dtype.kind != "f":

@@ -85,9 +85,8 @@ class Model:
     likelihood: Callable[[PyTree, PyTree], PyTree] | None = None  # (theta, observed) -> its log, for `--exact`
     required: tuple[str, ...] = ()  # parameters with no default prior, which `--set` or `--prior` must give
     allows_missing: bool = False  # whether its one column may have gaps
-    latent: tuple[
-        str, ...
-    ] = ()  # entries of the simulator's output that are not observed, unless `--latent` names others
+    latent: tuple[str, ...] = ()  # unobserved entries of the simulator's output, unless `--latent` names others
+    numpyro_prior: Callable[..., object] | None = None  # in the place of `prior` and `parameters`
 
 
 def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:

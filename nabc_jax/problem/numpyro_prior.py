@@ -18,6 +18,8 @@ from numpyro.ops.provenance import eval_provenance
 
 from ..data.containers import rows_of
 from ..data.factors import Levels
+from ..data.groups import group_rows
+from ..data.table import DataTable
 from ..errors import InputError
 from ..host.groups import GROUP
 from ..user_types import UserData, UserFunction
@@ -239,3 +241,11 @@ def entries_with_groups(function: UserFunction, design: GroupDesign, factors: li
         return PerGroup(_SiteInPlates(of_groups, name), None if is_by_group else list(axes))
 
     return {name: entry(name, axes) for name, axes in structure.axes.items()}
+
+
+def entries_in_table(model: UserFunction, table: DataTable, factors: list[str]) -> Mapping[str, Entry | PerGroup]:
+    """A numpyro model as a dict of entries. The `factors` are the columns of the table's groups."""
+    if table.groups is None:
+        return entries_of_model(model, table.covariates)
+    rows = group_rows(table.groups, sum(map(len, table.series)))
+    return entries_with_groups(model, GroupDesign.of(rows, table.covariates), factors)

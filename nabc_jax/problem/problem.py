@@ -11,7 +11,6 @@ import jax
 from ..arguments import one_of, whole_number
 from ..data.covariates import Coding
 from ..data.factors import as_one_column
-from ..data.groups import group_rows
 from ..data.latent import LatentEntries
 from ..data.layout import is_short_table, row_entry
 from ..data.named import has_names
@@ -27,8 +26,7 @@ from ..summaries.statistics import Statistics
 from ..user_types import UserColumn, UserData, UserFunction, UserLaw, UserSimulator
 from .groups import Groups, PerGroup, require_factors
 from .latent import has_latent, latent_entries, latent_names, require_rows, restartable, split_simulator, without_latent
-from .numpyro_prior import entries_of_model, entries_with_groups, is_model
-from .priors.group_laws import GroupDesign
+from .numpyro_prior import entries_in_table, is_model
 from .priors.prior import Entry, Prior
 from .reading import read_table, trial_output
 from .simulators.arguments import rewrapped, with_covariates
@@ -74,14 +72,6 @@ def _named(summaries: Mapping[str, Summary] | Summary) -> dict[str, Summary]:
 def _as_given(observed: UserData, covariates: UserData, groups: UserColumn) -> DataTable:
     """The user's table with its parts aligned, before the simulator has shown how to read it."""
     return DataTable.of(observed.data if isinstance(observed, Dated) else observed, covariates, groups, False)
-
-
-def _entries_of(model: UserFunction, table: DataTable, factors: list[str]) -> Mapping[str, Entry | PerGroup]:
-    """A numpyro model as a dict of entries. The `factors` are the columns of the table's groups."""
-    if table.groups is None:
-        return entries_of_model(model, table.covariates)
-    rows = group_rows(table.groups, sum(map(len, table.series)))
-    return entries_with_groups(model, GroupDesign.of(rows, table.covariates), factors)
 
 
 class Problem:
@@ -137,7 +127,7 @@ class Problem:
         groups, factors = as_one_column(groups)
         self.prior: UserLaw = dict(prior) if isinstance(prior, Mapping) else prior
         if is_model(prior):
-            self.prior = _entries_of(self.prior, _as_given(observed, covariates, groups), factors)
+            self.prior = entries_in_table(self.prior, _as_given(observed, covariates, groups), factors)
         self.simulate = simulate
         self._size = None if size is None else whole_number("size", size)
         if isinstance(self.prior, dict):
