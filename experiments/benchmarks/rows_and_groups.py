@@ -116,7 +116,7 @@ def _growth(what: str, function: Callable[..., float], counts: tuple[int, ...], 
         )
         found.append(
             Measurement.at_most(
-                f"from {few:,} {what} to {many:,}: times the CPU time", after[0] / before[0], 12, detail
+                f"from {few:,} {what} to {many:,}: times the CPU time", after[0] / before[0], 10, detail
             )
         )
     return found
@@ -136,6 +136,6 @@ def run(quick: bool = False) -> list[Measurement]:
     return [
         *found,
         Measurement.at_most(
-            "14 people's choices: times the CPU time of NUTS on the exact likelihood", ours / theirs, 10, detail
+            "14 people's choices: times the CPU time of NUTS on the exact likelihood", ours / theirs, 4, detail
         ),
     ]

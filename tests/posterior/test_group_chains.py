@@ -33,7 +33,7 @@ def flattening(names):
     return lambda theta: np.column_stack([theta[name] for name in names]).astype(float)
 
 
-def warm_chains(prior, count, log_likelihood, keys, labels=None, covariates=None):
+def warm_chains(prior, count, log_likelihood, keys, labels=None, covariates=None, values=0):
     """Chains for each key, and some draws from the prior. The likelihood has two members, 0.1 either side of it."""
     groups = Groups(prior, range(count) if labels is None else as_one_column(labels)[0], count, covariates)
     hierarchy = Pooled(groups)
@@ -43,7 +43,7 @@ def warm_chains(prior, count, log_likelihood, keys, labels=None, covariates=None
         return log_likelihood(parameters, group) + np.array([[-0.1], [0.1]])
 
     for key in range(keys):
-        chains = GroupChains(hierarchy, flattening(groups.seen), members, count, np.random.default_rng(key))
+        chains = GroupChains(hierarchy, flattening(groups.seen), members, count, np.random.default_rng(key), values)
         chains.start_among(starts, 32).warm_up(48, 1.0, 0.02)
         yield chains.start_at(chains.theta).warm_up(48, 1.0), starts
 
@@ -90,7 +90,8 @@ def test_a_funnel_in_the_centred_form_is_sampled_down_its_neck():
 
 
 @pytest.mark.slow
-def test_skewed_groups_with_a_shared_parameter_in_their_likelihood():
+@pytest.mark.parametrize("values", [8, 100_000], ids=["plain moves", "moves under the quadratics"])
+def test_skewed_groups_with_a_shared_parameter_in_their_likelihood(values):
     """Counts at rate * exposure, with gamma rates, and one measurement of the exposure in each group."""
     counts = np.array([0, 1, 0, 7, 3, 22, 2, 5])
     measured = np.random.default_rng(0).normal(1.5, 0.5, 8)
@@ -106,7 +107,7 @@ def test_skewed_groups_with_a_shared_parameter_in_their_likelihood():
     each += stats.norm.logpdf(measured, exposure[..., None], 0.5)
     mass = special.softmax(each.sum(axis=2) + stats.lognorm(1.0).logpdf(scale))
 
-    for chains, _ in warm_chains(prior, 8, log_likelihood, keys=1):
+    for chains, _ in warm_chains(prior, 8, log_likelihood, keys=1, values=values):
         extras = sampled(chains).extras
         theta = extras["theta"]
         assert_mean_on_grid(theta["scale"][:, 0], mass, scale)

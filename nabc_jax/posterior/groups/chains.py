@@ -27,6 +27,11 @@ _INDEPENDENT_SHARE = 0.75  # of a group's proposals. The rest are random-walk st
 _WARM_UP_INDEPENDENT_SHARE = 0.5  # fewer while that law is still being fitted
 _JOINT_DISCOUNT = 0.8  # on those shares for the joint move, whose independence proposals fail more often
 _POPULATION_STEPS = 2  # in a sweep. They cost no likelihood.
+# A joint move under the quadratics takes about a quarter of the time of a learnt likelihood of so many values:
+_VALUES_FOR_A_STEP = 400
+_VALUES_FOR_A_GROUP = 10  # and so many more for each group
+_MOST_SURROGATE_STEPS = 6  # after which the shared coordinates mix as fast as the groups' own
+_SURROGATE_SHARE = 0.75  # of the sweeps after the warm-up
 _REFIT_SWEEPS = 4  # of the warm-up, between two fits of the proposals
 _ARCHIVE_POINTS = 320  # the latest of each group, to which its quadratic is fitted
 _LEAST_ARCHIVE_BATCHES = 4  # however many chains there are, so that the archive spans two sweeps
@@ -60,6 +65,7 @@ class GroupChains(Chains):
             an ensemble. Their mean is sampled.
         groups: How many there are.
         rng: The source of all randomness.
+        values: How many all the groups' data hold. With more, an evaluation is worth more cheap moves.
 
     Attributes:
         evaluations: Those made by `sweep`, where one is of all the groups in one chain. The warm-up does not count.
@@ -72,12 +78,16 @@ class GroupChains(Chains):
         member_log_likelihoods: MemberLogLikelihoods,
         groups: int,
         rng: np.random.Generator,
+        values: int = 0,
     ) -> None:
         self.hierarchy = hierarchy
         self.density = GroupDensity(hierarchy, flatten, member_log_likelihoods)
         self.groups = groups
         self.rng = rng
         self.evaluations = 0
+        self._surrogate_steps = min(
+            values // (_VALUES_FOR_A_STEP + _VALUES_FOR_A_GROUP * groups), _MOST_SURROGATE_STEPS
+        )
 
     def start_at(self, theta: Theta) -> Self:
         """Start where other chains ended, given their `theta`."""
@@ -149,7 +159,8 @@ class GroupChains(Chains):
         self.state = self.density.evaluate(state.shared[sources], group_level[sources], take(state, sources))
 
     def sweep(self) -> None:
-        self._sweep(_INDEPENDENT_SHARE)
+        # A far move may fail where the quadratics are poor, so some sweeps make a short one.
+        self._sweep(_INDEPENDENT_SHARE, self._surrogate_steps if self.rng.random() < _SURROGATE_SHARE else 0)
         self.evaluations += self.evaluations_per_sweep
         if self._retunings < _MOST_RETUNINGS:
             self._shared_history.append(self.state.shared)
@@ -169,7 +180,7 @@ class GroupChains(Chains):
         self._moves.tune_shared(np.concatenate(self._shared_history[len(self._shared_history) // 3 :]))
         return True
 
-    def _sweep(self, independent_share: float) -> None:
+    def _sweep(self, independent_share: float, surrogate_steps: int = 0) -> None:
         with np.errstate(invalid="ignore", over="ignore"):  # proposals outside the support, which are rejected
             if self._has_private:
                 self._record(self._moves.move_groups(self.state, independent_share))
@@ -178,14 +189,17 @@ class GroupChains(Chains):
             if len(self.hierarchy.population):
                 for _ in range(_POPULATION_STEPS):
                     self.state = self._moves.move_population(self.state)
-            if self._has_shared:
+            if self._has_shared and surrogate_steps > 1:
+                self._record(
+                    self._moves.move_by_surrogate(self.state, _JOINT_DISCOUNT * independent_share, surrogate_steps)
+                )
+            elif self._has_shared:
                 self._record(self._moves.move_jointly(self.state, _JOINT_DISCOUNT * independent_share))
 
     def _record(self, moved: Moved) -> None:
         """Take on a move's outcome, and keep what it proposed for the next fit of the quadratics."""
         self.state, proposed = moved
-        shared = np.repeat(proposed.shared[:, None, self.hierarchy.in_likelihood], self.groups, axis=1)
-        points = np.concatenate([proposed.group_level, shared], axis=2)
+        points = self.density.points(proposed.shared, proposed.group_level)
         inside = np.isfinite(proposed.prior.log_shared)[:, None]
         log_density = np.where(inside, self.density.group_log_densities(proposed), -np.inf)
         self._archive.append(_Evaluated(points, proposed.log_likelihood, log_density))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .hierarchy import GroupLevel, Hierarchy, PriorPoint, Shared, Theta
-from .quadratics import LOG_ZERO
+from .quadratics import LOG_ZERO, Quadratics
 
 Flatten = Callable[[Theta], Float[np.ndarray, "draws parameters"]]
 MemberLogLikelihoods = Callable[
@@ -67,6 +67,11 @@ class GroupDensity:
             values[needed] = new_values
         return GroupState(shared, group_level, prior, parameters, values)
 
+    def points(self, shared: Shared, group_level: GroupLevel) -> Float[np.ndarray, "chains groups dimension"]:
+        """The coordinates on which each group's likelihood depends, as its quadratic takes them."""
+        in_likelihood = np.repeat(shared[:, None, self.hierarchy.in_likelihood], group_level.shape[1], axis=1)
+        return np.concatenate([group_level, in_likelihood], axis=2)
+
     def group_log_densities(self, state: GroupState) -> Float[np.ndarray, "chains groups"]:
         """The tempered log density of each group's coordinates, given the shared ones."""
         return state.prior.log_group_level + self.inverse_temperature * state.log_likelihood
@@ -74,3 +79,16 @@ class GroupDensity:
     def log_density(self, state: GroupState) -> Float[np.ndarray, " chains"]:
         """The tempered log density of each chain's whole state."""
         return state.prior.log_shared + self.group_log_densities(state).sum(axis=1)
+
+
+class SurrogateDensity(GroupDensity):
+    """A density with quadratics in the place of its log likelihoods, so that it costs no more than the prior."""
+
+    def __init__(self, exact: GroupDensity, quadratics: Quadratics) -> None:
+        super().__init__(**vars(exact))
+        self.quadratics = quadratics
+
+    def evaluate(self, shared: Shared, group_level: GroupLevel, previous: GroupState | None = None) -> GroupState:
+        points = self.points(shared, group_level)
+        prior = self.hierarchy.at(shared, group_level)
+        return GroupState(shared, group_level, prior, points, self.quadratics.at(points)[..., None])

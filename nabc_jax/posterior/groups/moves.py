@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from ..density import metropolis_accepts, select
 from .conditional import Conditional, Residuals, log_determinants
-from .density import GroupDensity, GroupState
+from .density import GroupDensity, GroupState, SurrogateDensity
 from .hierarchy import GroupLevel, PriorPoint, Shared
 from .quadratics import Quadratics
 from .ties import Ties
@@ -135,15 +135,33 @@ class GroupMoves:
 
     def move_jointly(self, state: GroupState, independent_share: float) -> Moved:
         """Move the shared coordinates, and the groups along with them at fixed residuals. Costs one evaluation."""
+        return self._move_jointly(self.density, state, independent_share)
+
+    def move_by_surrogate(self, state: GroupState, independent_share: float, steps: int) -> Moved:
+        """Make several joint moves under the quadratics, and accept them together. Costs one evaluation.
+
+        This is the surrogate transition method (Liu, 2001). Only the quadratics' error can reject the proposal.
+        """
+        surrogate = SurrogateDensity(self.density, self.quadratics)
+        start = end = surrogate.evaluate(state.shared, state.group_level)
+        for _ in range(steps):
+            end = self._move_jointly(surrogate, end, independent_share).state
+        proposed = self.density.evaluate(end.shared, end.group_level, state)
+
+        log_ratio = self.density.log_density(proposed) - self.density.log_density(state)
+        log_hastings = surrogate.log_density(start) - surrogate.log_density(end)
+        return Moved(select(metropolis_accepts(log_ratio + log_hastings, self.rng), proposed, state), proposed)
+
+    def _move_jointly(self, density: GroupDensity, state: GroupState, independent_share: float) -> Moved:
         mean, factor = self._shared_law
         standardized = np.linalg.solve(factor, (state.shared - mean).T).T
         standardized, log_hastings = self._propose(standardized, independent_share, self._joint_step)
         shared = mean + standardized @ factor.T
         before = self._conditional(state.shared, state.prior)
-        after = self._conditional(shared, self.density.hierarchy.at(shared, state.group_level))
-        proposed = self.density.evaluate(shared, after.coordinates(before.residuals(state.group_level)), state)
+        after = self._conditional(shared, density.hierarchy.at(shared, state.group_level))
+        proposed = density.evaluate(shared, after.coordinates(before.residuals(state.group_level)), state)
 
-        log_ratio = self.density.log_density(proposed) - self.density.log_density(state)
+        log_ratio = density.log_density(proposed) - density.log_density(state)
         log_jacobian = before.log_determinant - after.log_determinant
         accepted = metropolis_accepts(log_ratio + log_jacobian + log_hastings, self.rng)
         walked = log_hastings == 0

@@ -28,6 +28,11 @@ class Quadratics(NamedTuple):
         vectors = np.zeros((groups, dimension))
         return cls(vectors, vectors, np.zeros((groups, dimension, dimension)))
 
+    def at(self, points: Float[np.ndarray, "chains groups dimension"]) -> Float[np.ndarray, "chains groups"]:
+        """The value of each group's quadratic."""
+        offsets = points - self.centre
+        return np.sum(offsets * (self.gradient - np.einsum("gij,cgj->cgi", self.curvature, offsets) / 2), axis=2)
+
 
 def _weights(log_density: Float[np.ndarray, "groups points"], dimension: int) -> Float[np.ndarray, "groups points"]:
     """Weights that fall as a power of the drop below the best point, so that even a poor set of points gives a fit."""

@@ -52,7 +52,9 @@ class GroupPosterior(Posterior):
         if "hierarchy" not in self.target.compiled:
             self.target.compiled["hierarchy"] = Pooled(self.groups)
         member_log_probs = _of_groups(likelihood, observed)
-        return GroupChains(self.target.compiled["hierarchy"], self.flatten, member_log_probs, len(observed.rows), rng)
+        values = int(observed.lengths.sum()) * observed.rows.shape[2]
+        hierarchy = self.target.compiled["hierarchy"]
+        return GroupChains(hierarchy, self.flatten, member_log_probs, len(observed.rows), rng, values)
 
     def _start(
         self, likelihood: LearntLikelihood, observed: DataSets, starts: Starts, rng: np.random.Generator
