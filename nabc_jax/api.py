@@ -26,6 +26,7 @@ from .problem.problem import Problem
 from .problem.simulators.likelihood import Likelihood
 from .problem.simulators.table import Table
 from .results.result import Result, load
+from .storage.compilation_cache import enable_compilation_cache
 from .summaries.learned import Learned
 from .summaries.standard import StandardABC
 from .summaries.statistics import Statistics
@@ -71,4 +72,5 @@ __all__ = [
     "Likelihood",
     "predict",
     "simulate",
+    "enable_compilation_cache",
 ]

@@ -1,18 +1,43 @@
-"""Compiler options, which differ between versions of XLA."""
+"""Compiler options, which differ between versions of XLA; and a `jit` for programs that hardly run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache
+from typing import TypeVar
 
 import jax
-from jaxtyping import PyTree
+
+Outcome = TypeVar("Outcome")
+
+# XLA's older emitters, and fewer passes of LLVM, compile in under half the time. The programs run up to half as fast.
+_QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+}
 
 
-def known_options(wanted: Mapping[str, PyTree]) -> dict[str, PyTree]:
+@cache
+def _are_accepted(options: tuple[tuple[str, Hashable], ...]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))  # pyright: ignore[reportArgumentType]
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def known_options(wanted: Mapping[str, Hashable]) -> dict[str, Hashable]:
     """Those that this XLA accepts."""
-    probe, options = jax.jit(lambda: None).lower(), {}
-    for name, value in wanted.items():
-        try:
-            probe.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        options[name] = value
-    return options
+    if _are_accepted(tuple(wanted.items())):
+        return dict(wanted)
+    return {name: value for name, value in wanted.items() if _are_accepted(((name, value),))}
+
+
+def quick_jit(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """`jax.jit` for a program that takes longer to compile than to run. It cannot be called inside another `jit`."""
+
+    @cache
+    def program() -> Callable[..., Outcome]:  # made late, so that an import starts no backend
+        options = known_options(_QUICK_COMPILE) if jax.default_backend() == "cpu" else {}
+        return jax.jit(function, compiler_options=options)
+
+    return lambda *arguments: program()(*arguments)

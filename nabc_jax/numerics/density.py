@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .compiling import quick_jit
+
 _MOST_DRAWS = 2**16
 _STARTS = 64
 _STEPS = 100
@@ -54,7 +56,7 @@ def _kernel(at: Float[Array, "d"], draws: Float[Array, "d n"], box: Float[Array,
     return jnp.prod((a + u * (b + u * c)) * jnp.exp(-u * u / 2), axis=0)
 
 
-@jax.jit
+@quick_jit
 def _climb(draws: Array, weights: Array, box: Array, starts: Array, caution: Array) -> Array:
     """Ascend from the highest start, on the density less `caution` times its standard error."""
     import optax

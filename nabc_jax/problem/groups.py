@@ -18,6 +18,7 @@ from ..data.factors import Levels
 from ..data.groups import group_rows, label_text
 from ..errors import InputError
 from ..host.groups import GROUP
+from ..numerics.compiling import quick_jit
 from ..user_types import UserColumn, UserData
 from .priors.bare import bare_support
 from .priors.group_laws import DesignDependent, GroupDesign, LawOfCovariates, entry_by_group
@@ -124,7 +125,7 @@ def _is_noise(prior: Prior, name: str, parents: dict[str, set[str]]) -> bool:
         draws = jax.vmap(lambda key: prior.sample(partial(jax.random.fold_in, key)))(keys)
         return jax.vmap(lambda theta: jnp.sum(prior.law(name, theta).log_prob(draws[name][0])))(draws)
 
-    return bool(np.ptp(jax.jit(log_densities)(jax.random.split(jax.random.key(0), _TRIAL_DRAWS))) == 0)
+    return bool(np.ptp(quick_jit(log_densities)(jax.random.split(jax.random.key(0), _TRIAL_DRAWS))) == 0)
 
 
 def _prior_of_one(entries: Mapping[str, Entry | PerGroup], design: GroupDesign, levels: dict[str, Levels]) -> Prior:

@@ -59,7 +59,7 @@ def status_of(values: Values) -> np.ndarray:
 
 def _drawn(target: Target, stream: np.ndarray, index: np.ndarray, wide: bool = False) -> Theta:
     name, prior = ("prior in float64", target.prior.in_float64) if wide else ("prior", target.prior)
-    draw = target.program(name, lambda: jax.vmap(partial(streams.draw_prior, prior), (None, 0)))
+    draw = target.program(name, lambda: jax.vmap(partial(streams.draw_prior, prior), (None, 0)), is_light=True)
     return in_chunks(partial(draw, stream), streams.words(index), 1024)
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 from nabc_jax.cli import runtime
 from nabc_jax.results.result import load
+from nabc_jax.storage import compilation_cache
 
 COAL = np.loadtxt(files("nabc_jax") / "data/coal_intervals.csv", delimiter=",", skiprows=1)[:, 2]
 MODEL = """import os, jax, numpyro.distributions as dist, nabc_jax as nabc
@@ -190,18 +191,18 @@ def test_priors_mean_what_the_manual_says(text, law):
 def test_the_cache_is_private_bounded_and_optional(tmp_path, monkeypatch):
     monkeypatch.delenv("NABC_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = runtime.cache_folder()
+    folder = compilation_cache.cache_folder()
     assert (folder.parent, folder.stat().st_mode & 0o777) == (tmp_path / "nabc_jax", 0o700)
-    monkeypatch.setattr(runtime, "_CACHE_BYTES", 10)
+    monkeypatch.setattr(compilation_cache, "_CACHE_BYTES", 10)
     for time in (1, 2):
         (folder / f"{time}-cache").write_text("8 bytes.")
         os.utime(folder / f"{time}-cache", (time, time))
-    assert os.listdir(runtime.cache_folder()) == ["2-cache"]
+    assert os.listdir(compilation_cache.cache_folder()) == ["2-cache"]
     folder.chmod(0o777)
-    assert runtime.cache_folder() is None
+    assert compilation_cache.cache_folder() is None
     for unusable in ("", "coal.csv/below"):
         monkeypatch.setenv("NABC_CACHE_DIR", unusable)
-        assert runtime.cache_folder() is None
+        assert compilation_cache.cache_folder() is None
 
 
 def test_a_containers_quota_limits_the_cores(tmp_path):

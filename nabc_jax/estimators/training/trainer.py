@@ -6,7 +6,9 @@ does not depend on their number and is compiled once for all the rounds.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,6 +19,7 @@ import optax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...errors import InputError, describe
+from ...numerics.compiling import quick_jit
 from ...numerics.rows import length
 from .evaluation import compiled, evaluate, stop_if_abandoned
 from .optimizers import refresh_bases
@@ -60,8 +63,10 @@ def _with_weights(density: Density, weights: PyTree) -> Density:
     return eqx.tree_at(lambda x: x.weights, density, weights)
 
 
-def _first_state(optimizer: optax.GradientTransformation, weights: PyTree) -> _State:
-    return _State(weights, weights, optimizer.init(weights))
+@cache
+def _start_of(optimizer: optax.GradientTransformation) -> Callable[[PyTree], _State]:
+    """The program that gives the first state."""
+    return quick_jit(lambda weights: _State(weights, weights, optimizer.init(weights)))
 
 
 def _descend(
@@ -118,7 +123,7 @@ def train(
     The optimiser's steps are shortened at the start, when progress stalls, and towards the end.
     """
     density = jax.device_put(density)
-    state = compiled(_first_state, 1)(settings.optimizer, density.weights)  # pyright: ignore[reportAttributeAccessIssue]
+    state = _start_of(settings.optimizer)(density.weights)  # pyright: ignore[reportAttributeAccessIssue]
     examples = _on_device(training)
     best = density
     best_score = _validation_score(density, validation, settings.chunk)

@@ -17,6 +17,7 @@ from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints, transforms
 
+from ...numerics.compiling import quick_jit
 from ...numerics.precision import default_float, is_traced
 from ...numerics.resolution import too_fine
 from ...numerics.rows import in_chunks
@@ -239,8 +240,8 @@ class Coordinates:
         self._shapes = {name: parts[name].shape for name in prior.varying}
         self.sizes = {name: math.prod(shape) for name, shape in self._shapes.items()}
         self.dimension = sum(self.sizes.values())
-        self._to_free = jax.jit(jax.vmap(self.free_of))
-        self._from_free = jax.jit(jax.vmap(self.theta_of))
+        self._to_free = quick_jit(jax.vmap(self.free_of))
+        self._from_free = quick_jit(jax.vmap(self.theta_of))
 
     @property
     def discrete(self) -> Bool[np.ndarray, " dimension"]:

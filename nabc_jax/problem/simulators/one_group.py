@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...host import HostSimulator
 from ...host.covariates import OwnCovariates
 from ...host.groups import GROUP, OneGroup
+from ...numerics.compiling import quick_jit
 from ...numerics.precision import default_float
 from ...user_types import UserData, UserFunction, UserSimulator
 from ..groups import Groups
@@ -121,7 +122,7 @@ class _JaxPrograms:
             theta = prior.sample(lambda position: jax.random.fold_in(key, position + 1))
             return program(jax.random.fold_in(key, 0), theta | {GROUP: jnp.asarray(group)})
 
-        outputs = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), _TRIALS))
+        outputs = quick_jit(jax.vmap(run))(jax.random.split(jax.random.key(0), _TRIALS))
         return [np.asarray(leaf, float).reshape(_TRIALS, -1) for leaf in jax.tree.leaves(outputs)]
 
     def is_exact(self, size: int, group: int) -> bool:

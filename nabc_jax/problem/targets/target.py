@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from ...data.latent import data_of
 from ...data.observed import Reader, as_arrays
 from ...errors import InputError, describe
+from ...numerics.compiling import quick_jit
 from ...summaries.protocol import Rule
 from ...user_types import UserData
 from ..priors.coordinates import Coordinates
@@ -72,10 +73,12 @@ class Target(ABC):
         """The prior simulations that tune standard ABC."""
         return max(rule.pilot for rule in self.rules.values())
 
-    def program(self, name: Hashable, build: Callable[[], Callable[..., PyTree]]) -> Callable[..., PyTree]:
-        """The function that `build` gives, compiled once for this problem."""
+    def program(
+        self, name: Hashable, build: Callable[[], Callable[..., PyTree]], is_light: bool = False
+    ) -> Callable[..., PyTree]:
+        """The function that `build` gives, compiled once for this problem: quickly, if its work `is_light`."""
         if name not in self.compiled:
-            self.compiled[name] = jax.jit(build())
+            self.compiled[name] = (quick_jit if is_light else jax.jit)(build())
         return self.compiled[name]
 
     def coordinates(self, plain: bool = False) -> Coordinates:
