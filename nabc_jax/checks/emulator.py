@@ -4,7 +4,7 @@ import numpy as np
 
 from ..estimators.region import LEANING
 from ..results.verdict import Verdict, listed
-from .accuracy.calibration import Calibration
+from .accuracy.bias import MeasuredBias
 from .accuracy.errors import Errors
 from .fitted import Fitted
 
@@ -32,7 +32,7 @@ def typical_errors(errors: Errors) -> Errors:
     return errors._replace(mean=capped(errors.mean), sd=capped(errors.sd))
 
 
-def biases(errors: Errors, calibration: Calibration) -> list[str]:
+def biases(errors: Errors, measured_bias: MeasuredBias) -> list[str]:
     """What held-out simulations show to be far off."""
     faults = []
     excess = np.abs(errors.bias) - _SURE * errors.bias_error
@@ -40,8 +40,8 @@ def biases(errors: Errors, calibration: Calibration) -> list[str]:
         worst = int(np.argmax(excess))
         size = abs(errors.bias[worst])
         faults.append(f"fresh simulations suggest that {errors.labels[worst]!r} is off by about {size:.1f} sd")
-    power = 1 + calibration.coefficients[0]
-    margin = _SURE * np.sqrt(calibration.covariance[0, 0])
+    power = 1 + measured_bias.coefficients[0]
+    margin = _SURE * np.sqrt(measured_bias.covariance[0, 0])
     if power + margin < _POWERS[0] or power - margin > _POWERS[1]:
         faults.append(f"fresh simulations show that it is far too {'sure' if power < 1 else 'unsure'}")
     return faults
@@ -77,10 +77,10 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
     # A misfit may only mean that the right parameters were not found, or that the likelihood does not hold here.
     if (fit.search and not fit.search.is_confirmed) or "range" in failed:
         verdicts = [verdict for verdict in verdicts if verdict.passed or verdict.name not in _OF_THE_MODEL]
-    if fit.held_out is not None and fit.calibration is None:
+    if fit.held_out is not None and fit.measured_bias is None:
         return [failure("too few fresh simulations succeeded to check it"), *of_the_fit_alone]
-    if fit.calibration is not None:
-        faults = [*biases(errors, fit.calibration), *faults]
+    if fit.measured_bias is not None:
+        faults = [*biases(errors, fit.measured_bias), *faults]
     if faults and "fit" in failed:  # it may only have failed to find the right parameters
         return [failure(f"{listed(faults)}, and none is like the data"), *of_the_fit_alone]
     if not failed & {"fit", "rows"}:  # with data that it never saw the like of, no emulator could be steady
@@ -91,8 +91,8 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
         return [failure(listed(faults)), *verdicts]
     size = f"its error is up to {errors.mean.max():.2f} sd in a posterior mean, and {errors.sd.max():.0%} in an sd."
     message = f"As it was measured on unseen simulations, {size}"
-    if fit.calibration is not None:
+    if fit.measured_bias is not None:
         message = (
-            f"It was tried on {fit.calibration.simulations:,} fresh simulations. With any bias that they show, {size}"
+            f"It was tried on {fit.measured_bias.simulations:,} fresh simulations. With any bias that they show, {size}"
         )
     return [Verdict("emulator", True, message), *verdicts]

@@ -17,7 +17,7 @@ from ..problem.simulators.likelihood import Likelihood
 from ..problem.targets.joint import JointTarget
 from ..results.record import labelled_columns
 from ..results.verdict import Verdict
-from .accuracy.calibration import Calibration
+from .accuracy.bias import MeasuredBias
 from .accuracy.errors import Errors, PosteriorDraws
 
 
@@ -46,7 +46,7 @@ class Fitted:
     draws: PosteriorDraws
     sampling: Diagnostics
     errors: Errors
-    calibration: Calibration | None
+    measured_bias: MeasuredBias | None
     held_out: Simulations | None  # near the posterior, and never trained on; None if the source has no simulations
     with_statistics: Callable[[], Simulations | None]  # the same, with all that `target.labels` names worked out
     simulations: Callable[[], Simulations]  # all that there are

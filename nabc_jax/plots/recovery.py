@@ -47,7 +47,7 @@ def coverage(check: "RankCheck", name: str | None = None, *, ax: Axes | None = N
     # By the Dvoretzky-Kiefer-Wolfowitz bound, the whole curve stays within this distance 99 times in 100.
     reach, levels = np.sqrt(np.log(2 / 0.01) / (2 * len(needed))), np.linspace(0, 1, 201)
     low, high = np.maximum(levels - reach, 0), np.minimum(levels + reach, 1)
-    ax.fill_between(levels, low, high, color=GREY, alpha=0.2, linewidth=0, label="calibrated, 99%")
+    ax.fill_between(levels, low, high, color=GREY, alpha=0.2, linewidth=0, label="if right, 99%")
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     ax.plot(levels, np.searchsorted(needed, levels, side="right") / len(needed), color=BLUE, label="replicates")
     ax.set(xlim=(0, 1), ylim=(0, 1), yticks=np.linspace(0, 1, 6))

@@ -92,9 +92,9 @@ def _errors(
 ) -> Errors:
     parts, observed = fit[:2]
     evidence = stages.source.evidence(fit)
-    if fit.calibration is not None and held_out is not None and len(observed.lengths) > 1:
+    if fit.measured_bias is not None and held_out is not None and len(observed.lengths) > 1:
         evidence = evidence._replace(scores=score_errors(parts.base, held_out, rng))  # a bias adds up over data sets
-    elif fit.calibration is not None and held_out is not None:
+    elif fit.measured_bias is not None and held_out is not None:
         excess = excess_variance(parts.assemble(), held_out, sampled.draws.parameters[:, 0], rng)
         evidence = evidence._replace(excess_variance=excess)
     if parts.share and parts.statistics is not None:
@@ -121,7 +121,7 @@ def _learnt_likelihood(problem: Problem, learner: Learner, training: Records, fi
 def conclude(
     problem: Problem, stages: Stages, state: LoopState, fit: Fit, count: int, rng: np.random.Generator
 ) -> Conclusion:
-    """Calibrate the final `fit`, draw from its posterior, state the errors, and run every check."""
+    """Correct the bias of the final `fit`, draw from its posterior, state the errors, and run every check."""
     source, learner, posterior = stages
     target = learner.target
     training = source.training(state)
@@ -134,7 +134,7 @@ def conclude(
     if held_out is not None:
         simulations = learner.simulations(held_out if has_held_out else training).take(slice(length(held_out)))
     if held_out is not None and has_held_out:
-        fit = learner.calibrated(fit, training, held_out, state.region_draws, rough_draws, rng)
+        fit = learner.bias_corrected(fit, training, held_out, state.region_draws, rough_draws, rng)
 
     sampled = posterior.sample(fit.parts.assemble(), fit.observed, starts, count, rng)
     with_statistics = cache(lambda: learner.with_statistics(held_out) if held_out and has_held_out else None)
@@ -151,7 +151,7 @@ def conclude(
             draws=sampled.draws,
             sampling=sampled.diagnostics,
             errors=errors,
-            calibration=fit.calibration,
+            measured_bias=fit.measured_bias,
             held_out=simulations,
             with_statistics=with_statistics,
             simulations=lambda: learner.simulations(source.records(state)),

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from nabc_jax.checks.accuracy.calibration import best_share, calibrate, contrast_of
+from nabc_jax.checks.accuracy.bias import best_share, contrast_of, measure_bias
 from nabc_jax.data.data_sets import DataSets
 from nabc_jax.estimators.combined import Correction
 from nabc_jax.estimators.densities.rows import Cells
@@ -159,16 +159,16 @@ def contrast_among(parameters, seen, rng):
     return contrast_of(Simulations(parameters, data), data.valid, np.zeros(len(seen), int), rng)
 
 
-def calibration(rng, count, shift=0.0, power=1.0):
+def measured_bias(rng, count, shift=0.0, power=1.0):
     table = 1.4 * rng.normal(size=(count, 2))
     seen = table + rng.normal(size=table.shape) + np.array([shift, 0])
     contrast = contrast_among(table, seen, rng)
     logs = -0.5 * power * np.sum((seen[:, None] - table[contrast.atoms]) ** 2, axis=2)
-    return calibrate(contrast, np.stack([logs, logs]))
+    return measure_bias(contrast, np.stack([logs, logs]))
 
 
-def test_calibration_finds_a_bias_and_overconfidence():
-    found = calibration(np.random.default_rng(0), 3000, shift=0.8, power=2.0)
+def test_held_out_simulations_show_a_bias_and_overconfidence():
+    found = measured_bias(np.random.default_rng(0), 3000, shift=0.8, power=2.0)
     assert found.correction.power == pytest.approx(0.5, abs=0.045)  # four standard errors, as are the next
     np.testing.assert_allclose(found.correction.pull, [-0.8, 0], atol=0.1)
 
@@ -182,7 +182,7 @@ def test_simulations_that_fail_at_some_parameters_are_not_taken_for_a_bias():
     table = rng.normal(size=(4000, 1))
     seen = np.where(rng.logistic(size=table.shape) > 2 * table, table + rng.normal(size=table.shape), np.nan)
     contrast = contrast_among(table, seen, rng)
-    found = calibrate(contrast, contrast.log_probs(exact, rng))
+    found = measure_bias(contrast, contrast.log_probs(exact, rng))
     np.testing.assert_allclose(found.coefficients, 0, atol=0.18)  # four standard errors
 
 
@@ -199,10 +199,10 @@ def test_two_likelihoods_are_weighted_by_their_errors(noise, share):
     assert best_share(contrast, first, alternative) == pytest.approx(share, abs=0.1)  # four standard errors
 
 
-def test_calibration_on_few_simulations_leaves_a_true_likelihood_nearly_alone():
+def test_a_correction_from_few_simulations_leaves_a_true_likelihood_nearly_alone():
     rng = np.random.default_rng(0)
     unchanged = Correction(1.0, np.zeros(2), np.zeros(2))
-    found = [calibration(rng, 80).correction or unchanged for _ in range(200)]
+    found = [measured_bias(rng, 80).correction or unchanged for _ in range(200)]
     assert np.sqrt(np.mean([(x.power - 1) ** 2 for x in found])) < 0.04 and np.std([x.pull for x in found]) < 0.03
 
 

@@ -15,7 +15,7 @@ from ...estimators.combined import Parts
 from ...estimators.parameters import Parameters
 from ...problem.priors.prior import Theta
 from ...results.record import labelled_columns
-from .calibration import Calibration
+from .bias import MeasuredBias
 from .scores import ScoreErrors
 
 ByEntry = Float[np.ndarray, " entries"]
@@ -62,7 +62,7 @@ class Evidence(NamedTuple):
 
     parts: Parts
     training_size: int
-    calibration: Calibration | None = None
+    measured_bias: MeasuredBias | None = None
     scores: ScoreErrors | None = None
     measured_error: float = 0.0  # of a `Likelihood`, when it was learnt
     of_statistics: Float[np.ndarray, " draws"] | None = None  # the log likelihood of the statistics in a blend
@@ -111,8 +111,8 @@ def _variances_of_rows(
     _, groups, members = draws.member_log_probs.shape
     # So few members can agree by chance, but not on every group, or on all the held-out data sets too.
     typical = variances.mean(axis=(1, 2), keepdims=True)
-    if evidence.calibration is not None and groups == 1:
-        typical = SHARED_ERROR**2 * evidence.calibration.disagreement / members * np.array([1, 1 / 4])[:, None, None]
+    if evidence.measured_bias is not None and groups == 1:
+        typical = SHARED_ERROR**2 * evidence.measured_bias.disagreement / members * np.array([1, 1 / 4])[:, None, None]
     variances = (variances + typical) / 2
     parts = evidence.parts
     if parts.statistics is not None and evidence.of_statistics is not None:
@@ -137,20 +137,20 @@ def _variances_of_statistics(variances: np.ndarray, draws: PosteriorDraws, evide
     return np.stack([of_means + _error_of_reduction(evidence.parts) ** 2, variances[1]])
 
 
-def _calibration_terms(draws: PosteriorDraws, evidence: Evidence) -> Float[np.ndarray, "draws groups terms"]:
-    assert evidence.calibration is not None
+def _bias_terms(draws: PosteriorDraws, evidence: Evidence) -> Float[np.ndarray, "draws groups terms"]:
+    assert evidence.measured_bias is not None
     power = evidence.parts.correction.power if evidence.parts.correction else 1.0
     centred: Parameters = draws.parameters - draws.parameters.mean(axis=0)
     log_probs = draws.member_log_probs.mean(axis=2, keepdims=True) / power
-    return np.concatenate([log_probs, centred / evidence.calibration.units], axis=2)
+    return np.concatenate([log_probs, centred / evidence.measured_bias.units], axis=2)
 
 
 def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str, tuple[int, ...]]) -> Errors:
     """The errors of every parameter. `shapes` are those of the parameters that the likelihood takes."""
     _, groups, members = draws.member_log_probs.shape
     deviations = _member_deviations(draws)
-    calibration = evidence.calibration
-    terms = None if calibration is None else _calibration_terms(draws, evidence)
+    measured_bias = evidence.measured_bias
+    terms = None if measured_bias is None else _bias_terms(draws, evidence)
     ends = dict(zip(shapes, np.cumsum([math.prod(shape) for shape in shapes.values()]), strict=True))
     found = {}
     for name, values in draws.theta.items():
@@ -170,12 +170,12 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
         measured = evidence.measured_error**2 * np.array([1, 1 / 4])[:, None, None]
         variances = np.maximum(variances, (variances + measured) / 2) if name in shapes else variances
         bias = np.zeros_like(variances)
-        if calibration is not None and terms is not None:
+        if measured_bias is not None and terms is not None:
             shifts = response(terms)
-            noise = np.einsum("...i,ij,...j->...", shifts, calibration.covariance, shifts)
-            bias = np.stack([-shifts[0] @ calibration.coefficients, np.sqrt(noise[0])])
+            noise = np.einsum("...i,ij,...j->...", shifts, measured_bias.covariance, shifts)
+            bias = np.stack([-shifts[0] @ measured_bias.coefficients, np.sqrt(noise[0])])
             # What is left is the posterior variance of the coefficients: of the pull, and then of the power.
-            variances = variances + calibration.shrinkage[[-1, 0], None, None] * noise
+            variances = variances + measured_bias.shrinkage[[-1, 0], None, None] * noise
         excess = np.zeros(variances.shape[1:])
         if evidence.excess_variance is not None and entries is not None:
             excess += evidence.excess_variance[entries]

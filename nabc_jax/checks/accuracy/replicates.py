@@ -1,7 +1,7 @@
 """Tell a posterior that is too wide, by paired replicates: two held-out simulations at the same parameters.
 
 A network that cannot follow how the data depend on the parameters takes the rest for noise. Its posterior is then too
-wide, and yet well calibrated. But noise differs between two replicates, and what the network missed does not. So the
+wide, and yet covers rightly. But noise differs between two replicates, and what the network missed does not. So the
 correlation between their estimates is the share of the posterior's variance that a better network would remove.
 """
 

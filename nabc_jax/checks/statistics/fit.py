@@ -8,7 +8,7 @@ from ...data.data_sets import DataSets
 from ...estimators.parameters import Parameters
 from ...estimators.statistics.likelihood import Encoded, StatisticsLikelihood
 from ...results.verdict import Verdict, counted, listed
-from ..accuracy.calibration import FEWEST_HELD_OUT
+from ..accuracy.bias import FEWEST_HELD_OUT
 from ..fitted import Findings, Fitted
 
 _LEVEL = 0.004  # the share of held-out simulations that may be as unlikely as data that misfit

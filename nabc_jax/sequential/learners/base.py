@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from ...checks.accuracy.calibration import Calibration, Contrast, calibrate, contrast_of
+from ...checks.accuracy.bias import Contrast, MeasuredBias, contrast_of, measure_bias
 from ...data.data_sets import DataSets
 from ...estimators.combined import Parts
 from ...estimators.densities.external import DensitySource
@@ -48,7 +48,7 @@ class Fit(NamedTuple):
     observed: DataSets
     inside: Int[np.ndarray, " inside"]  # the positions of the records in its region
     outlier_probabilities: Float[np.ndarray, " statistics"] | None = None  # in a robust fit of statistics
-    calibration: Calibration | None = None  # on held-out simulations
+    measured_bias: MeasuredBias | None = None  # on held-out simulations
 
 
 class Learner(ABC):
@@ -113,7 +113,7 @@ class Learner(ABC):
         """The fit, with any observed outliers marked on which other values are not to be conditioned."""
         return fit
 
-    def calibrated(
+    def bias_corrected(
         self,
         fit: Fit,
         training: Records,
@@ -122,14 +122,14 @@ class Learner(ABC):
         rough_draws: RoughDraws,
         rng: np.random.Generator,
     ) -> Fit:
-        """The final fit, with its calibration on held-out simulations, and any correction that this calls for."""
+        """The final fit, with the bias that held-out simulations show, and any correction that this calls for."""
         likelihood = fit.parts.assemble()
         contrast = self._contrast(self.simulations(held_out), likelihood, rng)
         return fit if contrast is None else self._corrected(fit, contrast, contrast.log_probs(likelihood, rng))
 
     def _corrected(self, fit: Fit, contrast: Contrast, log_probs: Float[np.ndarray, "members sets atoms"]) -> Fit:
-        calibration = calibrate(contrast, log_probs, len(fit.observed.lengths))
-        return fit._replace(parts=fit.parts._replace(correction=calibration.correction), calibration=calibration)
+        measured_bias = measure_bias(contrast, log_probs, len(fit.observed.lengths))
+        return fit._replace(parts=fit.parts._replace(correction=measured_bias.correction), measured_bias=measured_bias)
 
     def _contrast(
         self, held_out: Simulations, likelihood: LearntLikelihood, rng: np.random.Generator

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...checks.accuracy.calibration import best_share
+from ...checks.accuracy.bias import best_share
 from ...checks.accuracy.errors import SHARED_ERROR
 from ...checks.accuracy.scores import score_errors
 from ...checks.statistics.fit import are_typical
@@ -212,7 +212,7 @@ class RowLearner(Learner):
                 return learner.fit_with(records, region_draws, None if trained else 0, rng).parts.statistics
         return None
 
-    def calibrated(
+    def bias_corrected(
         self,
         fit: Fit,
         training: Records,
@@ -232,7 +232,7 @@ class RowLearner(Learner):
         if statistics and simulations and may_blend and simulations.data.valid.sum() > enough:
             contrast = self._contrast(simulations, statistics, rng)
         if statistics is None or contrast is None:
-            return super().calibrated(fit, training, held_out, region_draws, rough_draws, rng)
+            return super().bias_corrected(fit, training, held_out, region_draws, rough_draws, rng)
         of_rows = contrast.log_probs(fit.parts.base, rng)
         of_statistics = contrast.log_probs(statistics, rng)
         share = best_share(contrast, of_rows, of_statistics)

@@ -125,9 +125,9 @@ class Source(ABC):
     def evidence(self, fit: Fit) -> Evidence:
         """What is known of a fit's error, before any held-out simulation is looked at."""
         if self.pretrained is None:
-            return Evidence(fit.parts, len(fit.inside), fit.calibration)
+            return Evidence(fit.parts, len(fit.inside), fit.measured_bias)
         error = self.pretrained.error_for(float(fit.observed.lengths.mean()))
-        return Evidence(fit.parts, self.pretrained.simulations, fit.calibration, measured_error=error)
+        return Evidence(fit.parts, self.pretrained.simulations, fit.measured_bias, measured_error=error)
 
     def likelihood(self, fit: Fit, learnt: Callable[[], Likelihood]) -> Likelihood:
         """The `Likelihood` that a result holds: the one that was `learnt` from the simulations."""

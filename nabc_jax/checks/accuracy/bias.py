@@ -88,7 +88,7 @@ def contrast_of(
     return Contrast(parameters, units, data.take(kept), atoms[kept], offered[kept])
 
 
-class Calibration(NamedTuple):
+class MeasuredBias(NamedTuple):
     """What a contrast showed. The coefficients are the excess of the power over 1, and then each parameter's pull."""
 
     correction: Correction | None  # None if it would be too slight to matter
@@ -158,7 +158,7 @@ def _disagreement(log_probs: AtomLogProbs, probabilities: Float[np.ndarray, "set
     return float(variance / max(visible, 0.1))
 
 
-def calibrate(contrast: Contrast, log_probs: AtomLogProbs, data_sets: int = 1) -> Calibration:
+def measure_bias(contrast: Contrast, log_probs: AtomLogProbs, data_sets: int = 1) -> MeasuredBias:
     """Measure the bias of the likelihood that gave these `log_probs`, and find its correction.
 
     A pull adds up over the observed `data_sets` that share a parameter, so with more it must be clearer to be applied.
@@ -174,7 +174,7 @@ def calibrate(contrast: Contrast, log_probs: AtomLogProbs, data_sets: int = 1) -
     pull = applied[1:] / contrast.units
     limit = _REACH * float(np.abs((contrast.parameters - centre) @ pull).max())
     correction = Correction(float(1 + applied[0]), centre, pull, limit=limit)
-    return Calibration(
+    return MeasuredBias(
         correction if shrinkage.max() >= _SLIGHT else None,
         coefficients,
         covariance,
