@@ -8,6 +8,7 @@ from . import comparison, manual, row_tables
 from .study import RESULTS, read_table
 
 DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), DOCS.parent / "paper_figures" / "README.md"]
 _TABLE = re.compile(r"(<!-- table: ([^>]+) -->\n)(?:(?!<!--).)*(<!-- end -->)", re.DOTALL)
 _NOT_RUN = re.compile(r"<!-- not run: [^\n]+ -->(?=\s*```)")
 _CODE = re.compile(r"```.*?```|`[^`\n]*`", re.DOTALL)
@@ -57,7 +58,7 @@ def filled(text: str) -> str:
 
 
 if __name__ == "__main__":
-    for page in sorted(DOCS.glob("*.md")):
+    for page in PAGES:
         if (new := filled(old := page.read_text("utf-8"))) != old:
             page.write_text(new, "utf-8")
             print(page)

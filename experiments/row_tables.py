@@ -3,12 +3,18 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from .comparison import Grid, Tables
 
-_SUITES = tuple(
-    (name, 10_000) for name in ("statistics", "rows", "unseen", "groups", "evidence", "wide", "unseen-wide")
-)
-_FIGURES = {"Means": ".2f", "Sds": ".1%", "Real over stated": ".1f", "Wrong, unflagged": ".0%", "Good, flagged": ".0%"}
+_SUITES = ("statistics", "rows", "unseen", "groups", "evidence", "wide", "unseen-wide")
+_HEADLINES = {
+    "rows": "26 series, trials and images",
+    "statistics": "13 with given statistics",
+    "wide": "16 under vague priors",
+    "unseen-wide": "5 new ones, with 10 to 25 parameters",
+}
+_ERRORS = {"Means": ".2f", "Sds": ".1%", "Real over stated": ".1f"}
 
 
 def _grid(rows: list[dict[str, Any]], **columns: tuple[str, str]) -> Grid:
@@ -23,16 +29,33 @@ def _grid(rows: list[dict[str, Any]], **columns: tuple[str, str]) -> Grid:
     return [[heading for heading, _ in columns.values()], *cells]
 
 
-def scoreboard(tables: Tables) -> Grid:
-    """Each suite's figures, with their standard errors."""
-    out = [["Suite", "Simulations", "Fits", *_FIGURES]]
-    for suite, budget in _SUITES:
+def scoreboard(tables: Tables, budget: str) -> Grid:
+    """Each suite's errors at this budget, with their standard errors; and how often the checks were mistaken."""
+    out = [["Suite", *_ERRORS, "Wrong, unflagged", "Good, flagged"]]
+    totals = np.zeros(4)
+    for suite in _SUITES:
         rows = tables("scoreboard", f"{suite}_{budget}_figures")
-        cells = [
-            f"{row['value']:{form}}±{row['error']:{form}}" for row, form in zip(rows, _FIGURES.values(), strict=False)
-        ]
-        out.append([suite, f"{budget:,}", f"{rows[0]['fits']:.0f}", *cells])
-    return out
+        errors = [f"{x['value']:{form}}±{x['error']:{form}}" for x, form in zip(rows, _ERRORS.values(), strict=False)]
+        unflagged, flagged, wrong = (row["value"] for row in rows[len(_ERRORS) :][:3])
+        counts = rows[0]["fits"] * np.array([unflagged, 1, flagged * (1 - wrong), 1 - wrong])
+        totals += counts
+        out.append([suite, *errors, *_as_fractions(counts)])
+    return [*out, ["**All**", *[""] * len(_ERRORS), *_as_fractions(totals)]]
+
+
+def headlines(tables: Tables) -> Grid:
+    """The errors of the main suites, at both budgets."""
+
+    def errors(suite: str, budget: int) -> str:
+        means, sds = (row["value"] for row in tables("scoreboard", f"{suite}_{budget}_figures")[:2])
+        return f"{means:.2f}, {sds:.0%}" if means < 1 else "some far off"
+
+    rows = [[label, errors(suite, 2000), errors(suite, 10_000)] for suite, label in _HEADLINES.items()]
+    return [["Problems", "2,000 simulations", "10,000"], *rows]
+
+
+def _as_fractions(counts: np.ndarray) -> list[str]:
+    return [f"{part:.0f}/{whole:.0f}" for part, whole in counts.reshape(-1, 2)]
 
 
 def stray_rows(tables: Tables) -> Grid:

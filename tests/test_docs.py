@@ -85,7 +85,7 @@ def test_the_readme_runs_as_a_script_with_none_of_the_tests_settings(tmp_path):
     (tmp_path / "readme.py").write_text("".join(block.source for block in examples(PAGES[0])), "utf-8")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
     printed = subprocess.check_output([sys.executable, "readme.py"], cwd=tmp_path, env=plain, text=True, timeout=300)
-    assert "halving" in printed and "spread" in printed and (tmp_path / "run.nc").exists()
+    assert "halving" in printed and (tmp_path / "colonies.png").exists() and (tmp_path / "run.nc").exists()
 
 
 def test_no_block_escapes_by_its_label():

@@ -2,10 +2,8 @@
 
 import argparse
 import hashlib
-import io
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ import nabc_jax as nabc
 from ..study import OUTPUT, RESULTS, write_table
 from .figures import by_case, figures
 from .fits import Fit, fits_of, saved
+from .packages import package_of
 from .suites import QUICK, SUITES
 
 _ROOT = Path(__file__).parents[2]
@@ -42,14 +41,6 @@ def _digest(package: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()[:10]
 
 
-def _package_of(commit: str) -> Path:
-    archive = subprocess.run(["git", "archive", commit, "nabc_jax"], cwd=_ROOT, check=True, capture_output=True).stdout
-    folder = OUTPUT / "scoreboard" / "packages" / hashlib.sha256(archive).hexdigest()[:10]
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder / "nabc_jax"
-
-
 def _show(title: str, rows: list[dict[str, Any]]) -> None:
     print(f"\n{title}: {rows[0]['fits']} fits")
     for row in rows:
@@ -64,7 +55,7 @@ def main() -> None:
     keys, theirs = range(first, first + options.keys), None
     names = [*options.names, *QUICK] if options.quick else options.names
     if options.against:
-        package = _package_of(options.against)
+        package = package_of(options.against)
         theirs = OUTPUT / "scoreboard" / _digest(package)
         given = [f"--simulations={options.simulations}", f"--keys={options.keys}", f"--first-key={first}"]
         subprocess.run([sys.executable, "-c", _WITH_PACKAGE, package.parent, *names, *given], cwd=_ROOT, check=True)

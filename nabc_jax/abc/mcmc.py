@@ -1,4 +1,8 @@
-"""The paper's ABC* Metropolis-Hastings sampler."""
+"""The paper's ABC* Metropolis-Hastings sampler.
+
+Half the proposals are Gaussian steps. The others are fresh draws from the kernels of the last stage of `smc`, so that a
+chain passes between modes. As in `smc`, `ess` is the least over every parameter's mean and variance.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -56,7 +56,8 @@ def rejection(
         draws: The effective draws to gather: as informative as this many independent ones.
         acceptance: "test" for the paper's calibrated test, or "smooth" for weights that match the likelihood of the
             summary values. `Statistics` have their own weights under either.
-        max_simulations: Where to stop and return the draws so far. The default is finite.
+        max_simulations: Where to stop and return the draws so far. The default is 5e7 here, 1e7 for `smc` and `mcmc`,
+            and 2e5 for a host simulator. It is adjusted for long simulations and for `Statistics`.
         checkpoint: A file that the run keeps up to date. The same call resumes from it, or with more `draws` goes on.
         executor: A `concurrent.futures` executor or a Dask client that runs a `HostSimulator`.
         progress: Whether to show a bar. By default it is shown in a terminal or a notebook.

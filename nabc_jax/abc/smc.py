@@ -1,6 +1,8 @@
 """Sequential Monte Carlo (Toni et al., 2009): stages that narrow every tolerance by one common factor.
 
 They start from the prior, and end at exactly the calibrated tolerances. Each proposes near the last one's draws.
+
+Each stage's factor lets about 30% of the last population pass. The proposal is that of `posterior/mixture.py`.
 """
 
 from collections.abc import Iterator

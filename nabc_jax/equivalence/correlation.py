@@ -1,4 +1,7 @@
-"""The two one-sided z tests (TOSZ) for the equivalence of correlations."""
+"""The two one-sided z tests (TOSZ) for the equivalence of correlations.
+
+The smooth weight is normal, with variance 1/(n-3) - 1/(m-3), once the bias of Fisher's z is removed.
+"""
 
 import math
 from dataclasses import dataclass, replace

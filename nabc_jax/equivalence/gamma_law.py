@@ -1,4 +1,8 @@
-"""The gamma family, to which the Variance and Rate tests belong."""
+"""The gamma family, to which the Variance and Rate tests belong.
+
+Smooth acceptance is exact: if G is rho * Gamma(s) and the likelihood is rho^-l exp(-l / rho), the weight is in
+proportion to (G - l)^(s-l-1) / G^(s-1) for G > l.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass

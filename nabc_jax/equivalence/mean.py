@@ -1,4 +1,11 @@
-"""The two one-sided t tests (TOST) for the equivalence of means, recalibrated at every proposal."""
+"""The two one-sided t tests (TOST) for the equivalence of means, recalibrated at every proposal.
+
+The smooth weight is normal, with variance sd(x)^2/n - sd(y)^2/m.
+
+If a simulation's spread is so small that m = n gives too narrow a power, m stays n, and tau widens to the least KL. If
+it is so large that more values are wanted than were simulated, the region does not widen in the data's units, or the
+wildest simulations would pass most easily. That draw is marked `short`, and the run warns if over 5% are.
+"""
 
 import math
 from types import ModuleType

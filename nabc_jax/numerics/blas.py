@@ -1,4 +1,7 @@
-"""The threads of NumPy's and SciPy's linear algebra."""
+"""The threads of NumPy's and SciPy's linear algebra.
+
+A fit keeps to one: its matrices are small, and idle threads would spin on the cores that the networks need.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

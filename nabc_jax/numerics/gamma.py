@@ -1,4 +1,7 @@
-"""The gamma law in log space, for any shape from 1/2 up. Scalar functions; they need float64."""
+"""The gamma law in log space, for any shape from 1/2 up. Scalar functions; they need float64.
+
+JAX's own functions have no derivative in their shapes, or lose the far tails.
+"""
 
 import jax
 import jax.numpy as jnp

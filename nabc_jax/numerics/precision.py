@@ -1,4 +1,7 @@
-"""Evaluate scalar functions in float64, whatever precision the caller has chosen."""
+"""Evaluate scalar functions in float64, whatever precision the caller has chosen.
+
+Calibration needs that: in float32, `gammainc` is off by 0.02 at shape 5e4.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import cache

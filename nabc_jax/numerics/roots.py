@@ -1,4 +1,7 @@
-"""Safeguarded Newton roots and minima of scalar functions, with implicit gradients."""
+"""Safeguarded Newton roots and minima of scalar functions, with implicit gradients.
+
+A bracketed scalar loop compiles far sooner than a solver library does, and compiling is most of a first run.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 Below a mean of `SMALL_MEAN` the distribution function is summed term by term, which is exact up to rounding.
 From there up, the quantile is the normal expansion of Giles (2016), ACM Trans. Math. Softw. 42(1), article 7.
+
+The sum is capped at 16, which a count passes about once in a million draws at worst, and does not resolve a probability
+under 2e-7. The expansion reaches 6.2 standard deviations. For p above a half, the failures are drawn.
 """
 
 from collections.abc import Callable, Sequence

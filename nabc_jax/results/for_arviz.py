@@ -1,4 +1,9 @@
-"""What a result's file holds for ArviZ beside the draws: the data, predictions of them, and each row's term."""
+"""What a result's file holds for ArviZ beside the draws: the data, predictions of them, and each row's term.
+
+Booleans become 8-bit integers, and a sampler without chains gives one. A missing row, or one that every simulation
+shares, has no term in `log_likelihood`. `posterior_predictive` is absent for methods other than `indirect`, for learnt
+statistics, where the number of rows varies, and for a series of over about 500 values.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Calibrations as plain values. A file can name only the package's own laws; any other is kept as a table."""
+"""Calibrations as plain values. A file can name only the package's own laws; any other is kept as a table.
+
+That table has its log power and log likelihood at 2,001 values of rho, to 27 standard deviations from equality. The
+loaded calibration interpolates between them, and gives 0 outside.
+"""
 
 from dataclasses import dataclass, field, fields
 

@@ -1,6 +1,15 @@
 """The result file: netCDF-4, with groups for ArviZ and one that holds the whole result for `load`.
 
-docs/file-formats.md describes the layout. A change that older readers would misread needs a new `VERSION`.
+docs/file-formats.md lists the groups. A change that older readers would misread needs a new `VERSION`.
+
+The root's attributes are `format` ("nabc_jax result"), `format_version` and `nabc_jax_version`. The group `nabc_jax`
+has two byte variables, each with a `crc32` attribute. `arrays` holds every array, end to end, little-endian and in C
+order. `manifest` is JSON: its `arrays` lists each one's `dtype` and `shape`, and its `tree` holds the fields of the
+result, in the notation of `storage/tree.py`. Named tuples and other pytrees come back as plain tuples and dicts.
+
+Format 2 adds `log_evidence`, its error and the `emulator`. Format 3 adds `outliers`, the emulator's law of rows with
+the observed rows, `/log_likelihood` and the coordinate `group`. Format 4 adds `latent` and the levels of several
+factors, and stores the emulator as a whole `Likelihood` beside the observed data.
 """
 
 import io

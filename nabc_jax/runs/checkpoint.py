@@ -1,4 +1,17 @@
-"""A run's whole state in one archive, with the `identity` of the run and the `fingerprint` of its problem."""
+"""A run's whole state in one archive, with the `identity` of the run and the `fingerprint` of its problem.
+
+The member `manifest` is JSON, with the `format` "nabc_jax checkpoint", the `version`, the number of `arrays`, and a
+`tree` in the notation of `storage/tree.py`. The members 0, 1, ... are the arrays. The tree holds:
+
+- `identity`: the method, the key, the acceptance rule, and the arguments that decide the draws;
+- `fingerprint`: hashes of the data, the summaries and calibrations, and what the prior and the simulator give at a few
+  fixed keys;
+- `state`: all that the run needs to go on, with the name of its `phase`;
+- `calls`: a host simulator's finished calls that the state does not count yet.
+
+Formats 1 to 3 hold what the summaries made of the data, and are compared by that. They become format 4 at the next
+write.
+"""
 
 import sys
 import threading

@@ -1,4 +1,7 @@
-"""What a run of `indirect`, `learn` or `simulate` needs to go on, as its checkpoint holds it."""
+"""What a run of `indirect`, `learn` or `simulate` needs to go on, as its checkpoint holds it.
+
+It holds simulations and no network. The same key trains that again, and the simulations then serve `robust=True` too.
+"""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum

@@ -2,6 +2,13 @@
 
 It is the estimator of Ghurye and Olkin (1969), which Price et al. (2018) used for synthetic likelihood. Its expectation
 is exactly the normal density of the observed statistics, whatever the number of replicates.
+
+With d statistics and r > d + 3 replicates, let M be their matrix of centred sums of squares, g the observed vector less
+their mean, and q = r / (r - 1) g' inv(M) g. The weight is 0 if q >= 1, and otherwise
+
+Gamma((r - 1) / 2) / Gamma((r - 1 - d) / 2) * (pi (1 - 1/r))^(-d/2) * |M|^(-1/2) * (1 - q)^((r - d - 3) / 2).
+
+A replicate that fails is left out, and the weight is multiplied by the share that succeeded.
 """
 
 import math

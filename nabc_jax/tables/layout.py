@@ -1,4 +1,9 @@
-"""Find the header, the data and the footer among a table's rows."""
+"""Find the header, the data and the footer among a table's rows.
+
+These are skipped with a warning: a title above the header, units below it, a footer, a comment among the data, and R's
+row names under a header that is one cell short. Of several rows of words, the fullest and then the last is the header.
+A total among the data, or a last value that is the sum of the rest, is kept with a warning.
+"""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""Turn a column of text cells into numbers or dates, without guessing where two readings fit."""
+"""Turn a column of text cells into numbers or dates, without guessing where two readings fit.
+
+With a warning, `1,5` under a one-name header is one number; values that are all like `1.234`, in a bare column or a TSV
+file, have a decimal point; and `1,234` typed as text in a workbook is 1234.
+"""
 
 import contextlib
 import datetime

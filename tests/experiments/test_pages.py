@@ -2,14 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 
-from experiments import comparison, pages
+from experiments import comparison, pages, row_tables
 from experiments.study import RESULTS, read_table
 
 README = pages.DOCS.parent / "README.md"
-PAGES = [README, *sorted(pages.DOCS.glob("*.md"))]
-WITH_TABLES = {"accuracy.md", "speed.md"}
+PAGES = pages.PAGES
+WITH_TABLES = {README, pages.DOCS / "accuracy.md", pages.DOCS / "speed.md", pages.PAGES[-1]}
 
 
 def prose(page):
@@ -37,7 +38,7 @@ def broken_links(page):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.name in WITH_TABLES or "<!-- table" in prose(p)], ids=lambda page: page.name
+    "page", [p for p in PAGES if p in WITH_TABLES or "<!-- table" in prose(p)], ids=lambda page: page.name
 )
 def test_the_tables_are_up_to_date(page):
     text = page.read_text("utf-8")
@@ -46,8 +47,8 @@ def test_the_tables_are_up_to_date(page):
     assert pages.filled(emptied) == text, "run python -m experiments.pages"
 
 
-def test_measured_tables_stand_on_two_pages_and_once():
-    tables = [(page.name, name) for page in PAGES for name in re.findall(r"<!-- table: ([^>]+) -->", prose(page))]
+def test_measured_tables_stand_on_their_own_pages_and_once():
+    tables = [(page, name) for page in PAGES for name in re.findall(r"<!-- table: ([^>]+) -->", prose(page))]
     assert {page for page, _ in tables} == WITH_TABLES
     assert len({name for _, name in tables}) == len(tables)
 
@@ -80,7 +81,7 @@ def test_links_and_pictures_exist():
 
 
 def test_the_readme_links_to_every_page_and_every_picture_is_shown():
-    assert {page.resolve() for page in PAGES[1:]} <= {target for target, _ in links(README)}
+    assert {page.resolve() for page in PAGES[1:-1]} <= {target for target, _ in links(README)}
     shown = {target for page in PAGES for target, _ in links(page)}
     assert {picture.resolve() for picture in (pages.DOCS / "images").iterdir()} <= shown
 
@@ -103,28 +104,10 @@ def test_the_readme_quotes_the_committed_results():
     def table(study, name):
         return read_table(RESULTS / study / f"{name}.csv")
 
-    speeds = {row["name"]: row["value"] for row in table("benchmarks", "peers")}
-    usual, fastest, pyabc = (
-        sorted(value for name, value in speeds.items() if name.endswith(f"warm, times {peer}"))
-        for peer in ("ELFI", "ELFI with float32 draws", "pyABC")
-    )
     covered = next(row for row in comparison.coverage(table) if row[:2] == ["ABC*", "R0"])[2].split()[0]
-    measured, predicted = (
-        float(grid[-1][grid[0].index("KL")].split()[0])
-        for grid in (comparison.accuracy(table, "normal"), comparison.quadrature(table))
-    )
     text = " ".join(README.read_text("utf-8").split())
-    errors = [
-        [row["value"] for row in table("scoreboard", f"{x}_10000_figures")[:2]]
-        for x in ("rows", "unseen", "statistics", "wide", "unseen-wide")
-    ]
-    for words in (
-        "off by {:.2f} sd and sds by {:.0%}".format(*errors[0]),
-        *("off by {:.2f} sd and {:.0%}".format(*pair) for pair in errors[1:]),
-        "{:.1f} to {:.1f} times as fast as ELFI".format(*usual),
-        "between {:.1f} and {:.1f}".format(*fastest),
-        f"over {pyabc[0] // 100 * 100:.0f} times",
-        f"only {covered}% of data sets",
-        f"is {measured:.4f}, where {predicted:.4f} was predicted",
-    ):
-        assert words in text
+    assert f"only {covered}% of data sets" in text
+    totals = [row_tables.scoreboard(table, budget)[-1][-2:] for budget in ("2000", "10000")]
+    (unflagged, _), (flagged, good) = np.sum([[list(map(int, x.split("/"))) for x in row] for row in totals], axis=0)
+    assert (unflagged, round(good / flagged)) == (0, 8)
+    assert "Every wrong fit here failed a check, and so did about one good fit in eight" in text

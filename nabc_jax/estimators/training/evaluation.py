@@ -1,4 +1,7 @@
-"""Run networks on many examples: compiled, in chunks that stay in a core's cache, and on threads."""
+"""Run networks on many examples: compiled, in chunks that stay in a core's cache, and on threads.
+
+On a CPU, threads are faster than `vmap`, which leaves cores idle.
+"""
 
 import os
 import threading

@@ -1,4 +1,8 @@
-"""From weekly records to seasons, which run from week 27 of one year to week 26 of the next."""
+"""From weekly records to seasons, which run from week 27 of one year to week 26 of the next.
+
+A first season that starts after week 40, or a last one that ends before week 20, is left out with a warning. So are
+seasons at either end that have no attack rate. At least 24 of the weeks 40 to 20 must have a report in every season.
+"""
 
 import warnings
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""The summary values aILI, fdILI and aINC, and the paper's two ways of comparing them."""
+"""The summary values aILI, fdILI and aINC, and the paper's two ways of comparing them.
+
+aILI is a season's reported cases per person, and aINC its infections per person. fdILI is |log(a[t+1] / a[t])| of
+consecutive aILI, with zeros replaced by the smallest positive rate. Each series is split into its odd and even values.
+The phase of a two-year cycle is arbitrary, so odd is the half with the larger mean aILI.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

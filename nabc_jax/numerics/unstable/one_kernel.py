@@ -1,4 +1,7 @@
-"""Ask XLA to compile a call as one CPU kernel, which is at least twice as fast as scheduling each operation."""
+"""Ask XLA to compile a call as one CPU kernel, which is at least twice as fast as scheduling each operation.
+
+The hint is not a stable interface, so test it at each new JAX.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,9 @@
-"""A learnt likelihood as a user holds it: a pytree with `log_prob` and `sample`, which can stand in for a simulator."""
+"""A learnt likelihood as a user holds it: a pytree with `log_prob` and `sample`, which can stand in for a simulator.
+
+Its file is an archive with the `format` "nabc_jax likelihood". Format 1 records only the bounds of the covariates and
+the length of a series. It counted covariates of `datetime.date` from the year 1: such a file is known by its range, and
+takes dates of any type.
+"""
 
 import math
 import warnings

@@ -1,4 +1,8 @@
-"""A user's simulator as that of one group among many. It sees that group's rows alone."""
+"""A user's simulator as that of one group among many. It sees that group's rows alone.
+
+In JAX, one compiled program serves all groups if trials show that padding the smaller ones changes none of their rows.
+Otherwise each size is compiled apart, or each group if float32 would blur its covariates.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The file of a `Table`, and the simulations that a checkpoint holds. docs/file-formats.md describes both."""
+"""The file of a `Table`, and the simulations that a checkpoint holds.
+
+The file is an archive with the `format` "nabc_jax table". Its tree has `theta`, `data` and `covariates` for each
+simulation. `origin` says whether this package made it, the shape of each output, the coding of words and times, and
+whether the data are only what summaries kept.
+"""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -1,4 +1,11 @@
-"""The searches of one run: when each has arrived, where the next begins, and which places they found."""
+"""The searches of one run: when each has arrived, where the next begins, and which places they found.
+
+The second search starts where positive parameters are small and others are in the prior's middle, the third opposite
+the best place, and later ones at random. Two must reach the best place, or four if its simulations are unlike the data.
+The fourth and fifth then start in the prior's two tails, along the direction that the best place leaves most open. A
+repeat counts once it is at the place and nearly as narrow, even if the budget ends there. Where a parameter has no
+effect over most of its prior, it takes several starts to find the corner where it has one.
+"""
 
 from dataclasses import dataclass, field
 

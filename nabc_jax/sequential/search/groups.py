@@ -1,4 +1,8 @@
-"""The search for a problem with groups. Each search is for the posterior of one group, as if it were alone."""
+"""The search for a problem with groups. Each search is for the posterior of one group, as if it were alone.
+
+One small round from the prior comes first. If a twentieth of its simulations have levels and spreads like those of the
+observed groups, there is no search. Otherwise four groups are searched for, and one region holds them all.
+"""
 
 from dataclasses import replace
 

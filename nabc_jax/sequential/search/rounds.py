@@ -1,4 +1,9 @@
-"""The search as a run sees it: the next small round to simulate, until the networks can take over."""
+"""The search as a run sees it: the next small round to simulate, until the networks can take over.
+
+Searches take at most 60% of the budget, or 75% while a repeat closes in. If the first ends in a region that holds about
+1% of the prior or more, the prior counts as tight: there is no repeat and no check, and the networks begin with all of
+it. The size of a round ignores the workers, since draws must not depend on where simulations run.
+"""
 
 from dataclasses import replace
 from functools import cached_property

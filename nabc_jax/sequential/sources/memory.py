@@ -1,4 +1,8 @@
-"""Bound the memory that simulations of long data take."""
+"""Bound the memory that simulations of long data take.
+
+A fit then spends fewer simulations, and spills none to disk: the networks train on a bounded number of values, so more
+would hardly be used. Its checkpoint may lack the search's early simulations.
+"""
 
 from dataclasses import replace
 
