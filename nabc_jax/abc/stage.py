@@ -90,8 +90,10 @@ def _reviewed(run: RunContext, state: StagedT, source: Source, rows: Rows, end: 
 
 
 def _batch_size(run: RunContext, stage: Stage) -> int:
+    """Nearly always enough to meet the goal; or only some of that, where a spare simulation is dear."""
     missing = max(stage.goal - stage.effective, 1)
-    return run.backend.batch_size((missing + 2 * np.sqrt(missing)) * (stage.next + 1) / (stage.effective + 1))
+    ample = (missing + 2 * np.sqrt(missing)) * (stage.next + 1) / (stage.effective + 1)
+    return run.backend.batch_size(ample * run.backend.share_of_need)
 
 
 def collect(

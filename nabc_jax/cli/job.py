@@ -208,8 +208,10 @@ class Job:
         try:
             summaries = self._summaries(model, observed)
             dated = observed if seen.times is None else Dated(observed, seen.times)
-            design = {"covariates": seen.covariates or None, "groups": seen.factors or None}
-            problem = api.Problem(prior, simulate, dated, summaries, latent=latent, **design)
+            covariates = seen.covariates or None
+            problem = api.Problem(
+                prior, simulate, dated, summaries, covariates=covariates, groups=seen.factors or None, latent=latent
+            )
         except OneArrayError as error:
             if model.read is not None:
                 raise

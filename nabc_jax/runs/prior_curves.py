@@ -7,7 +7,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PyTree
 
-from ..numerics.compiling import quick_jit
 from ..problem.priors.bare import bare_law
 from ..problem.priors.prior import Prior, Theta
 from ..problem.priors.scipy_laws import is_scipy
@@ -27,7 +26,7 @@ def _log_density(given: PyTree, law: dist.Distribution, grid: np.ndarray) -> np.
         if logs.shape == grid.shape:
             return logs
     with jax.numpy_rank_promotion("allow"):
-        return np.asarray(quick_jit(law.log_prob)(grid), float)
+        return np.asarray(law.log_prob(grid), float)
 
 
 def prior_curves(prior: Prior, draws: Theta) -> dict[str, Theta]:

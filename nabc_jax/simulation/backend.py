@@ -89,6 +89,7 @@ class Backend(ABC):
     period: ClassVar[float]  # the seconds that a batch should take
     most_simulations: ClassVar[float]  # in a default budget
     eagerness: ClassVar[float]  # how freely a method may run simulations that it may not need; 1 is neutral
+    share_of_need: float = 1.0  # that one batch should hold, where the need is only an estimate
     probe_calls: ClassVar[int] = 0  # that a budget must leave for trying the simulator out, and for a fingerprint
     patience: ClassVar[int]  # the simulations before a run may be given up because nearly all fail
 

@@ -88,6 +88,7 @@ class HostBackend(Backend):
         simulator: UserSimulator = target.simulator
         self._batched = simulator.function if isinstance(simulator.function, Batched) else None
         self._function = simulator.function if self._batched is None else self._batched.many
+        self.share_of_need = 0.5 if self._batched is None else 1.0  # a batched simulator's draws depend on the batches
         self._place, self._batch_size = (simulator.timeout, executor, workers), batch_size
         self._caller, self._tried = caller_for(self._function, *self._place), stays_here(*self._place)
         self.journal: Journal | None = None  # that a checkpoint gives it

@@ -19,7 +19,9 @@ from .hierarchy import Shared
 from .moves import GroupMoves, fit_shared, student_t_draws
 
 _SHARED_DRAWS = 256
-_LEAST_EFFECTIVE = 10  # of those, from which their own variance can be judged
+_MOST_SHARED_DRAWS = 1024  # if the posterior without some group lies far from that with it
+_ENOUGH_EFFECTIVE = 25  # draws without each group, which give its prediction to about a fifth
+_LEAST_EFFECTIVE = 10  # draws, from which their own variance can be judged
 _GROUP_DRAWS = 8  # for each of those. Together they cost as much as 32 sweeps of the chains.
 
 
@@ -40,6 +42,20 @@ def _weighed(density: GroupDensity, moves: GroupMoves, shared: Shared, log_propo
     log_density = prior.log_shared + np.sum(prior.log_tied + of_groups, axis=1)
     noise = np.var(np.exp(of_draws - of_groups[None]), axis=0).sum(axis=1) / len(states)
     return _Weighed(np.fmax(log_density - log_proposal - draws.log_tied, -np.inf), of_groups, noise)
+
+
+def _without_each_group(weighed: _Weighed) -> Float[np.ndarray, "groups draws"]:
+    """The log weights of the draws, had each group's data been left out."""
+    return np.fmax(weighed.log_weights - weighed.of_groups.T, -np.inf)
+
+
+def _are_enough(weighed: _Weighed) -> bool:
+    """Whether to stop drawing. More draws are for a group that lags, and not for weights that are noisy throughout."""
+    count = len(weighed.log_weights)
+    if count < _SHARED_DRAWS or count >= _MOST_SHARED_DRAWS:
+        return count >= _SHARED_DRAWS
+    least = min(map(effective_sample_size, _without_each_group(weighed)))
+    return not least < _ENOUGH_EFFECTIVE <= effective_sample_size(weighed.log_weights)
 
 
 def _error(weighed: _Weighed, batches: int) -> float:
@@ -69,7 +85,7 @@ def log_evidence(
     mean, factor = fit_shared(draws)
     batches = []
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):  # draws outside the support
-        for _ in range(-(-_SHARED_DRAWS // chains)):
+        while not batches or not _are_enough(join(batches)):
             standardized, log_proposal = student_t_draws(moves.rng, (chains, len(mean)))
             batches.append(
                 _weighed(density, moves, mean + standardized @ factor.T, log_proposal - log_determinants(factor))
@@ -78,7 +94,7 @@ def log_evidence(
         value = log_mean_weight(weighed.log_weights)
         if not np.isfinite(value):
             return LogEvidence(np.nan, np.inf)
-        without = np.fmax(weighed.log_weights - weighed.of_groups.T, -np.inf)
+        without = _without_each_group(weighed)
         left_out = value - np.array([log_mean_weight(own) for own in without])
         effective = np.array([effective_sample_size(own) for own in without])
         return LogEvidence(value, _error(weighed, len(batches)), left_out, effective)
