@@ -89,7 +89,10 @@ def with_emulator_verdict(fit: Fitted, verdicts: list[Verdict], faults: list[str
             faults.append("the posterior leans on the edge of the simulations")
     if faults:
         return [failure(listed(faults)), *verdicts]
-    size = f"its error is up to {errors.mean.max():.2f} sd in a posterior mean, and {errors.sd.max():.0%} in an sd."
+    size = (
+        f"its largest standard errors are {errors.mean.max():.2f} sd in a posterior mean, and {errors.sd.max():.0%} "
+        "in an sd."
+    )
     message = f"As it was measured on unseen simulations, {size}"
     if fit.measured_bias is not None:
         message = (

@@ -132,14 +132,36 @@ def _per_group(text: str) -> _PerGroupText | None:
     return _PerGroupText(parts[1].strip(), tuple(name.strip() for name in parts[2].split(",")))
 
 
+def _words_in(law: str) -> list[str]:
+    """The arguments of LAW(...), and also the terms of any arithmetic in them, which is refused later."""
+    arguments = law.partition("(")[2]
+    return [part.strip() for pattern in (r"[(),]", r"[(),+*/-]") for part in re.split(pattern, arguments)]
+
+
+def _parents_first(laws: dict[str, str]) -> dict[str, str]:
+    """The laws in their given order, but with each after those that it reads."""
+    ordered: dict[str, str] = {}
+
+    def add(name: str, readers: tuple[str, ...]) -> None:
+        if name in readers:
+            raise InputError(f"The priors of {' and '.join(map(repr, readers))} read each other in a circle.")
+        for word in _words_in((_per_group(laws[name]) or _PerGroupText(laws[name], None)).law):
+            if word in laws and word != name:
+                add(word, (*readers, name))
+        ordered[name] = laws[name]
+
+    for name in laws:
+        add(name, ())
+    return ordered
+
+
 def population_of(texts: Sequence[str]) -> list[str]:
     """The names among these `--prior` that a per-group law reads, and that are shared or differ by other factors."""
     entries = {name.strip(): _per_group(law) for name, _, law in (text.rpartition("=") for text in texts)}
 
     def is_read_by(name: str, reader: _PerGroupText) -> bool:
         own = entries[name]
-        arguments = map(str.strip, re.split(r"[(),]", reader.law.partition("(")[2]))
-        return name in arguments and (own is None or own.by != reader.by)
+        return name in _words_in(reader.law) and (own is None or own.by != reader.by)
 
     return [name for name in entries if any(is_read_by(name, reader) for reader in entries.values() if reader)]
 
@@ -191,7 +213,7 @@ def choose_prior(
         else model.prior(observed)
     )
     entries = {name: (law, _describe(law)) for name, law in (added | dict(own)).items()}
-    for name, whole in given.items():
+    for name, whole in _parents_first(given).items():
         per_group = _per_group(whole)
         text = whole if per_group is None else per_group.law
         dependent = _dependent(name, text, [other for other in model.parameters if other != name])

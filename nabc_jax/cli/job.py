@@ -183,6 +183,7 @@ class Job:
         from .. import api
         from ..data.observed import OneArrayError
         from ..data.table import Dated
+        from ..problem.numpyro_prior import is_model, plates_of
         from ..problem.simulators.arguments import arguments_of
         from .assignments import choose_prior
         from .reading import observed_in, say_what_is_data
@@ -197,6 +198,9 @@ class Job:
         observed, simulate, latent = seen.data, model.simulate, self.latent_entries(model)
         prior, texts = choose_prior(self.priors, self.settings, model, observed)
         _require_factors(prior, seen.factors)
+        plates = plates_of(prior, seen.covariates or None) if is_model(prior) and not seen.factors else []
+        if columns := [name for name in plates if self.table.has(name)]:
+            raise InputError(f"The prior has a plate for the column {columns[0]!r}, so name that with --group.")
         wanted = arguments_of(simulate).get("covariates") if callable(simulate) else None
         if wanted is not None and wanted.default is wanted.empty and not seen.covariates:
             raise InputError(f"The simulator of {model.name} takes covariates, so name them with --covariates.")

@@ -13,6 +13,7 @@ from ..data.groups import group_rows
 from ..data.observed import data_length
 from ..errors import InputError, NabcWarning
 from ..problem import Problem
+from ..problem.groups import PerGroup
 from ..problem.problem import are_rows_independent, entries_of_problem, table_of, with_coding
 from ..results.result import Result
 from ..simulation import streams
@@ -51,6 +52,12 @@ def _require_fit(problem: object, result: object) -> None:
         raise InputError("predict takes a key, the Problem and its Result, in that order.")
     if lacking := [name for name in problem.prior if name not in result.samples]:
         raise InputError(f"The result has no draws of {lacking[0]!r}, so it is not a fit of this problem.")
+    per_group = {name for name, law in problem.prior.items() if isinstance(law, PerGroup)}
+    if odd := sorted(per_group ^ (set(result.info.get("groups", {}).get("own", ())) & set(problem.prior))):
+        raise InputError(f"{odd[0]!r} is per group in only one of them, so the result is not a fit of this problem.")
+    if spare := [name for name in result.samples if name not in (*problem.prior, *result.info.get("derived", ()))]:
+        message = f"The result has draws of {spare[0]!r}, which the problem lacks, so it may be a fit of another model."
+        warnings.warn(message, NabcWarning, stacklevel=3)
     if not result.calibrated or not len(result.weights):
         raise InputError("The result has no draws from the posterior to predict with.")
 
@@ -85,7 +92,8 @@ def predict(
         key: A JAX key, or a whole number. Under one key, two scenarios share their draws and their random numbers.
         problem: What was fitted.
         result: Its fit.
-        draws: The number of data sets.
+        draws: The number of data sets. With as many as `result.samples` has, data set i comes from its draw i, and
+            carries on from draw i of `result.latent`. Otherwise the draws are chosen at random.
         covariates: Those of the rows to predict, in the place of the problem's. With `ahead`, those of the next rows.
         ahead: The number of rows by which to continue the observed series, given all of its past. The problem may
             have newer rows than the fit saw. With groups, each is continued, and their rows follow one another, unless

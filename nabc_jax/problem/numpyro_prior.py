@@ -211,6 +211,15 @@ def is_model(prior: object) -> TypeGuard[UserFunction]:
     return callable(prior) and not isinstance(prior, Mapping | dist.Distribution | type)
 
 
+def plates_of(function: UserFunction, covariates: UserData) -> list[str]:
+    """The names of a model's plates; none, if it cannot be run with these covariates."""
+    try:
+        is_wanted = wants_covariates(function, covariates is not None, "The prior's model")
+        return list(Model(function, covariates if is_wanted else None).plates)
+    except InputError:
+        return []
+
+
 def entries_of_model(function: UserFunction, covariates: UserData = None) -> dict[str, Entry]:
     """The prior of a problem with no groups. A model that takes `covariates` gets them all."""
     is_wanted = wants_covariates(function, covariates is not None, "The prior's model")

@@ -42,7 +42,7 @@ def cache_folder() -> Path | None:
 def enable_compilation_cache() -> Path | None:
     """Keep every program that JAX compiles from now on, in this process, on disk for later ones.
 
-    A new process then fits a model that it has seen sooner, and to the same draws. The cache holds about 256 MB in
+    A new process then fits a model that it has seen sooner, and to the same draws. The cache keeps up to 256 MB in
     `~/.cache/nabc_jax`, and is safe to delete. The variable `NABC_CACHE_DIR` moves it or, if empty, turns it off. If
     JAX has a cache already, its settings stay as they are.
 

@@ -1,12 +1,16 @@
 """Several factors, and numpyro models as priors, on the command line."""
 
 import io
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+
+from nabc_jax.cli.assignments import choose_prior
+from nabc_jax.models.model import Model
 
 SIMULATOR = """
 import numpy as np, numpyro, numpyro.distributions as dist
@@ -33,6 +37,7 @@ def of_person(theta, covariates):
 prior = {"of_site": nabc.PerGroup(dist.Normal(), by="site"), "level": nabc.PerGroup(of_person, by="person")}
 """
 NESTED = "--prior of_site=pergroup(normal(0,1),site) --prior level=pergroup(normal(of_site,0.5),person)"
+SUM = "--prior a=normal(0,1) --prior b=normal(0,1) --prior level=pergroup(normal(a+b,1))"
 
 
 @pytest.fixture
@@ -49,6 +54,9 @@ def scores(nabc):
     ("line", "cause"),
     [
         (f"plain.py scores.csv --group person {NESTED}", "'of_site' differs by 'site', and --group names only person"),
+        (f"plain.py scores.csv --group site,person {SUM}", "needs plain numbers such as 2.5 or 1e-3, not 'a+b,1'"),
+        ("plain.py scores.csv --group site --prior level=pergroup(normal(m,1)) --prior m=normal(level,1)", "a circle"),
+        ("plates.py scores.csv --column y", "a plate for the column 'site', so name that with --group"),
         ("plain.py scores.csv --group site,ward", "no column 'ward'"),
         ("plain.py scores.csv --group site,site", "as the group and again as the group"),
         ("plates.py scores.csv --group site,person --set level=1", "is a numpyro model: change it there"),
@@ -56,6 +64,13 @@ def scores(nabc):
 )
 def test_mistakes_are_named(nabc, scores, line, cause):
     nabc(f"fit {line}").assert_refused(cause)
+
+
+def test_priors_may_be_given_in_any_order():
+    texts = ["level=pergroup(normal(m,1))", "m=pergroup(normal(0,t),site)", "t=halfnormal(1)"]
+    model = Model("flat", {"level": None}, print, dict, dict)
+    for order in permutations(texts):
+        assert list(choose_prior(order, [], model, None)[0]) == ["t", "m", "level"]
 
 
 @pytest.mark.parametrize("model", ["plates.py", "by_weight.py --design weights.csv"])
@@ -85,6 +100,9 @@ def test_both_ways_to_write_a_nested_prior_give_the_exact_posterior_and_predict_
         made = pd.read_csv(io.StringIO(nabc(f"predict {model} scores.csv run.nc --new new.csv").out))
         assert list(made) == ["draw", "row", "site", "person", "y"]
         assert made.groupby("person").y.mean().tolist() == pytest.approx([means[2], means[1]], abs=0.2)
+    Path("rival.py").write_text(SIMULATOR + 'prior = {"level": nabc.PerGroup(dist.Normal(), by="person")}')
+    nabc("predict plain.py scores.csv run.nc").assert_refused("'level' is per group in only one of them")
+    assert "has draws of 'of_site', which the problem lacks" in nabc("predict rival.py scores.csv run.nc --draws 9").err
     ahead = pd.read_csv(io.StringIO(nabc("predict plates.py scores.csv run.nc --ahead 1 --do level=3").out))
     assert (ahead.site + ahead.person)[:6].tolist() == ["Na", "Nb", "Nc", "Sd", "Se", "Sf"]
     assert ahead.y.mean() == pytest.approx(3, abs=4 * 0.5 / len(ahead) ** 0.5)

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import nabc_jax as nabc
+from nabc_jax.checks.accuracy.errors import SHARED_ERROR, PosteriorDraws, error_of_log_evidence
 from nabc_jax.checks.rows.residuals import residual_verdicts
+from nabc_jax.estimators.combined import Parts
 from nabc_jax.plots.bins import bins_along
 
 RNG = np.random.default_rng(0)
@@ -131,3 +133,11 @@ def test_a_group_at_a_far_covariate_raises_no_alarm_with_exact_residuals():
         residual_verdicts(problem.row_target(), model, rng.normal(size=(300, 3, 1)), None)[1] for _ in range(100)
     ]
     assert sum(not verdict.passed for verdict in verdicts) <= 5
+
+
+def test_members_that_agree_on_the_total_by_chance_still_give_the_evidence_an_error():
+    """Each of 50 groups errs by 0.1 under one member and by -0.1 under the other, in signs that cancel."""
+    errors = 0.1 * np.resize([1.0, -1.0], 50)[:, None] * [1, -1]
+    draws = PosteriorDraws({}, None, np.zeros((10, 50, 1)), np.tile(errors, (10, 1, 1)))
+    variance = 50 * (SHARED_ERROR * 0.1) ** 2
+    assert error_of_log_evidence(draws, Parts(rows=object())) == pytest.approx(np.hypot(variance**0.5, variance / 2))

@@ -68,6 +68,8 @@ def test_a_dated_series_with_gaps_and_its_file(tmp_path):
     level = result.samples["level"]
     means = np.mean(level[:, None] + 0.8 ** np.arange(1, 6) * (paths["state"][:, -3] - level)[:, None], axis=0)
     np.testing.assert_allclose(ahead["state"].mean(), means, atol=4 / 1000**0.5)
+    steps = ahead["state"].iloc[:, 0] - level - 0.8 * (paths["state"][:, -3] - level)  # each from its own draw
+    assert abs(np.corrcoef(steps, paths["state"][:, -3])[0, 1]) < 4 / 1000**0.5
 
 
 def test_a_saved_likelihood_smooths_groups_of_other_lengths_with_other_gaps(tmp_path):

@@ -189,7 +189,16 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
 
 
 def error_of_log_evidence(draws: PosteriorDraws, parts: Parts) -> float:
-    """The error that the members' spread gives the log evidence."""
+    """The error that the members' spread gives the log evidence.
+
+    So few members may agree on the total by chance, but not on every group. And a density whose log errs with the
+    variance v is too low by v / 2 on average, since it integrates to 1.
+    """
     log_probs = draws.member_log_probs.sum(axis=1)
     by_member = np.logaddexp.reduce(log_probs - log_probs.mean(axis=1, keepdims=True), axis=0)
-    return float(_member_factor(parts, len(by_member)) * by_member.std(ddof=1))
+    factor = _member_factor(parts, len(by_member))
+    error = factor * by_member.std(ddof=1)
+    if draws.member_log_probs.shape[1] == 1:
+        return float(error)
+    of_groups = factor**2 * draws.member_log_probs.mean(axis=0).var(axis=1, ddof=1).sum()
+    return float(np.hypot(max(error, np.sqrt(of_groups)), of_groups / 2))

@@ -67,7 +67,7 @@ def _conditions(target: RowTarget, likelihood: RowLikelihood) -> list[str]:
     if context.places.any() and not (kind.has_memory and context.stationary):
         conditions.append("its place")
     if lags := sorted(set(context.lags) - {0}):
-        conditions.append(f"{kind.conditioned_on}, of which it sees lags {listed(map(str, lags), 6)} directly")
+        conditions.append(f"{kind.conditioned_on}, of which it directly sees the lags {listed(map(str, lags), 12)}")
     elif kind.conditioned_on:
         conditions.append(kind.conditioned_on)
     return conditions

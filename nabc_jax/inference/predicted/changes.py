@@ -25,7 +25,7 @@ def require_changes(do: object, parameters: Collection[str]) -> Changes:
     if unknown := [name for name in do if name not in parameters]:
         raise InputError(
             f"do names {unknown[0]!r}, and the parameters are {', '.join(map(repr, parameters))}. To change a "
-            "covariate, give covariates=."
+            "covariate, give covariates=. To change a latent state, let the simulator do so by a parameter."
         )
     return do
 

@@ -144,7 +144,8 @@ def _in_forecast_order(
     owners = None if table.groups is None else _group_of_each(table, covariates, groups)
     if count_rows(covariates) != count:
         raise InputError(
-            f"There are {count_rows(covariates):,} rows of covariates for {count:,} rows of data: give one for each."
+            f"There are {count_rows(covariates):,} rows of covariates for {count:,} rows to simulate: give one for "
+            "each, and for any that are rewound too."
         )
     times = None if table.times is None else times_of_rows(covariates)
     if owners is None:

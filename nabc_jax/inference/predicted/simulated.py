@@ -161,15 +161,16 @@ class Simulation:
     do: Changes = field(default_factory=dict)
 
     def picks(self, draws: int) -> Int[np.ndarray, " draws"]:
-        """The places of so many posterior draws, in random order."""
-        return np.resize(self.rng.permutation(length(self.result.samples)), draws)
+        """The places of so many posterior draws: all in their order, or a random choice."""
+        order = self.rng.permutation(length(self.result.samples))
+        return np.sort(order) if draws == len(order) else np.resize(order, draws)
 
     def parameters_at(self, picks: Int[np.ndarray, " draws"]) -> Theta:
         """The posterior draws at these places."""
         return {name: self.result.samples[name][picks] for name in self.problem.prior}
 
     def parameters(self, draws: int) -> Theta:
-        """So many posterior draws, in random order."""
+        """So many posterior draws."""
         return self.parameters_at(self.picks(draws))
 
     def _outputs(

@@ -28,15 +28,15 @@ _ROUNDING = 1e-3  # of a column's sd, within which two values are the same
 _RELATIVE_ROUNDING = 1e-5  # likewise of their size, for a column that hardly varies
 
 _WARNING = (
-    "A run that the simulator restarts from its own latent values does not go on as it would have: {name!r} differs. "
-    "So start does not restore the whole state, and these predictions are wrong. Return every part of the state as a "
-    "latent entry, the time too if it matters, and read each of them from start."
+    "A run that the simulator restarts from its own latent values does not go on as it would have: it differs in "
+    "{name}. So start does not restore the whole state, and these predictions are wrong. Return every part of the "
+    "state as a latent entry, the time too if it matters, and read each of them from start."
 )
 
 
 def _columns(made: Simulated, singles: list[str], places: np.ndarray) -> tuple[list[str], Tables]:
     """The name of each column, and the rows at these places, by (series, rows), of each draw."""
-    parts = {f"{jax.tree_util.keystr(k, simple=True)}" or "data": x for k, x in jax.tree.leaves_with_path(made.data)}
+    parts = {jax.tree_util.keystr(k, simple=True): x for k, x in jax.tree.leaves_with_path(made.data)}
     parts |= {name: x for name, x in made.latent.items() if name not in singles}
     tables = {name: x[:, places].reshape(len(x) * len(places), places.shape[1], -1) for name, x in parts.items()}
     names = [name for name, x in tables.items() for _ in range(x.shape[2])]
@@ -104,4 +104,4 @@ def start_warnings(simulation: Simulation) -> list[str]:
     tables = tables[np.repeat(is_sound, len(series))]
     restarted = _columns(again, singles, np.arange(len(series) * count).reshape(len(series), -1))[1]
     column = differing_column(tables[:, :half], tables[:, half:], restarted)
-    return [] if column is None else [_WARNING.format(name=names[column])]
+    return [] if column is None else [_WARNING.format(name=repr(names[column]) if names[column] else "its data")]

@@ -131,9 +131,8 @@ class GroupPosterior(Posterior):
         found = run_chains(chains, settings)
         some = take(found.extras, slice(2 * FEWEST_DRAWS))
         count, groups, _ = some["member_log_likelihoods"].shape
-        varying = {
-            name: x for name, x in self._for_all_groups(some["theta"]).items() if name in self.groups.prior.varying
-        }
+        stated = {*self.groups.prior.varying, *self.groups.seen}  # also values that are worked out for the simulator
+        varying = {name: x for name, x in self._for_all_groups(some["theta"]).items() if name in stated}
         parameters = self.flatten(some["theta"]).reshape(count, groups, -1)
         analysed = PosteriorDraws(varying, self.groups.record, parameters, some["member_log_likelihoods"])
 
