@@ -13,7 +13,8 @@ from scipy import stats
 from nabc_jax.checks.accuracy.bias import best_share, contrast_of, measure_bias
 from nabc_jax.data.data_sets import DataSets
 from nabc_jax.estimators.combined import Correction
-from nabc_jax.estimators.densities.rows import Cells
+from nabc_jax.estimators.densities.patterns import covariate_patterns
+from nabc_jax.estimators.densities.rows import Cells, RowNetwork, initial_weights
 from nabc_jax.estimators.interface import Simulations
 from nabc_jax.estimators.rows.columns import IMPOSSIBLE, encode_columns, fit_columns
 from nabc_jax.estimators.rows.context import Context
@@ -232,3 +233,20 @@ def test_a_quadratic_is_recovered_from_scattered_points():
     found = fitted_quadratics(points, logs, logs)
     np.testing.assert_allclose(found.curvature, [curvature] * 3, rtol=1e-2)
     np.testing.assert_allclose(found.centre + np.linalg.solve(curvature, found.gradient.T).T, 5, atol=1e-3)
+
+
+def test_one_pass_for_each_covariate_pattern_gives_what_one_for_each_row_does():
+    rng = np.random.default_rng(0)
+    scores = np.stack([rng.choice([-0.7, 0.7], (3, 96)), rng.normal(size=(3, 96))], axis=2)
+    counted = (rng.random(scores.shape) < 0.9) & (np.arange(96) < np.array([[96], [50], [0]]))[..., None]
+    cells = Cells(*(x.astype(np.float32) for x in (scores * counted, (scores - 0.7) * counted, 1.4 * counted, counted)))
+    context = rng.choice([-1.0, 1.0], (3, 96, 1)).astype(np.float32)
+    fixed = [{"whitening": np.eye(n), "regression": rng.normal(size=n), "log_scale": np.zeros(())} for n in (4, 6)]
+    network = RowNetwork(initial_weights(rng, [4, 6], False), fixed, (True, False))
+    arguments = cells, rng.normal(size=(3, 2)), context
+
+    patterns = covariate_patterns(cells, context)
+    np.testing.assert_array_equal(patterns.sum(axis=2), counted.any(axis=2))
+    found = jax.jit(RowNetwork.row_log_probs_by_pattern)(network, *arguments, patterns)
+    np.testing.assert_allclose(found, jax.jit(RowNetwork.row_log_probs)(network, *arguments), rtol=1e-4, atol=1e-5)
+    assert covariate_patterns(cells, rng.normal(size=context.shape)) is None

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...numerics.arrays import AnyArray, array_namespace
 from .layers import Weights, random_biases, random_matrix, silu, soft_clip, split_layer
@@ -186,14 +186,35 @@ class RowNetwork(RowDensity):
         """The law of the first column, in tables of one row."""
         return self._mixtures(Cells(*[np.zeros((1, 1, 1), np.float32)] * 4), whitened, context, 1)[0]
 
+    def _column_log_probs(self, mixture: Mixture, cells: Cells, column: int, sets: int) -> Float[Array, " rows*sets"]:
+        scores, lower, widths, counted = _column_of(cells, column, sets)
+        return counted * (mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores))
+
     def row_log_probs(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows"]:
         total = 0.0
         for column, mixture in enumerate(self._mixtures(cells, whitened, context, len(self.weights))):
-            scores, lower, widths, counted = _column_of(cells, column, len(whitened))
-            total += counted * (
-                mixture.log_mass(lower, widths) if self.discrete[column] else mixture.log_density(scores)
-            )
+            total += self._column_log_probs(mixture, cells, column, len(whitened))
         return jnp.reshape(total, (-1, len(whitened))).T
+
+    def row_log_probs_by_pattern(
+        self, cells: Cells, whitened: Whitened, context: ContextFeatures, patterns: Bool[Array, "sets rows patterns"]
+    ) -> Float[Array, "sets rows"]:
+        """`row_log_probs` of independent rows, of which those in a pattern differ only in their last column."""
+        sets = len(whitened)
+        firsts = jnp.argmax(patterns, axis=1)[..., None]
+        distinct = Cells(*(jnp.take_along_axis(x, firsts, axis=1) for x in cells))
+        context = jnp.take_along_axis(context, firsts, axis=1) if context.shape[1] > 1 else context
+
+        def in_each_row(values: Float[Array, "units patterns*sets"]) -> Float[Array, "units rows*sets"]:
+            by_pattern = values.reshape(len(values), -1, 1, sets)
+            chosen = sum(jnp.where(marks[None], by_pattern[:, k], 0.0) for k, marks in enumerate(patterns.T))
+            return jnp.reshape(chosen, (len(values), -1))
+
+        *earlier, last = self._mixtures(distinct, whitened, context, len(self.weights))
+        total = self._column_log_probs(Mixture(*map(in_each_row, last)), cells, len(earlier), sets)
+        for column, mixture in enumerate(earlier):
+            total += in_each_row(self._column_log_probs(mixture, distinct, column, sets)[None])[0]
+        return total.reshape(-1, sets).T
 
     def tails(self, cells: Cells, whitened: Whitened, context: ContextFeatures) -> Float[Array, "sets rows columns 2"]:
         tails = []

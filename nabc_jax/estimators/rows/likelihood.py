@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...data.data_sets import DataSets
 from ...numerics.arrays import array_namespace
+from ..densities.patterns import covariate_patterns
 from ..interface import DataSetIndex, LearntLikelihood, MemberLogProbs
 from ..parameters import Parameters
 from ..region import Region
@@ -57,6 +58,8 @@ class RowLikelihood(LearntLikelihood):
         data = data.unpadded() if self.padded else data
         covariates = data.covariates[data.design] if len(data.covariates) > 1 else data.covariates
         rows = self.model.encode(data.rows, data.lengths, covariates, data.masked, data.horizons)
+        if self.model.context.is_rowwise and self.model.external is None and array_namespace(rows) is np:
+            rows = rows._replace(patterns=covariate_patterns(rows.cells, rows.context))
         if self.header is None:
             return Encoded(rows, None)
         header = header_of(data, self.model.context.by_length)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ...errors import InputError
 from ...numerics.arrays import AnyArray, array_namespace
@@ -38,6 +38,7 @@ class EncodedRows(NamedTuple):
     context: Float[np.ndarray, "sets #rows features"]
     log_jacobians: ByRow  # what the networks' log density of a row's scores lacks of that of its values
     outlier_log_probs: ByRow  # a row's log density if the model did not make it
+    patterns: Bool[np.ndarray, "sets rows patterns"] | None = None  # if they have been looked for, and are few
 
 
 def chunk_size(rows: int) -> int:
@@ -140,12 +141,17 @@ class RowModel(eqx.Module):
             cells, context = (encoded.cells, encoded.context) if which is None else data_sets(which)
             return getattr(density, method)(cells, whitened, context)
         chunk = chunk_size(encoded.cells.scores.shape[1])
-        program = compiled_method(density, method)
-        only_data_set = jax.device_put(data_sets(np.zeros(chunk, int))) if which is None else None
+        patterns = [encoded.patterns] if method == "row_log_probs" and encoded.patterns is not None else []
+        program = compiled_method(density, "row_log_probs_by_pattern" if patterns else method)
+
+        def arguments(which: np.ndarray) -> tuple[PyTree, ...]:
+            return *data_sets(which), *(x[which] for x in patterns)
+
+        only_data_set = jax.device_put(arguments(np.zeros(chunk, int))) if which is None else None
 
         def on_chunk(part: tuple[Parameters, np.ndarray]) -> Array:
-            cells, context = only_data_set or data_sets(part[1])
-            return program((cells, part[0], context))
+            cells, *others = only_data_set or arguments(part[1])
+            return program((cells, part[0], *others))
 
         which = np.zeros(len(whitened), int) if which is None else which
         return in_chunks(on_chunk, (whitened.astype(np.float32), which), chunk)
