@@ -108,6 +108,6 @@ def test_the_readme_quotes_the_committed_results():
     text = " ".join(README.read_text("utf-8").split())
     assert f"only {covered}% of data sets" in text
     totals = [row_tables.scoreboard(table, budget)[-1][-2:] for budget in ("2000", "10000")]
-    (unflagged, _), (flagged, good) = np.sum([[list(map(int, x.split("/"))) for x in row] for row in totals], axis=0)
-    assert (unflagged, round(good / flagged)) == (0, 8)
-    assert "Every wrong fit here failed a check, and so did about one good fit in eight" in text
+    (unflagged, fits), (flagged, good) = np.sum([[list(map(int, x.split("/"))) for x in row] for row in totals], axis=0)
+    assert f"caught {fits - good - unflagged} of the {fits - good} wrong fits" in text
+    assert round(good / flagged) == 7 and "about one good fit in seven" in text
