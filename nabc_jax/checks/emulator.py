@@ -11,8 +11,9 @@ from .fitted import Fitted
 _NOT_YET = "The emulator is not good enough yet:"
 _MOST_BIAS = 0.7  # sds by which a mean may have been off. A correction that must do more is not to be trusted.
 _POWERS = 0.5, 2.0  # likewise for the power of the likelihood
-# The stated errors past which the check fails, as shares of the sd. The scoreboard calls such a fit wrong.
-_MOST_ERROR_OF_MEAN = 0.6
+# The stated errors past which the check fails, as shares of the sd. The scoreboard calls a fit wrong if any mean is 0.6
+# off, as one in four is at this standard error; or if any sd is off by the second.
+_MOST_ERROR_OF_MEAN = 0.5
 _MOST_ERROR_OF_SD = 0.4
 _MORE_SIMULATIONS = 3.0, 10.0  # the least and the most times as many that are advised
 _SURE = 2.5  # standard errors
