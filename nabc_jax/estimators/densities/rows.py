@@ -202,7 +202,7 @@ class RowNetwork(RowDensity):
         """`row_log_probs` of independent rows, of which those in a pattern differ only in their last column."""
         sets = len(whitened)
         firsts = jnp.argmax(patterns, axis=1)[..., None]
-        distinct = Cells(*(jnp.take_along_axis(x, firsts, axis=1) for x in cells))
+        distinct = jax.tree.map(lambda x: jnp.take_along_axis(x, firsts, axis=1), cells)
         context = jnp.take_along_axis(context, firsts, axis=1) if context.shape[1] > 1 else context
 
         def in_each_row(values: Float[Array, "units patterns*sets"]) -> Float[Array, "units rows*sets"]:
