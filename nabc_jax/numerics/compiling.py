@@ -8,12 +8,10 @@ import jax
 
 Outcome = TypeVar("Outcome")
 
-# XLA's older emitters, and fewer passes of LLVM, compile in under half the time. The programs run up to half as fast.
-_QUICK_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_backend_optimization_level": 1,
-}
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+"""Options with which XLA compiles many tiny kernels in under half the time. They may then run half as fast."""
+
+_QUICK_COMPILE = OLDER_EMITTERS | {"xla_backend_optimization_level": 1}
 
 
 @cache

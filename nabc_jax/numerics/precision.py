@@ -15,10 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .broadcast import same_rank
-from .compiling import known_options
+from .compiling import OLDER_EMITTERS, known_options
 
-# These programs are many tiny kernels, which the older emitters compile in under half the time.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _BLOCK = 128  # rows worked on together, so that their quadrature nodes stay in the cache
 
 
@@ -64,7 +62,7 @@ _nested = jax.jit(_over_rows, static_argnums=(0, 1))
 @cache
 def _outermost() -> Callable[..., Array]:
     """`_over_rows` with the compiler options that this XLA knows. JAX allows none inside another `jit`."""
-    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=known_options(_QUICK_COMPILE))
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=known_options(OLDER_EMITTERS))
 
 
 def _evaluate(function: Callable[..., PyTree], static: tuple, args: tuple, chunk: int) -> PyTree:

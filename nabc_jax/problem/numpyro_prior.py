@@ -211,19 +211,22 @@ def is_model(prior: object) -> TypeGuard[UserFunction]:
     return callable(prior) and not isinstance(prior, Mapping | dist.Distribution | type)
 
 
+def _model_of_all_rows(function: UserFunction, covariates: UserData) -> Model:
+    is_wanted = wants_covariates(function, covariates is not None, "The prior's model")
+    return Model(function, covariates if is_wanted else None)
+
+
 def plates_of(function: UserFunction, covariates: UserData) -> list[str]:
     """The names of a model's plates; none, if it cannot be run with these covariates."""
     try:
-        is_wanted = wants_covariates(function, covariates is not None, "The prior's model")
-        return list(Model(function, covariates if is_wanted else None).plates)
+        return list(_model_of_all_rows(function, covariates).plates)
     except InputError:
         return []
 
 
 def entries_of_model(function: UserFunction, covariates: UserData = None) -> dict[str, Entry]:
     """The prior of a problem with no groups. A model that takes `covariates` gets them all."""
-    is_wanted = wants_covariates(function, covariates is not None, "The prior's model")
-    model = Model(function, covariates if is_wanted else None)
+    model = _model_of_all_rows(function, covariates)
     structure = _structure_of(model, {})
     return {name: _shared_entry(model, structure, name) for name in model.outline}
 

@@ -10,7 +10,7 @@ from ...abc.joint_checks import MISFIT
 from ...data.data_sets import DataSets
 from ...estimators.parameters import Parameters
 from ...estimators.rows.columns import IMPOSSIBLE
-from ...estimators.rows.likelihood import Encoded, RowLikelihood
+from ...estimators.rows.likelihood import Encoded, RowLikelihood, blocks_of_points
 from ...posterior.weights import effective_sample_size, normalize_weights
 from ...problem.targets.rows import RowTarget
 from ...results.verdict import Verdict, counted
@@ -23,7 +23,6 @@ _DRAWS = 128  # over which each row's probabilities are averaged
 _FEWEST_DRAWS = 8  # for each group
 _REWEIGHTED = 1000  # draws that show whether allowing for outliers would move the posterior
 _REWEIGHTED_CELLS = 20_000_000
-_BLOCK_ROWS = 2**20  # whose log densities are held at once
 _LEAST_EFFECTIVE = 0.2  # of those draws, below which the posterior is sampled anew
 _HELD_OUT_CELLS = 150_000  # of the held-out simulations that are looked at
 _FEWEST_HELD_OUT = 60
@@ -47,9 +46,8 @@ def _log_bayes_factors(
 ) -> Float[np.ndarray, " points"]:
     """How much the log likelihood gains at each point by allowing for outliers."""
     of_outliers = encoded.rows.outlier_log_probs
-    size = max(_BLOCK_ROWS // of_outliers.shape[1], 1)
     gains = []
-    for block in (slice(start, start + size) for start in range(0, len(which), size)):
+    for block in blocks_of_points(len(which), encoded):
         log_probs = likelihood.row_log_probs(parameters[block], encoded, which[block])
         robust = replace(likelihood, robust=True).total(log_probs, of_outliers[which[block]])
         gains.append(robust - log_probs.sum(axis=1, dtype=float))

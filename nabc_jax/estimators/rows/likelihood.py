@@ -31,6 +31,12 @@ class Encoded(NamedTuple):
     header: EncodedRows | None
 
 
+def blocks_of_points(count: int, encoded: Encoded) -> list[slice]:
+    """Slices of so many points, each with few enough to hold the log density of every row at once."""
+    size = max(_BLOCK_CELLS // max(encoded.rows.outlier_log_probs.shape[1], 1), 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def _mean_covariates(covariates: Covariates) -> Float[np.ndarray, "designs 1 covariates"]:
     return array_namespace(covariates).sum(covariates, axis=1, keepdims=True) / max(covariates.shape[1], 1)
 
@@ -82,7 +88,7 @@ class RowLikelihood(LearntLikelihood):
         whitened, penalty = self.region.project(parameters)
         xp = array_namespace(whitened)
         of_outliers = encoded.rows.outlier_log_probs
-        block_size = max(_BLOCK_CELLS // max(of_outliers.shape[1], 1), 1) if xp is np else len(whitened)
+        blocks = blocks_of_points(len(whitened), encoded) if xp is np else [slice(None)]
 
         def of_block(member: int, block: slice) -> Float[np.ndarray, " points"]:
             data_sets = None if which is None else which[block]
@@ -93,8 +99,7 @@ class RowLikelihood(LearntLikelihood):
             return total + self.header.row_log_probs(member, whitened[block], encoded.header, data_sets)[:, 0]
 
         def of_member(member: int) -> Float[np.ndarray, " points"]:
-            starts = range(0, len(whitened), block_size)
-            return xp.concatenate([of_block(member, slice(start, start + block_size)) for start in starts])
+            return xp.concatenate([of_block(member, block) for block in blocks])
 
         return xp.stack(map_members(of_member, range(len(self.model.densities)), whitened)) - penalty[None]
 
