@@ -145,6 +145,18 @@ def _bias_terms(draws: PosteriorDraws, evidence: Evidence) -> Float[np.ndarray, 
     return np.concatenate([log_probs, centred / evidence.measured_bias.units], axis=2)
 
 
+def _variances_of_sampling(response: _Response, draws: PosteriorDraws, evidence: Evidence) -> np.ndarray:
+    """What chance in the training simulations leaves, however good the networks are.
+
+    A fitted likelihood's scores sum to 0 over the N simulations, and the true one's do not. So its slope in the
+    parameters errs, with the covariance of one score over N. That adds up over the groups: with G of them, the mean of
+    a shared parameter is off by the root of G / N sds.
+    """
+    assert evidence.scores is not None
+    shifts = response(draws.parameters)
+    return np.einsum("...i,ij,...j->...", shifts, evidence.scores.information / evidence.training_size, shifts)
+
+
 def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str, tuple[int, ...]]) -> Errors:
     """The errors of every parameter. `shapes` are those of the parameters that the likelihood takes."""
     _, groups, members = draws.member_log_probs.shape
@@ -163,6 +175,8 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
             variances = _variances_of_rows(variances, response, draws, evidence)
         else:
             variances = _variances_of_statistics(variances, draws, evidence)
+        if evidence.scores is not None:
+            variances = variances + _variances_of_sampling(response, draws, evidence)
         entries = slice(ends[name] - math.prod(shapes[name]), ends[name]) if name in shapes else None
         if evidence.scores is not None and entries is not None:
             mean_bias = evidence.scores.mean_bias[entries]
@@ -175,7 +189,9 @@ def estimate_errors(draws: PosteriorDraws, evidence: Evidence, shapes: dict[str,
             noise = np.einsum("...i,ij,...j->...", shifts, measured_bias.covariance, shifts)
             bias = np.stack([-shifts[0] @ measured_bias.coefficients, np.sqrt(noise[0])])
             # What is left is the posterior variance of the coefficients: of the pull, and then of the power.
-            variances = variances + measured_bias.shrinkage[[-1, 0], None, None] * noise
+            # The scores speak for the pull where there are any, so only the noise that its correction brings is added.
+            shares = measured_bias.shrinkage[[-1, 0]] ** [1 if evidence.scores is None else 2, 1]
+            variances = variances + shares[:, None, None] * noise
         excess = np.zeros(variances.shape[1:])
         if evidence.excess_variance is not None and entries is not None:
             excess += evidence.excess_variance[entries]

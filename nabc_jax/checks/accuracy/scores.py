@@ -26,6 +26,7 @@ class ScoreErrors(NamedTuple):
     between_members: float  # the standard error of their mean
     bias: float  # the root mean square, as far as it exceeds its standard error
     mean_bias: Float[np.ndarray, " parameters"]  # likewise. It adds up where data sets share a parameter.
+    information: Float[np.ndarray, "parameters parameters"]  # Fisher's, of a typical data set: the scores' covariance
 
 
 def _terms(
@@ -58,24 +59,27 @@ def score_errors(
     encoded = likelihood.encode(data, rng)
     by_member = []  # for each parameter, the members' standardised scores of each data set
     mean_bias = []
-    information = []  # and the sum of its rows' squared scores, in the same units
+    of_rows = []  # and the sum of its rows' squared scores, in the same units
+    gradients = []  # the members' mean score of each data set, in the parameter's own units
     for step in np.diag(_STEP * parameters.std(axis=0)):
         scores = (
             _terms(likelihood, parameters + step, encoded) - _terms(likelihood, parameters - step, encoded)
         ).astype(float)
+        gradients.append(scores.mean(axis=0).sum(axis=1) / (2 * step.sum() + 1e-300))
         squares = np.sum(scores.mean(axis=0) ** 2, axis=1)
         mean_bias.append(_mean_beyond_chance(scores.mean(axis=0).sum(axis=1)) / (np.sqrt(squares.mean()) + 1e-30))
         # With few rows their own squares are a noisy scale, and a group that says little must not count for much.
         scale = np.sqrt(squares + np.mean(np.minimum(squares, np.quantile(squares, 0.95)))) + 1e-30
         by_member.append(scores.sum(axis=2) / scale)
-        information.append(squares / scale**2)
-    unit = np.mean(information) + 1e-30
+        of_rows.append(squares / scale**2)
+    unit = np.mean(of_rows) + 1e-30
     totals = np.mean(by_member, axis=1)
-    excess = np.mean(totals**2 - np.array(information), axis=0) / unit
+    excess = np.mean(totals**2 - np.array(of_rows), axis=0) / unit
     variance = np.mean(np.minimum(np.var(by_member, axis=1, ddof=1), _LARGEST_VARIANCE)) / len(by_member[0])
     root_count = np.sqrt(len(parameters))
     return ScoreErrors(
         between_members=float(np.sqrt(variance / unit)),
         bias=float(np.sqrt(max(excess.mean() - excess.std() / root_count, 0))),
         mean_bias=np.array(mean_bias),
+        information=np.array(gradients) @ np.transpose(gradients) / len(parameters),
     )

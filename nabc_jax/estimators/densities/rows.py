@@ -4,6 +4,9 @@ Two layers lead to a mixture for each column in turn, which also sees the row's 
 the mixture's mass over its cell. With `memory`, a gated state runs along the rows (Feng et al., 2024). Its gates do not
 see the state, so all the matrix products are done for every row at once, and only a cheap sum is sequential.
 
+A *location-scale* network gives only the location and the scale of a mixture whose shape is the same in every row. All
+the rows then teach that shape and its tails, so where such a law fits, it errs less.
+
 Inside, arrays are (units, rows * data sets), so that a CPU's vector units run across the last axis.
 """
 
@@ -31,6 +34,7 @@ _WIDTH = 64
 _COMPONENTS = 12
 _STATE_SIZE = 16
 _SIGNS = np.where(np.arange(_STATE_SIZE) % 4 == 3, -1.0, 1.0).astype(np.float32)  # a quarter of the state alternates
+_SHAPE_COMPONENTS = 3  # of a location-scale law: enough for a skew or heavy tails
 _LOG_SCALE_BOUND = 7.0  # of a component
 _LONGEST_FIRST_MEMORY = 40  # rows over which the slowest unit of the state starts by averaging
 
@@ -121,20 +125,42 @@ def _column_of(cells: Cells, column: int, sets: int) -> list[Float[Array, " rows
     return [jnp.broadcast_to(x[..., column], (sets, x.shape[1])).T.ravel() for x in cells]
 
 
-def initial_weights(rng: np.random.Generator, inputs: list[int], memory: bool) -> list[Weights]:
-    """The first weights of each column's network, which has so many `inputs`.
+def _initial_head(rng: np.random.Generator, location_scale: bool) -> Weights:
+    """A last layer that gives nearly the standard normal law. Many components start narrow, to form an edge soon."""
 
-    The mixture starts near the standard normal law, from components so narrow that they can soon form an edge.
-    """
-    start = np.concatenate([np.zeros(_COMPONENTS), np.linspace(-1.5, 1.5, _COMPONENTS), np.full(_COMPONENTS, -0.9)])
+    def mixture(components: int, reach: float, log_scale: float) -> Float[np.ndarray, " 3*components"]:
+        return np.r_[np.zeros(components), np.linspace(-reach, reach, components), np.full(components, log_scale)]
+
+    if location_scale:
+        return {"head": random_matrix(rng, 2, _WIDTH, gain=0.05), "shape": mixture(_SHAPE_COMPONENTS, 0.5, -0.08)}
+    return {
+        "head": random_matrix(rng, 3 * _COMPONENTS, _WIDTH, gain=0.05),
+        "head_bias": mixture(_COMPONENTS, 1.5, -0.9),
+    }
+
+
+def _head(weights: Weights, hidden: ByUnit) -> Mixture:
+    """The mixture that a network's last layer gives."""
+    if "shape" not in weights:
+        return Mixture(*split_layer(weights["head"], weights["head_bias"][:, None], hidden, 3))  # pyright: ignore[reportArgumentType]
+    location, log_scale = (row @ hidden for row in jnp.split(weights["head"], 2))
+    log_scale = soft_clip(log_scale, _LOG_SCALE_BOUND)
+    logits, centres, log_scales = jnp.split(weights["shape"][:, None], 3)
+    centres = location + jnp.exp(log_scale) * centres
+    return Mixture(jnp.broadcast_to(logits, centres.shape), centres, log_scale + log_scales)
+
+
+def initial_weights(
+    rng: np.random.Generator, inputs: list[int], memory: bool, location_scale: bool = False
+) -> list[Weights]:
+    """The first weights of each column's network, which has so many `inputs`."""
     networks = []
     for count in inputs:
         weights = {
             "first": np.column_stack([random_biases(rng, _WIDTH), random_matrix(rng, _WIDTH, count - 1)]),
             "second": random_matrix(rng, _WIDTH, _WIDTH, gain=1.4),
             "second_bias": np.zeros(_WIDTH),
-            "head": random_matrix(rng, 3 * _COMPONENTS, _WIDTH, gain=0.05),
-            "head_bias": start,
+            **_initial_head(rng, location_scale),
         }
         if memory:
             weights["recall"] = random_matrix(rng, _WIDTH, _STATE_SIZE)
@@ -173,7 +199,7 @@ class RowNetwork(RowDensity):
                 state = _gated_state(keep, new, rows)
             hidden = weights["second"] @ hidden + weights["second_bias"][:, None]
             hidden = silu(hidden if state is None else hidden + weights["recall"] @ state)
-            logits, centres, log_scales = split_layer(weights["head"], weights["head_bias"][:, None], hidden, 3)
+            logits, centres, log_scales = _head(weights, hidden)
             centres = fixed["regression"][None] @ inputs + jnp.exp(fixed["log_scale"]) * centres
             if "products" in fixed:
                 slopes = fixed["products"] @ inputs

@@ -10,7 +10,6 @@ from jaxtyping import Bool
 from ...numerics.allocator import release_freed_memory
 from ...numerics.rows import join
 from ..densities.external import DensitySource, ExternalRowDensity
-from ..densities.layers import Weights
 from ..densities.rows import Cells, RowDensity, RowNetwork, initial_weights
 from ..interface import Simulations
 from ..region import Region
@@ -22,7 +21,7 @@ from .kinds import KINDS
 from .likelihood import RowLikelihood, header_of
 from .linear import Examples, linear_prediction
 from .model import RowModel, chunk_size
-from .other_rows import is_better, misses_the_design
+from .other_rows import held_out_log_probs, is_better, misses_the_design
 
 _BATCH_ROWS = 768  # in a step. More would leave fewer steps for the same time, and fewer make the gradient too noisy.
 _LEARNING_RATE = 8e-3  # with the next, it gave the best held-out log density over series, queues and trials
@@ -33,11 +32,12 @@ _LONGEST_WHOLE = 256  # a longer series is cut into windows
 _WINDOW = 128
 _LEAD = 24  # the first rows of a window, which only warm the memory up
 _SHARED_ROWS = 8  # in an example, where they all share one pass through the network
-_VALIDATION_CELLS = 40_000  # enough to tell progress, at a third of the cost of the steps between two looks
+_VALIDATION_CELLS = 20_000  # enough to tell progress, at a sixth of the cost of the steps between two looks
 _FEWEST_SETS = 50  # that are trained or validated on, however long they are
 _CHUNK_CELLS = 100_000  # that are encoded at once
 _LINEAR_SHARE = 0.25  # of the values that the network trains on: the most that the linear prediction is fitted to
 _GAP_SHARE = 0.03  # of the rows that are masked, to teach the network about gaps
+_FEW_CELLS = 250_000  # with more to train on, the full mixture errs as little as a location-scale law that fits
 _HEADER_STEPS = 1000  # at most, since it has one row
 
 
@@ -50,6 +50,7 @@ class RowFitSettings:
     cells: int  # the most values that it trains on, which bounds the time and the memory of encoding them
     density: DensitySource | None = None  # a researcher's own
     optimizer: optax.GradientTransformation | None = None
+    tries_location_scale: bool = False  # whether such laws are trained too, if the simulations hold few measurements
 
 
 def _cut_into_pieces(examples: Examples, has_memory: bool) -> Examples:
@@ -76,34 +77,36 @@ def _cut_into_pieces(examples: Examples, has_memory: bool) -> Examples:
 
 
 def _untrained_density(
-    model: RowModel, fixed: list[Weights], source: DensitySource | None, rng: np.random.Generator
+    model: RowModel, source: DensitySource | None, location_scale: bool, rng: np.random.Generator
 ) -> RowDensity:
+    fixed = model.fixed
     discrete = tuple(bool(column.step) for column in model.columns)
     if source is None:
         inputs = [len(start["regression"]) for start in fixed]
-        return RowNetwork(initial_weights(rng, inputs, KINDS[model.context.kind].has_memory), fixed, discrete)
+        weights = initial_weights(rng, inputs, KINDS[model.context.kind].has_memory, location_scale)
+        return RowNetwork(weights, fixed, discrete)
     stacked = {name: np.stack([start[name] for start in fixed]) for name in ("regression", "log_scale")}
     after_marker = tuple(bool(len(column.point_masses)) and not column.marker for column in model.columns)
     return ExternalRowDensity(source, stacked | {"whitening": fixed[0]["whitening"]}, discrete, after_marker, rng)
 
 
-def _best_encoding(
+def _encodings(
     simulations: Simulations,
     structure: RowStructure,
     by_length: bool,
     settings: RowFitSettings,
     rng: np.random.Generator,
-) -> tuple[RowModel, list[Weights]]:
-    """The model with no density yet, and each column's linear prediction.
+) -> list[RowModel]:
+    """Models with each column's linear prediction and no density yet, the best first.
 
-    Normal scores tame a skewed column, but they bend a linear law. So the columns are only standardised if a linear
-    prediction then gives the values a higher density.
+    Normal scores tame a skewed column, but they bend a linear law. So in a second model the columns are only
+    standardised. The better is that whose linear prediction gives the values a higher density.
     """
     model = untrained_model(*simulations, structure, by_length, rng)
     count = max(SAMPLE_CELLS // 8 // simulations.data.rows[0].size, 100)
     whitened, data = simulations.take(rng.permutation(len(simulations.parameters))[:count])
 
-    def fitted(model: RowModel) -> tuple[float, RowModel, list[Weights]]:
+    def fitted(model: RowModel) -> tuple[float, RowModel]:
         encoded = model.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
         examples = Examples(encoded.cells, whitened, encoded.context)
         most_rows = int(_LINEAR_SHARE * settings.cells)
@@ -112,26 +115,25 @@ def _best_encoding(
             for k, column in enumerate(model.columns)
         ]
         log_scales = encoded.cells.counted.sum(axis=(0, 1)) @ [prediction["log_scale"] for prediction in fixed]
-        return float(encoded.log_jacobians.sum() - log_scales), model, fixed
+        return float(encoded.log_jacobians.sum() - log_scales), replace(model, fixed=fixed)
 
     candidates = [model]
     is_regression = data.covariates.shape[2] > 0 or not model.context.is_independent
     if is_regression and not any(column.step for column in model.columns):
         candidates.append(replace(model, columns=[x.standardized(data.rows, data.inside) for x in model.columns]))
-    return max(map(fitted, candidates), key=lambda candidate: candidate[0])[1:]
+    return [model for _, model in sorted(map(fitted, candidates), key=lambda candidate: -candidate[0])]
 
 
-def _fit_model(
+def _trained(
+    model: RowModel,
     simulations: Simulations,
     held_out: Bool[np.ndarray, " sets"],
     structure: RowStructure,
-    by_length: bool,
     settings: RowFitSettings,
     rng: np.random.Generator,
+    location_scale: bool = False,
 ) -> RowModel:
-    """The model of simulations whose parameters are whitened."""
-    model, fixed = _best_encoding(simulations, structure, by_length, settings, rng)
-
+    """The model with its members' densities."""
     has_memory = KINDS[structure.kind].has_memory
     size = simulations.data.rows[0].size
 
@@ -153,9 +155,10 @@ def _fit_model(
     # Decay would also wear down any weights that a researcher's density means to hold fixed.
     optimizer = settings.optimizer or soap(_LEARNING_RATE, _WEIGHT_DECAY if settings.density is None else 0.0)
     how = TrainingSettings(optimizer, settings.steps, batch_size, chunk_size(rows), least_gain=0.0, patience=_PATIENCE)
+    how = replace(how, validated_by="row_log_probs") if settings.density is None else how
 
     def train_member(rng: np.random.Generator) -> RowDensity:
-        density = _untrained_density(model, fixed, settings.density, rng)
+        density = _untrained_density(model, settings.density, location_scale, rng)
         examples = (x._replace(cells=density.training_cells(x.cells, rng)) for x in (training, validation))
         return train(density, *examples, how, rng)  # pyright: ignore[reportCallIssue]
 
@@ -163,8 +166,27 @@ def _fit_model(
     members = in_parallel(train_member, rng.spawn(settings.members))
     release_freed_memory()
     if settings.density is not None:
-        return replace(model, external=members)
-    return replace(model, fixed=fixed, members=[member.weights for member in members])  # pyright: ignore[reportAttributeAccessIssue]
+        return replace(model, fixed=[], external=members)
+    return replace(model, members=[member.weights for member in members])  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _fit_model(
+    simulations: Simulations,
+    held_out: Bool[np.ndarray, " sets"],
+    structure: RowStructure,
+    by_length: bool,
+    settings: RowFitSettings,
+    rng: np.random.Generator,
+) -> RowModel:
+    """The model of simulations whose parameters are whitened. Of several, that which does best on the `held_out`."""
+    encodings = _encodings(simulations, structure, by_length, settings, rng)
+    arguments = simulations, held_out, structure, settings, rng
+    model = _trained(encodings[0], *arguments)
+    has_few_measurements = simulations.data.rows.size <= _FEW_CELLS and not any(x.step for x in model.columns)
+    if not (settings.tries_location_scale and settings.density is None and has_few_measurements and held_out.any()):
+        return model
+    models = [model, *(_trained(encoding, *arguments, location_scale=True) for encoding in encodings)]
+    return max(models, key=lambda model: held_out_log_probs(model, simulations.take(held_out)).mean())
 
 
 def fit_rows(

@@ -1,4 +1,4 @@
-"""Whether a law of rows leaves something that the other rows' covariates explain."""
+"""Judge a law of rows: whether it leaves something that the other rows' covariates explain, or beats another law."""
 
 import numpy as np
 from jaxtyping import Float
@@ -46,19 +46,22 @@ def misses_the_design(model: RowModel, simulations: Simulations) -> bool:
     return False
 
 
+def held_out_log_probs(model: RowModel, held_out: Simulations) -> Float[np.ndarray, " sets"]:
+    """The members' mean log density of the latest of some whitened simulations."""
+    whitened, data = _sample(held_out)
+    encoded = model.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
+    which = np.arange(len(whitened))
+    return np.mean(
+        [model.row_log_probs(k, whitened, encoded, which).sum(axis=1) for k in range(len(model.densities))], 0
+    )
+
+
 def is_better(model: RowModel, other: RowModel, held_out: Simulations) -> bool:
     """Whether a law gives whitened simulations that it was not trained on a clearly higher density than another."""
     if len(held_out.parameters) < 2:
         return False
-    whitened, data = _sample(held_out)
-
-    def log_probs(law: RowModel) -> Float[np.ndarray, " sets"]:
-        encoded = law.encode(data.rows, data.lengths, data.covariates[data.design], None, data.horizons)
-        members = range(len(law.densities))
-        return np.mean(
-            [law.row_log_probs(k, whitened, encoded, np.arange(len(whitened))).sum(axis=1) for k in members], 0
-        )
-
-    gains = log_probs(model) - log_probs(other)
+    gains = held_out_log_probs(model, held_out) - held_out_log_probs(other, held_out)
     standard_error = gains.std() / len(gains) ** 0.5
-    return bool(gains.mean() > max(_STANDARD_ERRORS * standard_error, _LEAST_GAIN * data.lengths.mean()))
+    return bool(
+        gains.mean() > max(_STANDARD_ERRORS * standard_error, _LEAST_GAIN * _sample(held_out).data.lengths.mean())
+    )

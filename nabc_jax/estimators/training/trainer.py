@@ -1,11 +1,10 @@
 """Fit a density by maximum likelihood, until it stops improving on validation examples.
 
 Here a density is a pytree whose field `weights` is trained, and whose `log_probs(*examples)` serves a whole batch.
-The examples stay on the device. A tiny program gathers each run of batches, so that the large one, which descends,
-does not depend on their number and is compiled once for all the rounds.
+The examples stay on the device. Each run of batches is gathered outside the program that descends, so that this does not
+depend on their number and is compiled once for all the rounds.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -30,6 +29,8 @@ Examples = tuple[PyTree, ...]
 
 _STEPS_IN_A_RUN = 50  # between two looks at the validation examples
 _WARM_UP_RUNS = 2  # over which the steps grow to their full length
+_EARLY_RUNS = 8  # after each of which SOAP's bases are renewed
+_RUNS_FOR_LATE_BASES = 3  # between later renewals, since the bases then change slowly
 _COOL_DOWN = 0.4  # the share of the runs, at the end, over which they shrink to nothing
 _CUT = 0.4  # of the steps' length, when progress stalls
 _RUNS_FOR_MORE_PATIENCE = 8  # late progress is slow, so patience grows by one run in so many
@@ -37,8 +38,6 @@ _FIRST_AVERAGE = 10  # steps over which the weights are averaged, which takes ou
 _AVERAGE_GROWTH = 6  # steps more in each run
 _LONGEST_AVERAGE = 150
 _OUTLIER = 50.0  # an example counts as at most this far below the tenth percentile, so that no one of them decides
-_LEAST_PADDED = 4096  # examples
-_MOST_PADDED = 2**24  # numbers
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class TrainingSettings:
     chunk: int  # examples that are evaluated at once, as many as stay in a core's cache
     least_gain: float = 1e-3  # in mean log density, that counts as progress
     patience: int = 3  # runs with no progress before the steps are cut; after twice as many, training stops
+    validated_by: str = "log_probs"  # or another method whose mean is the same, and which is compiled anyway
 
 
 class _State(NamedTuple):
@@ -93,25 +93,13 @@ def _descend(
     return jax.lax.scan(step, state, batches)[0]
 
 
-def _gather(examples: tuple[Array, ...], picks: Int[Array, "steps batch"]) -> tuple[Array, ...]:
-    return jax.tree.map(lambda x: x.at[picks].get(mode="promise_in_bounds"), examples)
+def _batches(examples: Examples, picks: Int[np.ndarray, "steps batch"]) -> Examples:
+    return jax.tree.map(lambda x: x.take(picks, axis=0), tuple(examples))
 
 
-def _on_device(examples: Examples) -> tuple[Array, ...]:
-    """The examples, padded to a power of four, which leaves few sizes to compile the gathering for."""
-    count = length(examples)
-    padded = 4 ** math.ceil(math.log(max(count, _LEAST_PADDED), 4))
-    if padded * sum(x[0].size for x in jax.tree.leaves(examples)) > _MOST_PADDED:
-        return jax.device_put(tuple(examples))
-
-    def pad(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([x, np.zeros((padded - count, *x.shape[1:]), x.dtype)])
-
-    return jax.device_put(jax.tree.map(pad, tuple(examples)))
-
-
-def _validation_score(density: eqx.Module, validation: Examples, chunk: int) -> float:
-    log_probs = np.nan_to_num(evaluate(density, "log_probs", tuple(validation), chunk), nan=-1e30)
+def _validation_score(density: eqx.Module, validation: Examples, settings: TrainingSettings) -> float:
+    terms = evaluate(density, settings.validated_by, tuple(validation), settings.chunk)
+    log_probs = np.nan_to_num(terms.reshape(len(terms), -1).mean(axis=1), nan=-1e30)
     return float(np.mean(np.maximum(log_probs, np.quantile(log_probs, 0.1) - _OUTLIER), dtype=float))
 
 
@@ -124,9 +112,9 @@ def train(
     """
     density = jax.device_put(density)
     state = _start_of(settings.optimizer)(density.weights)  # pyright: ignore[reportAttributeAccessIssue]
-    examples = _on_device(training)
+    examples = training if jax.default_backend() == "cpu" else jax.device_put(training)  # NumPy compiles nothing
     best = density
-    best_score = _validation_score(density, validation, settings.chunk)
+    best_score = _validation_score(density, validation, settings)
     runs = max(settings.steps // _STEPS_IN_A_RUN, 1)
     runs_without_progress = 0
     cuts = 1.0
@@ -135,11 +123,12 @@ def train(
         picks = rng.integers(length(training), size=(_STEPS_IN_A_RUN, settings.batch_size), dtype=np.int32)
         step_scale = np.float32(cuts * min(1.0, (run + 1) / _WARM_UP_RUNS, (1 - run / runs) / _COOL_DOWN))
         averaged_steps = np.float32(min(_FIRST_AVERAGE + _AVERAGE_GROWTH * run, _LONGEST_AVERAGE))
-        batches = compiled(_gather)(examples, picks)
+        batches = _batches(examples, picks)
         state = compiled(_descend, 1)(settings.optimizer, density, state, batches, step_scale, averaged_steps)
-        state = state._replace(optimizer=refresh_bases(state.optimizer))
+        if run < _EARLY_RUNS or run % _RUNS_FOR_LATE_BASES == 0:
+            state = state._replace(optimizer=refresh_bases(state.optimizer))
         averaged = _with_weights(density, state.average)
-        score = _validation_score(averaged, validation, settings.chunk)
+        score = _validation_score(averaged, validation, settings)
         runs_without_progress = 0 if score > best_score + settings.least_gain else runs_without_progress + 1
         if score > best_score:
             best = averaged

@@ -182,7 +182,9 @@ class RowLearner(Learner):
     def fit(self, records: Records, region_draws: Theta | None, final: bool, rng: np.random.Generator) -> Fit:
         structure = self._structure_of(records)
         self._limits = _limits_about(self.target.sets) if structure.kind == "series" else None
-        fit = self._fit(records, region_draws, structure, _FINAL if final else _QUICK, rng)
+        # The errors of a likelihood add up over groups, so with those a simpler law is worth its time.
+        settings = replace(_FINAL, tries_location_scale=self.target.groups is not None) if final else _QUICK
+        fit = self._fit(records, region_draws, structure, settings, rng)
         assert fit.parts.rows is not None
         return fit._replace(parts=Parts(replace(fit.parts.rows, robust=self.options.robust or not final)))
 
