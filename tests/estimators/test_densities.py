@@ -86,15 +86,17 @@ def test_the_density_of_statistics(flexible):
     np.testing.assert_allclose(jax.grad(at)(condition), differences, atol=2e-3)
 
 
-def row_density(discrete, context):
+def row_density(discrete, context, location_scale=False):
     rng, inputs = np.random.default_rng(0), [3 + context + 2 * k for k in range(len(discrete))]
     fixed = [{"whitening": np.eye(n), "regression": rng.normal(0, 0.2, n), "log_scale": np.array(-0.2)} for n in inputs]
-    weights = jolted(rows.initial_weights(rng, inputs, memory=True), rng, 0.05)
+    weights = jolted(rows.initial_weights(rng, inputs, True, location_scale), rng, 0.05)
     return rows.RowNetwork(weights, jax.tree.map(np.float32, fixed), discrete)
 
 
-def test_the_density_of_rows():
-    density, point, context = row_density((False,), 2), np.float32([0.3, -1.0]), np.float32([[1, 0], [0, 2], [-1, 1]])
+@pytest.mark.parametrize("location_scale", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_density_of_rows(location_scale):
+    density = row_density((False,), 2, location_scale)
+    point, context = np.float32([0.3, -1.0]), np.float32([[1, 0], [0, 2], [-1, 1]])
     values = np.tile(np.float32(GRID)[:, None, None], (1, 3, 1))
     cells = rows.Cells(values, values, 0 * values, 1 + 0 * values)
     each = np.exp(jax.jit(rows.RowNetwork.row_log_probs)(density, cells, np.tile(point, (len(GRID), 1)), context[None]))

@@ -119,7 +119,7 @@ def _encodings(
 
     candidates = [model]
     is_regression = data.covariates.shape[2] > 0 or not model.context.is_independent
-    if is_regression and not any(column.step for column in model.columns):
+    if (is_regression or settings.tries_location_scale) and not any(column.step for column in model.columns):
         candidates.append(replace(model, columns=[x.standardized(data.rows, data.inside) for x in model.columns]))
     return [model for _, model in sorted(map(fitted, candidates), key=lambda candidate: -candidate[0])]
 
