@@ -1,6 +1,7 @@
 """The two tasks in NumPy, vectorised, and the loop that times a tool on one. It imports nothing but NumPy."""
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -47,6 +48,7 @@ def main(prepare: Callable[[Task, dict[str, Any]], Sample]) -> None:
     task, runs = json.loads(path.read_text()), []
     for setup in task["setups"]:
         sample = prepare(task, setup)
+        os.chdir(path.parent)  # sbi writes logs where it runs
         if task["warm"]:
             sample(setup["draws"] // 10)
         for _ in range(task["repeats"]):
