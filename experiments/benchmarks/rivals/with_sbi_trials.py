@@ -13,7 +13,7 @@ from . import common
 
 
 def prepare(task: common.Task, setup: dict[str, Any]) -> common.Sample:
-    """Times are taken in logarithms, as sbi advises. A few chains with a cheap start are far quicker than its default."""
+    """Times are taken in logarithms, as sbi advises. A few chains with a cheap start beat its default by far."""
     torch.manual_seed(0)
     with np.load(task["file"]) as saved:
         theta, trials, observed = (torch.tensor(saved[name]) for name in ("theta", "trials", "observed"))

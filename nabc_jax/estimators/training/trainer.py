@@ -1,8 +1,8 @@
 """Fit a density by maximum likelihood, until it stops improving on validation examples.
 
 Here a density is a pytree whose field `weights` is trained, and whose `log_probs(*examples)` serves a whole batch.
-The examples stay on the device. Each run of batches is gathered outside the program that descends, so that this does not
-depend on their number and is compiled once for all the rounds.
+The examples stay on the device. Each run of batches is gathered outside the program that descends, so that this does
+not depend on their number and is compiled once for all the rounds.
 """
 
 from collections.abc import Callable
