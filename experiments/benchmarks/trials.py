@@ -30,7 +30,8 @@ def _trials(rows: int, key: Any, theta: Any) -> Any:
 
 def _simulated(seed: int, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Parameters from the prior, and a data set at each."""
-    theta = np.random.default_rng(seed).uniform(*np.transpose(list(_BOX.values())), (count, len(_BOX)))
+    low, high = np.transpose(list(_BOX.values()))
+    theta = np.random.default_rng(seed).uniform(low, high, (count, len(_BOX)))
     keys = jax.random.split(jax.random.key(seed), count)
     data = jax.lax.map(lambda given: _trials(rows, *given), (keys, theta), batch_size=1000)
     return theta.astype(np.float32), np.asarray(data, np.float32)

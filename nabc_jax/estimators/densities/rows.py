@@ -147,7 +147,7 @@ def _head(weights: Weights, hidden: ByUnit) -> Mixture:
     log_scale = soft_clip(log_scale, _LOG_SCALE_BOUND)
     logits, centres, log_scales = jnp.split(weights["shape"][:, None], 3)
     centres = location + jnp.exp(log_scale) * centres
-    return Mixture(jnp.broadcast_to(logits, centres.shape), centres, log_scale + log_scales)
+    return Mixture(jnp.broadcast_to(logits, centres.shape), centres, jnp.add(log_scale, log_scales))
 
 
 def initial_weights(
