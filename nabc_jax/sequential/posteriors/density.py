@@ -1,6 +1,6 @@
 """The log density of one data set's posterior, in the prior's unconstrained coordinates."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ def posterior_density(
     """The prior times a power of the likelihood. Its extras are each point's `theta` and `member_log_probs`."""
     coordinates = target.coordinates()
     encoded = likelihood.encode(observed)
+    on_device = cache(lambda: to_jax((likelihood, encoded)))
 
     def evaluate(positions: Positions) -> tuple[LogValues, Extras]:
         theta, log_prior = coordinates.from_free(positions)
@@ -53,7 +54,7 @@ def posterior_density(
     def gradient(positions: Positions) -> Positions:
         name = f"posterior gradient in {list(shapes)}"
         program = target.program(name, lambda: jax.grad(partial(_total_log_density, coordinates, shapes)))
-        arguments = to_jax((likelihood, encoded))
+        arguments = on_device()
         return in_chunks(lambda x: program(x, *arguments, power), positions.astype(default_float()), _GRADIENT_CHUNK)
 
     return LogDensity(evaluate, gradient, coordinates.discrete, *coordinates.bounds)
