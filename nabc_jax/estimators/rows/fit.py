@@ -37,7 +37,7 @@ _FEWEST_SETS = 50  # that are trained or validated on, however long they are
 _CHUNK_CELLS = 100_000  # that are encoded at once
 _LINEAR_SHARE = 0.25  # of the values that the network trains on: the most that the linear prediction is fitted to
 _GAP_SHARE = 0.03  # of the rows that are masked, to teach the network about gaps
-_FEW_CELLS = 250_000  # with more to train on, the full mixture errs as little as a location-scale law that fits
+_FEW_CELLS = 250_000  # past which no location-scale law is tried: it would treble a long training, and gain less
 _HEADER_STEPS = 1000  # at most, since it has one row
 
 

@@ -62,6 +62,5 @@ def is_better(model: RowModel, other: RowModel, held_out: Simulations) -> bool:
         return False
     gains = held_out_log_probs(model, held_out) - held_out_log_probs(other, held_out)
     standard_error = gains.std() / len(gains) ** 0.5
-    return bool(
-        gains.mean() > max(_STANDARD_ERRORS * standard_error, _LEAST_GAIN * _sample(held_out).data.lengths.mean())
-    )
+    least_gain = _LEAST_GAIN * _sample(held_out).data.lengths.mean()
+    return bool(gains.mean() > max(_STANDARD_ERRORS * standard_error, least_gain))
