@@ -31,6 +31,7 @@ from ..sequential.sources.reuse import reused_simulations
 from ..sequential.sources.simulator import SimulatorSource
 from ..sequential.sources.table import TableSource
 from ..sequential.stages import Alternative, Stages
+from ..sequential.state import Records
 from ..summaries.learned import Learned
 
 # Values in a data set, past which the rows' errors add up, and their cost grows, until statistics do better.
@@ -134,17 +135,21 @@ def alternative_to(stages: Stages, problem: Problem) -> Alternative | None:
     """The law of the rows, for short data with no `summaries`.
 
     It does better than that of the values as a whole if the rows are alike. So it does if the values are too many to
-    be learnt whole, since projections of them lose a level of noise. A user's density is written for the one or the
-    other, so it leaves no choice.
+    be learnt whole, since projections of them lose a level of noise; unless most are idle, which statistics leave out
+    and rows must learn. A user's density is written for the one or the other, so it leaves no choice.
     """
     source, learner, _ = stages
     rows = problem.rows_behind(learner.target) if isinstance(problem, Problem) else None
-    if rows is None or learner.options.density is not None:
+    if rows is None or not isinstance(learner, StatisticsLearner) or learner.options.density is not None:
         return None
     of_rows = RowLearner(rows, learner.shapes, learner.options)
     learner.pairs = of_rows.pairs
-    are_too_many = bool(learner.target.raw.any())
-    return Alternative(stages_of(source, of_rows), lambda records: are_too_many or of_rows.are_rows_alike(records))
+
+    def is_favoured(records: Records) -> bool:
+        are_too_many = bool(learner.target.raw.any()) and learner.do_most_respond(records)
+        return are_too_many or of_rows.are_rows_alike(records)
+
+    return Alternative(stages_of(source, of_rows), is_favoured)
 
 
 def _observed_for(problem: Problem, target: JointTarget, likelihood: Likelihood) -> DataSets:

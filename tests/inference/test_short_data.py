@@ -36,7 +36,13 @@ def test_statistics_are_read_back_as_the_rows_that_they_were(form, values):
 
 
 @pytest.mark.parametrize(
-    ("slope", "expected"), [(np.ones(30), True), (np.linspace(-1, 1, 30), False), (np.linspace(-1, 1, 70), True)]
+    ("slope", "expected"),
+    [
+        (np.ones(30), True),
+        (np.linspace(-1, 1, 30), False),
+        (np.linspace(-1, 1, 70), True),
+        (np.r_[np.zeros(40), np.linspace(-2, 2, 8), np.zeros(40)], False),  # many, but nearly all idle
+    ],
 )
 def test_rows_are_favoured_if_they_respond_alike_or_are_many(slope, expected):
     rng = np.random.default_rng(0)

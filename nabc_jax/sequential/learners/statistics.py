@@ -99,6 +99,13 @@ class StatisticsLearner(Learner):
         rounds = max(rounds_left - 2, 1) if have_converged(history) else rounds_left  # then more only cost time
         return left // rounds, rounds - 1
 
+    def do_most_respond(self, records: Records) -> bool:
+        """Whether most of the statistics depend on the parameters."""
+        simulations = self.simulations(records)
+        parameters, data = simulations.take(simulations.data.valid)
+        whitened = region_about(parameters, parameters, 1).whiten(parameters)
+        return bool(responsive(whitened, data.statistics.astype(float)).mean() > 0.5)
+
     def _reduced(
         self, simulations: Simulations, region: Region, inside: Int[np.ndarray, " inside"], observed: DataSets
     ) -> _Reduced:
