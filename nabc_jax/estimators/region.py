@@ -84,3 +84,8 @@ def region_about(wanted: Parameters, simulated: Parameters, fewest: int) -> Regi
         return region
     region = _ellipsoid(np.concatenate([wanted[:: max(len(wanted) // fewest, 1)], nearest]), is_integer)
     return replace(region, radius=max(region.radius, float(np.sort(region.radii(simulated))[:fewest][-1])))
+
+
+def region_of(parameters: Parameters) -> Region:
+    """The region about all of some simulations' parameters."""
+    return region_about(parameters, parameters, 1)

@@ -65,9 +65,11 @@ def score_errors(
         scores = (
             _terms(likelihood, parameters + step, encoded) - _terms(likelihood, parameters - step, encoded)
         ).astype(float)
-        gradients.append(scores.mean(axis=0).sum(axis=1) / (2 * step.sum() + 1e-300))
-        squares = np.sum(scores.mean(axis=0) ** 2, axis=1)
-        mean_bias.append(_mean_beyond_chance(scores.mean(axis=0).sum(axis=1)) / (np.sqrt(squares.mean()) + 1e-30))
+        row_scores = scores.mean(axis=0)
+        set_scores = row_scores.sum(axis=1)
+        gradients.append(set_scores / (2 * step.sum() + 1e-300))
+        squares = np.sum(row_scores**2, axis=1)
+        mean_bias.append(_mean_beyond_chance(set_scores) / (np.sqrt(squares.mean()) + 1e-30))
         # With few rows their own squares are a noisy scale, and a group that says little must not count for much.
         scale = np.sqrt(squares + np.mean(np.minimum(squares, np.quantile(squares, 0.95)))) + 1e-30
         by_member.append(scores.sum(axis=2) / scale)

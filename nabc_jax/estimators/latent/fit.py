@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...numerics.rows import join
-from ..region import region_about
+from ..region import region_of
 from ..training.evaluation import in_parallel
 from .column import ColumnLaw, Inputs
 from .column_fit import Untrained, untrained_law
@@ -119,7 +119,7 @@ def fit_smoother(
     has_singles = paths.singles.shape[1] > 0
     totals = np.hstack([totals_of(paths.rows, seen), paths.singles]) if has_singles else paths.singles
     smoother = Smoother(
-        region_about(parameters, parameters, 1),
+        region_of(parameters),
         find_counts(parameters, paths.rows[:, 0]),
         is_series,
         int(seen.lengths.max()),

@@ -186,7 +186,8 @@ def _fit_model(
     if not (settings.tries_location_scale and settings.density is None and has_few_measurements and held_out.any()):
         return model
     models = [model, *(_trained(encoding, *arguments, location_scale=True) for encoding in encodings)]
-    return max(models, key=lambda model: held_out_log_probs(model, simulations.take(held_out)).mean())
+    judged_on = simulations.take(held_out)
+    return max(models, key=lambda model: held_out_log_probs(model, judged_on).mean())
 
 
 def fit_rows(

@@ -13,7 +13,7 @@ from ...data.joining import joined
 from ...errors import InputError, SimulatorError
 from ...estimators.interface import Simulations
 from ...estimators.parameters import Parameters
-from ...estimators.region import region_about
+from ...estimators.region import region_of
 from ...estimators.rows.encoding import RowStructure
 from ...estimators.rows.fit import RowFitSettings, fit_rows
 from ...estimators.rows.likelihood import RowLikelihood
@@ -91,6 +91,6 @@ def law_of_longer_series(
     lengths = np.array(list(map(len, places)))[design]
     data = DataSets(np.zeros((len(design), 0)), rows[is_valid], lengths, covariates, design)
     simulations = Simulations(np.stack(parameters)[is_valid], data)
-    region = region_about(simulations.parameters, simulations.parameters, 1)
+    region = region_of(simulations.parameters)
     held_out = np.arange(len(design)) % _HELD_OUT_ONE_IN == 0
     return fit_rows(region, simulations, held_out, RowStructure("series"), _SETTINGS, rng)

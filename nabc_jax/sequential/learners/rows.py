@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...estimators.combined import Parts, blend
 from ...estimators.interface import Simulations
 from ...estimators.parameters import Shapes, flatten_parameters
-from ...estimators.region import region_about
+from ...estimators.region import region_of
 from ...estimators.rows.encoding import RowStructure, is_padded, is_stationary
 from ...estimators.rows.fit import RowFitSettings, fit_rows
 from ...estimators.rows.independence import MOST_PAIRS, are_independent, first_pair, is_sorted
@@ -134,7 +134,7 @@ class RowLearner(Learner):
         parameters, data = simulations.take(simulations.data.valid)
         if len(parameters) < self.fewest:
             return False
-        whitened = region_about(parameters, parameters, 1).whiten(parameters)
+        whitened = region_of(parameters).whiten(parameters)
         return is_stationary(whitened, data, np.random.default_rng(0))
 
     def _structure_of(self, records: Records) -> RowStructure:

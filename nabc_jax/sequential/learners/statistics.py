@@ -12,7 +12,7 @@ from ...data.data_sets import FAILED, DataSets
 from ...estimators.combined import Parts
 from ...estimators.interface import Simulations
 from ...estimators.parameters import Shapes, flatten_parameters
-from ...estimators.region import Region, region_about
+from ...estimators.region import Region, region_of
 from ...estimators.statistics.fit import StatisticsFitSettings, StatisticsFitter
 from ...estimators.statistics.projection import Projection, fit_projection
 from ...estimators.statistics.reducer import Reducer
@@ -35,6 +35,7 @@ _MOST_HELD_OUT = 1000  # that measure the error of a fit for any data
 _PLENTY = 40  # simulations for each feature; then projections fit their own only 2.5% more closely than fresh ones
 _IN_REGION_FOR_A_FEATURE = 8  # simulations, at least
 _FEWEST_EARLY = 1000  # of the first simulations, which stand for the prior
+_MAJORITY = 0.5  # of the statistics. With more of them idle, a law of them all would mostly be one of noise.
 _NEAREST_PASSES = 3  # each keeps the nearest third, and takes its scales from those
 
 
@@ -103,8 +104,8 @@ class StatisticsLearner(Learner):
         """Whether most of the statistics depend on the parameters."""
         simulations = self.simulations(records)
         parameters, data = simulations.take(simulations.data.valid)
-        whitened = region_about(parameters, parameters, 1).whiten(parameters)
-        return bool(responsive(whitened, data.statistics.astype(float)).mean() > 0.5)
+        whitened = region_of(parameters).whiten(parameters)
+        return bool(responsive(whitened, data.statistics.astype(float)).mean() > _MAJORITY)
 
     def _reduced(
         self, simulations: Simulations, region: Region, inside: Int[np.ndarray, " inside"], observed: DataSets
@@ -120,7 +121,7 @@ class StatisticsLearner(Learner):
         projection = None
         valid = np.flatnonzero(data.valid)
         early = valid[: max(len(valid) // 8, _FEWEST_EARLY)]
-        widely = region_about(parameters[early], parameters[early], 1)
+        widely = region_of(parameters[early])
         has_tables = data.rows.size and np.all(data.lengths[valid] == observed.lengths[0])
         if has_tables and np.isfinite(data.rows[valid]).all(axis=0).any():
             # Far simulations show a linear response best, and near ones any other.
