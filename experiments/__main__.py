@@ -2,7 +2,7 @@
 
 from nabc_jax.cli.runtime import start_jax
 
-from .command import add_study_options, parser_for
+from .command import add_study_options, end_at_signals, parser_for
 from .discovery import studies
 from .study import Study
 
@@ -19,4 +19,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    end_at_signals()
     main()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import matplotlib
 
-from experiments.command import add_study_options, parser_for
+from experiments.command import add_study_options, end_at_signals, parser_for
 from experiments.discovery import modules_with
 from nabc_jax.cli.runtime import start_jax
 
@@ -29,4 +29,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    end_at_signals()
     main()

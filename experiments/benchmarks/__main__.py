@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from ..command import parser_for
+from ..command import end_at_signals, parser_for
 from ..discovery import modules_with
 from ..study import RESULTS, write_table
 from .measure import counted_cores, use_every_core
@@ -45,4 +45,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    end_at_signals()
     main()

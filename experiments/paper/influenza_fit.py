@@ -43,8 +43,6 @@ def _fits(study: Study, observed: Arrays) -> dict[str, nabc.Result]:
             warnings.simplefilter("ignore", nabc.NabcWarning)  # the result keeps them, and `runs` counts them
             options |= {"checkpoint": study.folder / f"{name}.checkpoint", "batch_size": study.pick(8, None, None)}
             result = getattr(nabc, sampler)(study.key(name), problems[method], **options)
-        if result.stop_reason == "interrupted":
-            raise KeyboardInterrupt
         result.save(study.folder / f"{name}.nc")
     return {name: saved(study, name) for name in FITS}
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import nabc_jax as nabc
 
+from ..command import end_at_signals
 from ..study import OUTPUT, RESULTS, write_table
 from .figures import by_case, figures
 from .fits import Fit, fits_of, saved
@@ -76,4 +77,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    end_at_signals()
     main()

@@ -1,6 +1,7 @@
 """A module with `run(study)` in one of the three folders is a study."""
 
 import shutil
+import signal
 import subprocess
 import sys
 from importlib import import_module
@@ -19,15 +20,45 @@ def test_every_committed_result_has_its_study_and_every_study_imports():
     assert all(callable(import_module(module).run) for module in studies.values())
 
 
-def test_new_modules_are_found_and_run(tmp_path):
+def copy_of_experiments(folder):
     skipped = shutil.ignore_patterns("output", "results")
-    copy = shutil.copytree(Path(experiments.__file__).parent, tmp_path / "experiments", ignore=skipped)
+    return shutil.copytree(Path(experiments.__file__).parent, folder / "experiments", ignore=skipped)
+
+
+def test_new_modules_are_found_and_run(tmp_path):
+    copy = copy_of_experiments(tmp_path)
     for folder in discovery.FOLDERS:
         (copy / folder / f"new_{folder}.py").write_text("def run(study):\n    study.table('t', [{'a': study.name}])\n")
     names = [f"new_{folder}" for folder in discovery.FOLDERS]
     subprocess.run([sys.executable, "-m", "experiments", *names], cwd=tmp_path, check=True)
     for name in names:
         assert (copy / "output" / "quick" / name / "t.csv").read_text() == f"a\n{name}\n"
+
+
+SIGNALLED_STUDY = """
+import signal
+import numpy as np
+from scipy import stats
+import nabc_jax as nabc
+
+def simulate(rng, theta):
+    signal.raise_signal({number})
+    return rng.normal(size=20)
+
+def run(study):
+    problem = nabc.Problem({{"a": stats.uniform(0, 1)}}, nabc.HostSimulator(simulate), np.arange(20.0), nabc.Variance())
+    study.part("fit", lambda: {{"ess": nabc.rejection(0, problem, draws=10).ess}})
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_fit_that_a_signal_cuts_short_is_not_saved(tmp_path, number):
+    copy = copy_of_experiments(tmp_path)
+    (copy / "cases" / "signalled.py").write_text(SIGNALLED_STUDY.format(number=int(number)))
+    ended = subprocess.run([sys.executable, "-m", "experiments", "signalled"], cwd=tmp_path, check=False, timeout=120)
+    assert ended.returncode == -number
+    assert not list((copy / "output" / "quick" / "signalled").iterdir())
 
 
 def test_two_studies_cannot_share_a_name(monkeypatch):
