@@ -36,18 +36,23 @@ def test_new_modules_are_found_and_run(tmp_path):
 
 
 SIGNALLED_STUDY = """
+import itertools
 import signal
 import numpy as np
 from scipy import stats
 import nabc_jax as nabc
 
-def simulate(rng, theta):
-    signal.raise_signal({number})
-    return rng.normal(size=20)
+calls = itertools.count()
+
+def simulate(rng, theta, size):
+    if next(calls) == 1000:
+        signal.raise_signal({number})
+    return rng.normal(0, theta["v"] ** 0.5, size)
 
 def run(study):
-    problem = nabc.Problem({{"a": stats.uniform(0, 1)}}, nabc.HostSimulator(simulate), np.arange(20.0), nabc.Variance())
-    study.part("fit", lambda: {{"ess": nabc.rejection(0, problem, draws=10).ess}})
+    data = np.random.default_rng(0).normal(size=20)
+    problem = nabc.Problem({{"v": stats.uniform(0.2, 4)}}, nabc.HostSimulator(simulate), data, nabc.Variance())
+    study.part("fit", lambda: {{"ess": nabc.rejection(0, problem, draws=10_000).ess}})
 """
 
 
