@@ -100,24 +100,24 @@ def boarding_school(tables: Tables) -> Grid:
 
 
 def sbibm_scores(tables: Tables) -> Grid:
-    """The public benchmark: our score, the best published one, and how many observations ours rests on."""
-    rows: Any = {(row["task"], row["simulations"]): row for row in tables("sbibm_scores", "scores")}
-    out = [["Task", "10,000 simulations", "Best published", "1,000 simulations", "Best published", "CPU seconds"]]
-
-    def cells(row: Any) -> list[str]:
-        return [f"{row['score']:.3f} ({row['observations']:.0f})", f"{row['best_published']:.3f}"] if row else ["", ""]
-
-    tasks = [task for task, budget in rows if budget == 10_000]
-    for task in tasks:
-        large = rows[task, 10_000]
-        out.append([task, *cells(large), *cells(rows.get((task, 1000))), f"{large['cpu_seconds']:.0f}"])
-    first: Any = [[rows.get((task, budget)) for task in tasks[:8]] for budget in (10_000, 1000)]
-    means = [
-        f"{sum(x[part] for x in own) / 8:.3f}" if all(own) else ""
-        for own in first
-        for part in ("score", "best_published")
+    """The public benchmark: our scores, and the best published ones."""
+    sequential = tables("sbibm_scores", "scores")
+    large, small = ({row["task"]: row for row in sequential if row["simulations"] == n} for n in (10_000, 1000))
+    amortized = {row["task"]: row for row in tables("sbibm_amortized", "scores")}
+    columns = [
+        ("10,000 simulations", large, "score"),
+        ("Best published", large, "best_published"),
+        ("1,000 simulations", small, "score"),
+        ("Best published", small, "best_published"),
+        ("One `learn`, 10,000", amortized, "score"),
     ]
-    return [*out, ["**Mean of the first eight**", *means, ""]]
+
+    def mean(tasks: list[str], rows: dict[str, Any], part: str) -> str:
+        return f"{sum(rows[task][part] for task in tasks) / len(tasks):.3f}" if set(tasks) <= set(rows) else ""
+
+    lines = {task: [task] for task in large} | {"**Mean of the first eight**": list(large)[:8]}
+    body = [[label, *(mean(tasks, rows, part) for _, rows, part in columns)] for label, tasks in lines.items()]
+    return [["Task", *(heading for heading, _, _ in columns)], *body]
 
 
 def influenza_indirect(tables: Tables) -> Grid:
