@@ -21,7 +21,7 @@ class Form(NamedTuple):
 
 def study(rng, weeks=8):
     """Two sites, week by week."""
-    day = np.datetime64("2024-01-07") + 7 * np.repeat(np.arange(weeks), 2)
+    day = np.datetime64("2024-01-07") + np.timedelta64(7, "D") * np.repeat(np.arange(weeks), 2)
     count = len(day)
     return {
         "day": day.astype("datetime64[us]"),

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,8 @@ def _load(data: bytes, path: Path, sheet: str | None) -> tuple[Source, list[list
         surveys = survey_sheets(data, path) if data.startswith(_ZIP) else {}
         import python_calamine as calamine
 
-        with calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
+        with calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)) as book, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The default load_merged_cells", DeprecationWarning)  # we read none
             names = [entry.name for entry in book.sheets_metadata if entry.typ == calamine.SheetTypeEnum.WorkSheet]
             filled = {
                 name: bool(surveys[name].rows if surveys else book.get_sheet_by_name(name).height) for name in names

@@ -55,7 +55,7 @@ def shifted(rng, theta):
         ("series", {"observed": changed(cases_3.OBSERVED["series"], 3, np.nan)}, "observed data"),
         ("rows", {"covariates": COVARIATES | {"dose": COVARIATES["dose"] + 1e-9}}, "covariates"),
         ("rows", {"covariates": COVARIATES | {"site": changed(COVARIATES["site"], 0, "west")}}, "covariates"),
-        ("rows", {"covariates": COVARIATES | {"day": COVARIATES["day"] + 1}}, "covariates"),
+        ("rows", {"covariates": COVARIATES | {"day": COVARIATES["day"] + np.timedelta64(1, "D")}}, "covariates"),
         ("groups", {"groups": changed(cases_3.GROUPS, 2, "elm")}, "groups"),
         ("series", {"summaries": nabc.Learned("independent")}, "summaries"),
         ("series", {"summaries": nabc.Learned("series", np.tanh)}, "summaries"),

@@ -57,7 +57,7 @@ def with_rows(means, kind, covariates=None, coding=None, **record):
 
 
 def test_a_series_is_drawn_against_its_dates_with_its_stray_row_marked():
-    days = np.datetime64("2020-01-01") + np.arange(12)
+    days = np.datetime64("2020-01-01") + np.arange(12, dtype="timedelta64[D]")
     ax = drawn(plots.data, with_rows(np.arange(12.0), "series", labels=list(map(str, days))))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", NAME)
     assert marked(ax, "misfit").tolist() == [[date2num(days[3]), 53]]

@@ -200,7 +200,7 @@ def trials(rng, theta, size):
         "trial": np.array([f"t{k}" for k in range(size)]),
         "answer": rng.choice(["left", "right", "none"], size),
         "reaction": pd.to_timedelta(rng.uniform(0.3, 0.9, size), unit="s"),
-        "onset": np.datetime64("2024-01-01") + rng.integers(0, 30, size),
+        "onset": np.datetime64("2024-01-01") + rng.integers(0, 30, size).astype("timedelta64[D]"),
     }
 
 
@@ -219,7 +219,7 @@ def test_words_and_times_that_the_simulator_draws_are_outcomes(container):
 
 
 def test_newer_rows_take_the_coding_of_an_earlier_fit():
-    days = np.datetime64("2024-01-01") + np.array([3, 9, 1])
+    days = np.datetime64("2024-01-01") + np.array([3, 9, 1], "timedelta64[D]")
     simulate = nabc.HostSimulator(lambda rng, theta, size: days[0] + rng.integers(0, 30, size))
     earlier, later = (nabc.Problem(PRIOR, simulate, pd.Series(x), SERIES) for x in (days[:2], days))
     np.testing.assert_array_equal(rows_in(later), [[2, 8, 0]])
