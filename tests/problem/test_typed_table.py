@@ -220,7 +220,7 @@ def test_words_and_times_that_the_simulator_draws_are_outcomes(container):
 
 def test_newer_rows_take_the_coding_of_an_earlier_fit():
     days = np.datetime64("2024-01-01") + np.array([3, 9, 1], "timedelta64[D]")
-    simulate = nabc.HostSimulator(lambda rng, theta, size: days[0] + rng.integers(0, 30, size))
+    simulate = nabc.HostSimulator(lambda rng, theta, size: days[0] + rng.integers(0, 30, size).astype("timedelta64[D]"))
     earlier, later = (nabc.Problem(PRIOR, simulate, pd.Series(x), SERIES) for x in (days[:2], days))
     np.testing.assert_array_equal(rows_in(later), [[2, 8, 0]])
     np.testing.assert_array_equal(rows_in(with_coding(later, table_of(earlier).coding)), [[0, 6, -2]])
