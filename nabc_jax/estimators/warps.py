@@ -5,7 +5,6 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.spatial import KDTree
 
 from ..numerics.arrays import array_namespace
 
@@ -66,6 +65,8 @@ def _has_heavy_tails(values: Matrix, usual: ByColumn, parameters: Matrix | None)
     """Marks the columns with long tails. Far values that neighbouring parameters share are a slope, not a tail."""
     heavy = np.quantile(np.abs(values - np.median(values, axis=0)), _FAR, axis=0) > _HEAVY * usual
     if parameters is not None and heavy.any():
+        from scipy.spatial import KDTree  # slow to import, and seldom needed
+
         first, second = np.transpose(KDTree(parameters).query(parameters, 2)[1])
         heavy &= np.quantile(np.abs(values[first] - values[second]), _FAR, axis=0) > _ROUGH * usual
     return heavy
